@@ -5,7 +5,7 @@ import { ConfigError, Report, inFileOrder } from './diagnostic.js';
 import type { Diagnostic } from './diagnostic.js';
 import { gatherTunnels } from './include.js';
 import { ManualReader } from './manual.js';
-import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE } from './model.js';
+import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE, DEFAULT_MARK } from './model.js';
 import type { Config, CryptoConfig } from './model.js';
 import { warnOfOverlaps } from './overlap.js';
 import { readPolicies } from './policies.js';
@@ -109,6 +109,7 @@ function* readConfig(
     metrics: file.get('metrics'),
     log: { level: log?.get('level') ?? 'info', format: log?.get('format') ?? 'text' },
     interface: { name: deviceName, offload: device?.get('offload') ?? true },
+    mark: file.get('mark') ?? DEFAULT_MARK,
     crypto,
     policies,
     tunnels: usable,

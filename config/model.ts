@@ -6,6 +6,7 @@ import type { Selector } from '../ipsec/selector.js';
 
 export const DEFAULT_CONTROL_SOCKET = '/run/espgate/control.sock';
 export const DEFAULT_INTERFACE = 'esp0';
+export const DEFAULT_MARK = 0x45535000;
 
 export const LOG_LEVELS = ['error', 'warn', 'info', 'debug'] as const;
 export const LOG_FORMATS = ['text', 'json'] as const;
@@ -17,6 +18,8 @@ export interface Config {
   readonly metrics?: ListenAddress;
   readonly log: LogConfig;
   readonly interface: InterfaceConfig;
+  /** The firewall mark of our own IKE, ESP and AH. Never 0. */
+  readonly mark: number;
   readonly crypto: CryptoConfig;
   /** In the SPD these come before all tunnels. */
   readonly policies: readonly PolicyConfig[];

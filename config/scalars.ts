@@ -78,6 +78,18 @@ export const spi = scalar((text) => {
   return new Refusal('this SPI is out of range', 'choose one from 0x100 (256) to 0xffffffff');
 });
 
+/** Kubernetes and CNI plugins put these on ordinary packets. */
+const CONTAINER_MARKS = [0x2000, 0x4000, 0x8000];
+
+/** A packet with this mark passes the guard, so it must be one that no other packet has. */
+export const mark = scalar((text) => {
+  const value = /^(0x[\da-f]+|[1-9]\d*)$/i.test(text) ? Number(text) : NaN;
+  const fix = 'choose one from 0x1 to 0xffffffff that no other program uses, such as 0x45530000';
+  if (!(value >= 1 && value <= 0xffffffff)) return new Refusal('this is not a firewall mark', fix);
+  if (!CONTAINER_MARKS.includes(value)) return value;
+  return new Refusal('container networks use this mark, and their packets would go in clear', fix);
+});
+
 /** Names reach `ip`, `nft`, logs and terminals, where none of these characters is special. */
 function checkName(name: string, maxLength: number): string | Refusal {
   if (name.length <= maxLength && /^[a-z\d][\w.-]*$/i.test(name)) return name;

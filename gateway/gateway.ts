@@ -56,6 +56,7 @@ export class Gateway {
       keying: this.#path.engine,
       ike: this.#ike,
       log,
+      mark: config.mark,
       updateHost: (onUpdated) => this.#updateHost(onUpdated),
       setCarrier: (id, isUp) => {
         if (this.#interfaces.setCarrier(id, isUp)) this.#updateHost();
@@ -178,6 +179,7 @@ export class Gateway {
 
   #setupFor(config: Config, tunnels: readonly Tunnel[]): HostSetup {
     const needs = tunnels.map(({ needs }) => needs);
-    return this.#interfaces.ranked(hostSetup(config, needs));
+    // The sockets keep the mark that they were opened with, whatever a reload says.
+    return this.#interfaces.ranked({ ...hostSetup(config, needs), mark: this.#context.mark });
   }
 }

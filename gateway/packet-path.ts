@@ -13,7 +13,7 @@ import { Dataplane } from './dataplane/dataplane.js';
 import type { DataplaneOptions } from './dataplane/options.js';
 import { DropLog } from './drop-log.js';
 import { codeOf, Failure, messageOf } from './failure.js';
-import { POLICY_INTERFACE_ID, SOCKET_MARK } from './host/setup.js';
+import { POLICY_INTERFACE_ID } from './host/setup.js';
 import { Ledger } from './ledger.js';
 import { isLinkChatter } from './link-chatter.js';
 import type { Log } from './log.js';
@@ -64,7 +64,7 @@ export class PacketPath {
       pool,
       drops,
       log,
-      mark: SOCKET_MARK,
+      mark: config.mark,
       offload: config.interface.offload,
       processor: {
         begin: () => framework.expectFlush(),

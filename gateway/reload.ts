@@ -16,6 +16,7 @@ const FIXED_AT_START: Readonly<Record<string, (config: Config) => unknown>> = {
   control: ({ control }) => control,
   metrics: ({ metrics }) => metrics,
   'interface.offload': (config) => config.interface.offload,
+  mark: ({ mark }) => mark,
   crypto: ({ crypto }) => crypto,
 };
 

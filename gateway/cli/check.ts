@@ -24,7 +24,8 @@ export async function check(options: { config?: string; plan?: boolean }): Promi
 export function needsHere(config: Config): TunnelNeeds[] {
   const places = placesOf(config.tunnels);
   return config.tunnels.map((tunnel, order) => {
-    const route = tunnel.remoteKind === 'address' ? findRoute(tunnel).route : undefined;
+    const route =
+      tunnel.remoteKind === 'address' ? findRoute(tunnel, config.mark).route : undefined;
     return needsOf(tunnel, places[order], route);
   });
 }

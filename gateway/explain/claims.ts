@@ -38,7 +38,13 @@ export function findClaim(
   const interfaceId = POLICY_INTERFACE_ID;
   for (const policy of policies.filter(({ remote }) => holdsRemote(remote))) {
     const by = policy.tunnel;
-    const setup = { interfaces: [], udpPorts: [], policies: [policy], peers: peers.get(by) ?? [] };
+    const setup = {
+      interfaces: [],
+      udpPorts: [],
+      mark: config.mark,
+      policies: [policy],
+      peers: peers.get(by) ?? [],
+    };
     const flow = listFlows(setup, facts).find((each) => selects(each, packet));
     if (flow) return { by, action: flow.action, interfaceId };
   }

@@ -6,6 +6,7 @@ import { interfaceName } from './devices.js';
 import { flowsTo, groupBy, guardedFlows, runsOf, translatedFlows } from './flows.js';
 import type { Flow } from './flows.js';
 import type { Inside } from './inside.js';
+import { markChains } from './mark.js';
 import {
   formatSet,
   groupFlows,
@@ -19,7 +20,7 @@ import type { FlowGroup, SetText } from './matches.js';
 import { memorySets } from './memory.js';
 import { ERROR_TYPES, formatQuoteSet, matchQuotes } from './quotes.js';
 import { parsePrefix } from './ranges.js';
-import { POLICY_GROUP, ROUTED_GROUP, SOCKET_MARK } from './setup.js';
+import { POLICY_GROUP, ROUTED_GROUP } from './setup.js';
 import type { DeviceRange, HostSetup } from './setup.js';
 
 /** Something to add to the guard's table, in the words of nft. */
@@ -69,6 +70,7 @@ export function planGuard(flows: readonly Flow[], setup: HostSetup, inside: Insi
     ...memorySets(inside.remembered).flatMap(setStatements),
     ...decryptedChain(inside.barred),
     ...hooks(setup, inside),
+    ...markChains(setup.mark).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
     ...sourceNat(setup),
   ];
 }
@@ -76,7 +78,7 @@ export function planGuard(flows: readonly Flow[], setup: HostSetup, inside: Insi
 function hooks(setup: HostSetup, { barred }: Inside): Statement[] {
   const leaving = [
     `oifgroup ${POLICY_GROUP} accept`,
-    `meta mark ${SOCKET_MARK} accept`,
+    `meta mark ${setup.mark} accept`,
     'oif "lo" accept',
     `${DHCP} fib saddr type local accept`,
     `${NEIGHBOUR_DISCOVERY} accept`,

@@ -11,7 +11,7 @@ import { isIcmp } from './matches.js';
 import { anyAddress, covers, isAnyAddress, withoutSubnets } from './ranges.js';
 import { indexBySource, jump } from './rules.js';
 import type { Block, SourceRule } from './rules.js';
-import { POLICY_INTERFACE_ID, SOCKET_MARK } from './setup.js';
+import { POLICY_INTERFACE_ID } from './setup.js';
 import type { HostFacts, HostPeer, HostSetup } from './setup.js';
 
 /** A flow as routing sees it. `preferredSource` is for senders that have no address yet. */
@@ -79,9 +79,9 @@ export function isRoutable({ protocol, local, remote }: Flow): boolean {
  * named by protocol too. It reads ports only if a rule without `iif lo` asks for them, which is
  * why forwarded packets jump over these rules instead.
  */
-function ownTraffic(family: Family, { udpPorts }: HostSetup): string[] {
+function ownTraffic(family: Family, { mark, udpPorts }: HostSetup): string[] {
   return [
-    `fwmark ${SOCKET_MARK}`,
+    `fwmark ${mark}`,
     ...udpPorts.map((port) => `ipproto ${Protocol.Udp} sport ${port}`),
     `ipproto ${Protocol.Esp}`,
     `ipproto ${Protocol.Ah}`,

@@ -2,9 +2,6 @@
 import type { Policy } from '../../ipsec/keying.js';
 import type { Selector } from '../../ipsec/selector.js';
 
-/** The SO_MARK of every IKE, ESP and AH socket. It takes their packets past routes and guard. */
-export const SOCKET_MARK = 0x45535000;
-
 /** Link groups. They say which devices are ours, with no configuration and in one comparison. */
 export const POLICY_GROUP = 0x45535000;
 export const ROUTED_GROUP = 0x45535001;
@@ -52,6 +49,8 @@ export interface HostSetup {
   readonly peers: readonly HostPeer[];
   /** The local ports of IKE and of ESP in UDP. */
   readonly udpPorts: readonly number[];
+  /** The SO_MARK of every IKE, ESP and AH socket. It takes their packets past routes and guard. */
+  readonly mark: number;
   readonly snat?: readonly SourceNat[];
 }
 

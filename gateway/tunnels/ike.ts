@@ -48,7 +48,7 @@ export class IkeTunnel implements Tunnel {
         new ChildPolicies(config, child, place, context.keying),
       ]),
     );
-    this.#wayToPeer = new WayToPeer(config, () => this.followRoute());
+    this.#wayToPeer = new WayToPeer(config, context.mark, () => this.followRoute());
     this.#way = this.#wayToPeer.find();
     this.needs = needsOf(config, place, this.#way.route);
   }
@@ -162,7 +162,7 @@ export class IkeTunnel implements Tunnel {
     return {
       selectorsOf: ({ name }, ends) => policiesOf(name).describe(ends),
       policyOf: ({ name }, ends) => this.#policyBetween(policiesOf(name), ends),
-      pathMtu: (ends) => pathMtuOf(this.#config, findRoute(ends).route),
+      pathMtu: (ends) => pathMtuOf(this.#config, findRoute(ends, this.#context.mark).route),
       onRetry: () => this.#wayToPeer.lookUp(this.#way),
       onChange: () => (this.#review ??= setImmediate(() => this.#followChildren())),
       log: (level, message, fields) => this.#context.log[level](message, { tunnel, ...fields }),

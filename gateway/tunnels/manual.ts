@@ -44,7 +44,7 @@ export class ManualTunnel implements Tunnel {
       predecessor instanceof ManualTunnel &&
       isDeepStrictEqual(predecessor.#config.keying.outbound, config.keying.outbound);
     this.#numbering = hasSameKeys ? predecessor.#numbering : new Numbering();
-    const { route, obstacle } = findRoute(config);
+    const { route, obstacle } = findRoute(config, context.mark);
     this.#route = route;
     this.#obstacle = config.enabled ? obstacle : DISABLED;
     this.needs = needsOf(config, place, route);
@@ -58,7 +58,7 @@ export class ManualTunnel implements Tunnel {
 
   followRoute(): void {
     if (this.#obstacle === KEYS_EXHAUSTED) return;
-    const found = findRoute(this.#config);
+    const found = findRoute(this.#config, this.#context.mark);
     const { route = this.#route } = found;
     const obstacle = this.#config.enabled ? found.obstacle : DISABLED;
     const moved = route?.source !== this.#route?.source || route?.mtu !== this.#route?.mtu;
@@ -109,7 +109,7 @@ export class ManualTunnel implements Tunnel {
 
   /** The route that leads into the carrying tunnel exists only once the host is set up. */
   #findCarrier(): void {
-    const { route = this.#route, obstacle } = findRoute(this.#config);
+    const { route = this.#route, obstacle } = findRoute(this.#config, this.#context.mark);
     this.#route = route;
     if (this.#config.enabled) this.#obstacle = obstacle;
     const needs = needsOf(this.#config, this.#place, route);

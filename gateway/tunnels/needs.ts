@@ -155,6 +155,7 @@ export function hostSetup(config: Config, needs: readonly TunnelNeeds[]): HostSe
       ...needs.flatMap(({ policies }, order) => policies.map((policy) => ({ ...policy, order }))),
     ],
     peers: peersOf(config, needs),
+    mark: config.mark,
     udpPorts: [...new Set(needs.flatMap(({ udpPorts }) => udpPorts))],
     snat: needs.flatMap(({ snat }) => snat ?? []),
   };

@@ -1,7 +1,6 @@
 import { probeRoute } from '../dataplane/route-probe.js';
 import type { Route } from '../dataplane/route-probe.js';
 import { codeOf } from '../failure.js';
-import { SOCKET_MARK } from '../host/setup.js';
 import type { Obstacle } from './tunnel.js';
 
 interface Ends {
@@ -18,9 +17,9 @@ interface Finding {
 const SHORTAGES = ['EMFILE', 'ENFILE', 'ENOBUFS', 'ENOMEM'];
 
 /** The way to a peer's address, or why there is none. */
-export function findRoute(ends: Ends): Finding {
+export function findRoute(ends: Ends, mark: number): Finding {
   try {
-    return askKernel(ends);
+    return askKernel(ends, mark);
   } catch (error) {
     const shortage = SHORTAGES.find((code) => code === codeOf(error));
     if (shortage === undefined) throw error;
@@ -29,11 +28,11 @@ export function findRoute(ends: Ends): Finding {
   }
 }
 
-function askKernel({ local, remote }: Ends): Finding {
-  const route = probe(remote, local);
+function askKernel({ local, remote }: Ends, mark: number): Finding {
+  const route = probe(mark, remote, local);
   if (route !== undefined) return { route };
   const [code, problem] =
-    local !== undefined && probe(remote) !== undefined
+    local !== undefined && probe(mark, remote) !== undefined
       ? [
           'no_local_address',
           `${local} is not an address of this host; the tunnel comes up by itself once it is`,
@@ -45,9 +44,9 @@ function askKernel({ local, remote }: Ends): Finding {
   return { obstacle: { state: 'waiting', code, reason: problem } };
 }
 
-function probe(remote: string, local?: string): Route | undefined {
+function probe(mark: number, remote: string, local?: string): Route | undefined {
   try {
-    return probeRoute(SOCKET_MARK, remote, local);
+    return probeRoute(mark, remote, local);
   } catch (error) {
     // `check` has no right to set a mark, and makes do with the ordinary route.
     if (codeOf(error) === 'EPERM') return probeRoute(0, remote, local);

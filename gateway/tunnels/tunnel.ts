@@ -10,6 +10,8 @@ export interface TunnelContext {
   readonly keying: Keying;
   readonly ike: KeyManager;
   readonly log: Log;
+  /** The firewall mark that the gateway's sockets have. */
+  readonly mark: number;
   /** Its needs have changed. `onUpdated` is called once the host has met them. */
   updateHost(onUpdated?: () => void): void;
   /** Does nothing for the device that policy-based tunnels share. */

@@ -14,11 +14,13 @@ export interface Way {
 
 export class WayToPeer {
   readonly #config: IkeTunnelConfig;
+  readonly #mark: number;
   readonly #name?: HostName;
 
   /** `onLookup` is called with each answer of the name service. */
-  constructor(config: IkeTunnelConfig, onLookup: () => void) {
+  constructor(config: IkeTunnelConfig, mark: number, onLookup: () => void) {
     this.#config = config;
+    this.#mark = mark;
     if (config.remoteKind === 'name') this.#name = new HostName(config, onLookup);
   }
 
@@ -28,7 +30,7 @@ export class WayToPeer {
     const candidates = remoteKind === 'address' ? [remote] : (this.#name?.addresses ?? []);
     let obstacle = this.#name?.obstacle;
     for (const remote of candidates) {
-      const { route, obstacle: noRoute } = findRoute({ local, remote });
+      const { route, obstacle: noRoute } = findRoute({ local, remote }, this.#mark);
       if (route) return { ends: { local: route.source, remote }, route };
       obstacle = noRoute;
     }

@@ -21,6 +21,7 @@ t.test('a file with only what is needed gets the defaults', async (t) => {
     control: '/run/espgate/control.sock',
     log: { level: 'info', format: 'text' },
     interface: { name: 'esp0', offload: true },
+    mark: 0x45535000,
     metrics: undefined,
     crypto: {
       drivers: 'auto',

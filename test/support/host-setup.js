@@ -1,3 +1,4 @@
+import { DEFAULT_MARK } from '#config/model.js';
 import { prefixSelector } from '#ipsec/selector.js';
 
 const PROTOCOLS = { icmp: 1, tcp: 6, udp: 17 };
@@ -35,6 +36,7 @@ export function hostSetup({ policies = [], peer = '198.51.100.1', routed = [], s
     })),
     peers: [{ tunnel: 'lab', remote: peer }],
     udpPorts: [4500],
+    mark: DEFAULT_MARK,
     snat: snat.map(({ from, remote, to }) => ({
       interfaceId: 0,
       from: from && [selector(from)],
