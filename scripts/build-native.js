@@ -11,7 +11,7 @@ const ADDONS = {
   openssl: { folders: ['drivers/openssl', 'drivers/batch'] },
   'ipsec-mb': {
     folders: ['drivers/ipsec-mb', 'drivers/batch'],
-    optionalHeader: 'intel-ipsec-mb.h',
+    optional: { header: 'intel-ipsec-mb.h', includedBy: 'drivers/ipsec-mb/session.h' },
   },
 };
 const PROVIDER_FOLDER = 'gateway/openssl-provider';
@@ -51,6 +51,15 @@ function findHeader(name) {
   return stdout?.split(/\s+/).find((word) => word.endsWith(`/${name}`));
 }
 
+/** Only the header is tried, so that a mistake in our own sources still stops the build. */
+function headerProblem(header, flags) {
+  const args = [...FLAGS, '-isystem', nodeHeaders(), ...flags, '-fsyntax-only', '-include', header];
+  const { status, stderr } = spawnSync(COMPILER, [...args, '-xc', '/dev/null'], {
+    encoding: 'utf8',
+  });
+  if (status !== 0) return `does not compile: ${/error: (.*)/.exec(stderr)?.[1] ?? stderr}`;
+}
+
 /** By change time, since a package installs its files with their old modification times. */
 function isFresh(output, inputs) {
   const built = statSync(output, { throwIfNoEntry: false })?.mtimeMs ?? 0;
@@ -82,23 +91,24 @@ function buildOpensslProvider(root, outputFolder) {
 export function buildNative(root) {
   const outputFolder = join(root, 'prebuilds', `linux-${process.arch}`);
   mkdirSync(outputFolder, { recursive: true });
-  for (const [name, { folders, optionalHeader }] of Object.entries(ADDONS)) {
+  for (const [name, { folders, optional }] of Object.entries(ADDONS)) {
     const paths = [...folders, SHARED_FOLDER].map((folder) => join(root, folder));
     const inputs = paths.flatMap(cFiles);
     const output = join(outputFolder, `${name}.node`);
-    const headers = optionalHeader ? [findHeader(optionalHeader)] : [];
-    if (headers.includes(undefined)) {
-      console.error(`Leaving out the ${name} producer, since ${optionalHeader} is not installed`);
+    const flags = paths.flatMap((path) => ['-I', path]);
+    const headers = optional ? [findHeader(optional.header)] : [];
+    const isInstalled = !headers.includes(undefined);
+    if (isInstalled && isFresh(output, [...inputs, ...headers, import.meta.filename])) continue;
+    const problem =
+      optional &&
+      (isInstalled ? headerProblem(join(root, optional.includedBy), flags) : 'is not installed');
+    if (problem) {
+      console.error(`Leaving out the ${name} producer, since ${optional.header} ${problem}`);
       rmSync(output, { force: true });
       continue;
     }
-    if (isFresh(output, [...inputs, ...headers, import.meta.filename])) continue;
     console.error(`Compiling ${folders[0]}`);
-    compile(
-      inputs,
-      paths.flatMap((path) => ['-I', path]),
-      output,
-    );
+    compile(inputs, flags, output);
   }
   buildOpensslProvider(root, outputFolder);
 }

@@ -35,9 +35,9 @@ static bool get_table(napi_env env, napi_value value, table **out) {
   napi_valuetype type;
   bool is_table = false;
   napi_type_tag tag = table_tag();
-  if (napi_typeof(env, value, &type) == napi_ok && type == napi_external)
-    napi_check_object_type_tag(env, value, &tag, &is_table);
-  return (is_table && napi_get_value_external(env, value, (void **)out) == napi_ok) ||
+  return (napi_typeof(env, value, &type) == napi_ok && type == napi_external &&
+          napi_check_object_type_tag(env, value, &tag, &is_table) == napi_ok && is_table &&
+          napi_get_value_external(env, value, (void **)out) == napi_ok) ||
          reject_argument(env, "expected a session table");
 }
 
@@ -92,14 +92,13 @@ static napi_value new_table(napi_env env, napi_callback_info info) {
     return fail(env, problem);
   }
   napi_type_tag tag = table_tag();
-  napi_type_tag_object(env, result, &tag);
-  return result;
+  return napi_type_tag_object(env, result, &tag) == napi_ok ? result : fail(env, problem);
 }
 
 static napi_value new_session(napi_env env, napi_callback_info info) {
   napi_value args[7];
   table *sessions;
-  session_params params;
+  session_params params = {0};
   if (!get_arguments(env, info, 7, args) || !get_table(env, args[0], &sessions) ||
       !get_name(env, args[1], params.cipher_name, sizeof params.cipher_name) ||
       !get_bytes(env, args[2], &params.key) ||
@@ -112,9 +111,11 @@ static napi_value new_session(napi_env env, napi_callback_info info) {
   if (params.iv_bytes >= 0 && params.tag_bytes >= 0)
     created->keyed = session_new(sessions->library, &params, &created->shape);
   if (!created->keyed) return fail(env, "the library refuses this algorithm or these lengths");
-  napi_value slot = NULL;
-  napi_create_uint32(env, sessions->lowest_free, &slot);
-  return slot;
+  napi_value slot;
+  if (napi_create_uint32(env, sessions->lowest_free, &slot) == napi_ok) return slot;
+  session_free(created->keyed);
+  created->keyed = NULL;
+  return fail(env, "out of memory");
 }
 
 static napi_value free_session(napi_env env, napi_callback_info info) {
@@ -190,6 +191,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "freeSession", .method = free_session},
       {.utf8name = "run", .method = run},
   };
-  napi_define_properties(env, exports, sizeof functions / sizeof *functions, functions);
-  return exports;
+  size_t count = sizeof functions / sizeof *functions;
+  if (napi_define_properties(env, exports, count, functions) == napi_ok) return exports;
+  return fail(env, "the addon cannot define its functions");
 }

@@ -65,6 +65,6 @@ session *session_new(library *owner, const session_params *params, session_shape
 // Wipes the keys. Accepts NULL.
 void session_free(session *self);
 
-// Each task's outcome is written by the time that library_finish returns.
+// Each task's outcome starts as OUTCOME_FAILED, and is final when library_finish returns.
 void library_start(library *self, session *keyed, const task *work);
 void library_finish(library *self);

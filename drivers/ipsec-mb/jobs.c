@@ -19,12 +19,12 @@ static outcome settle_aead(const task *work, const uint8_t *computed, size_t tag
 }
 
 static outcome run_gcm(const session *keyed, const task *work) {
-  struct gcm_context_data context;
-  uint8_t tag[IMB_MAX_TAG_LEN];
+  struct gcm_context_data context = {0};
+  uint8_t tag[AEAD_TAG_BYTES] = {0};
   aes_gcm_enc_dec_t run = work->encrypts ? keyed->gcm_seal : keyed->gcm_open;
   run(&keyed->keys.gcm, &context, work->payload.data, work->payload.data, work->payload.length,
       work->iv, work->authenticated.data, work->authenticated.length, tag, sizeof tag);
-  return settle_aead(work, tag, keyed->tag_bytes);
+  return was_written(tag) ? settle_aead(work, tag, keyed->tag_bytes) : OUTCOME_FAILED;
 }
 
 static bool fits_lane(byte_array range) {
@@ -78,6 +78,7 @@ static void describe_hash(IMB_JOB *job, const session *keyed, const task *work) 
 static outcome settle(const IMB_JOB *job, const pending_job *pending) {
   const session *keyed = pending->keyed;
   if (job->status != IMB_STATUS_COMPLETED) return OUTCOME_FAILED;
+  if (keyed->tag_bytes > 0 && !was_written(pending->digest)) return OUTCOME_FAILED;
   if (keyed->hash == IMB_AUTH_CHACHA20_POLY1305)
     return settle_aead(&pending->work, pending->digest, keyed->tag_bytes);
   if (keyed->tag_bytes > 0) memcpy(pending->work.tag, pending->digest, keyed->tag_bytes);
@@ -90,10 +91,10 @@ static void collect(const IMB_JOB *job) {
 }
 
 static void submit(library *self, const session *keyed, const task *work) {
-  pending_job *pending = &self->pending[self->submitted++ % IMB_MAX_JOBS];
-  pending->work = *work;
-  pending->keyed = keyed;
   IMB_JOB *job = IMB_GET_NEXT_JOB(self->manager);
+  if (!job) return;
+  pending_job *pending = &self->pending[self->submitted++ % IMB_MAX_JOBS];
+  *pending = (pending_job){.work = *work, .keyed = keyed};
   describe_cipher(job, keyed, work);
   describe_hash(job, keyed, work);
   job->auth_tag_output = pending->digest;

@@ -22,7 +22,7 @@ function newProducer(framework: Framework): BatchProducer {
   } catch (cause) {
     if ((cause as NodeJS.ErrnoException).code !== 'MODULE_NOT_FOUND') throw cause;
     throw new Error(
-      'espgate was built without intel-ipsec-mb.h; on Debian, install libipsec-mb-dev and build again',
+      'espgate was built without intel-ipsec-mb.h of version 1.0 or later; on Debian 12 or later, install libipsec-mb-dev and build again',
       { cause },
     );
   }

@@ -25,16 +25,19 @@ typedef struct {
   aes_gcm_enc_dec_t gcm_open;
 } aes;
 
-static void hash_padded_key(const digest *hash, byte_array key, uint8_t pad, uint8_t *state) {
+static bool hash_padded_key(const digest *hash, byte_array key, uint8_t pad, uint8_t *state) {
   uint8_t block[IMB_SHA_512_BLOCK_SIZE] = {0};
-  if (key.length > hash->block_bytes)
+  if (key.length > hash->block_bytes) {
     hash->whole(key.data, key.length, block);
-  else
+    if (!was_written(block)) return false;
+  } else {
     memcpy(block, key.data, key.length);
+  }
   for (size_t index = 0; index < hash->block_bytes; index++)
     block[index] ^= pad;
   hash->one_block(block, state);
   explicit_bzero(block, sizeof block);
+  return was_written(state);
 }
 
 static bool open_hmac(session *self, const IMB_MGR *manager, const session_params *params) {
@@ -49,9 +52,8 @@ static bool open_hmac(session *self, const IMB_MGR *manager, const session_param
     if (strcmp(hash->name, params->digest_name) != 0) continue;
     self->hash = hash->hmac;
     self->digest_bytes = hash->digest_bytes;
-    hash_padded_key(hash, params->mac_key, HMAC_INNER_PAD, self->keys.inner);
-    hash_padded_key(hash, params->mac_key, HMAC_OUTER_PAD, self->keys.outer);
-    return true;
+    return hash_padded_key(hash, params->mac_key, HMAC_INNER_PAD, self->keys.inner) &&
+           hash_padded_key(hash, params->mac_key, HMAC_OUTER_PAD, self->keys.outer);
   }
   return false;
 }
@@ -60,7 +62,7 @@ static void become_aead(session *self, IMB_CIPHER_MODE cipher, IMB_HASH_ALG hash
   self->cipher = cipher;
   self->hash = hash;
   self->iv_bytes = AEAD_IV_BYTES;
-  self->digest_bytes = IMB_MAX_TAG_LEN;
+  self->digest_bytes = AEAD_TAG_BYTES;
 }
 
 static bool names_aes(const session_params *params, const char *mode) {
@@ -69,18 +71,24 @@ static bool names_aes(const session_params *params, const char *mode) {
   return strcmp(name, params->cipher_name) == 0;
 }
 
+// The first rounds of a schedule are the key itself, which may be zeroes.
+static bool was_expanded(const uint8_t *schedule) {
+  return was_written(schedule + 2 * IMB_AES_BLOCK_SIZE);
+}
+
 static bool open_aes(session *self, const aes *sized, const session_params *params) {
   if (names_aes(params, "gcm")) {
     become_aead(self, IMB_CIPHER_GCM, IMB_AUTH_AES_GMAC);
     sized->gcm_expand(params->key.data, &self->keys.gcm);
     self->gcm_seal = sized->gcm_seal;
     self->gcm_open = sized->gcm_open;
-    return true;
+    return was_expanded(self->keys.gcm.expanded_keys);
   }
   self->cipher = IMB_CIPHER_CBC;
   self->iv_bytes = IMB_AES_BLOCK_SIZE;
   sized->expand(params->key.data, self->keys.encrypt, self->keys.decrypt);
-  return names_aes(params, "cbc");
+  return names_aes(params, "cbc") && was_expanded(self->keys.encrypt) &&
+         was_expanded(self->keys.decrypt);
 }
 
 static bool open_cipher(session *self, const IMB_MGR *manager, const session_params *params) {
@@ -102,8 +110,10 @@ static bool open_cipher(session *self, const IMB_MGR *manager, const session_par
 }
 
 static bool open_session(session *self, const IMB_MGR *manager, const session_params *params) {
-  *self =
-      (session){.cipher = IMB_CIPHER_NULL, .hash = IMB_AUTH_NULL, .tag_bytes = params->tag_bytes};
+  memset(self, 0, sizeof *self);
+  self->cipher = IMB_CIPHER_NULL;
+  self->hash = IMB_AUTH_NULL;
+  self->tag_bytes = params->tag_bytes;
   if (params->cipher_name[0] && !open_cipher(self, manager, params)) return false;
   if (params->digest_name[0] && !open_hmac(self, manager, params)) return false;
   return self->iv_bytes == (size_t)params->iv_bytes && self->tag_bytes <= self->digest_bytes &&

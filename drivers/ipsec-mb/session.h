@@ -5,11 +5,27 @@
 #define LINUX
 #define NO_COMPAT_IMB_API_053
 #include <intel-ipsec-mb.h>
+#include <string.h>
 
 #include "library.h"
 
+#if IMB_VERSION_NUM < 0x10000
+#error "version 1.0 or later is needed"
+#endif
+
+// Not IMB_MAX_TAG_LEN, which is 64 from version 1.5 on: a length that GCM refuses.
+#define AEAD_TAG_BYTES 16
 #define MAX_DIGEST_BYTES IMB_SHA512_DIGEST_SIZE_IN_BYTES
 #define AES_SCHEDULE_BYTES (15 * IMB_AES_BLOCK_SIZE)
+
+// The library's direct calls return nothing, and leave their output alone if they refuse. Their
+// error number is one for the whole process, so a call in another thread can clear it. Each output
+// therefore starts as zeroes, and a call has failed if its first 16 bytes still are.
+static inline bool was_written(const void *output) {
+  uint64_t words[2];
+  memcpy(words, output, sizeof words);
+  return (words[0] | words[1]) != 0;
+}
 
 struct session {
   union {

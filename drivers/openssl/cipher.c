@@ -49,7 +49,7 @@ static bool is_named(const EVP_CIPHER *algorithm, const char *names) {
 }
 
 static bool find_functions(cipher *self, const OSSL_PROVIDER *provider) {
-  int no_cache;
+  int no_cache = 0;
   const OSSL_ALGORITHM *all = OSSL_PROVIDER_query_operation(provider, OSSL_OP_CIPHER, &no_cache);
   if (!all) return false;
   const OSSL_ALGORITHM *each = all;
@@ -93,10 +93,12 @@ bool cipher_open(cipher *self, OSSL_LIB_CTX *providers, const char *name, byte_a
   self->iv_bytes = iv_bytes;
   self->tag_bytes = tag_bytes;
   self->block_bytes = EVP_CIPHER_get_block_size(algorithm);
+  if (self->block_bytes == 0) return false;
   if (!works_in_place(self) || (self->is_aead && tag_bytes > MAX_AEAD_TAG_BYTES)) return false;
   if (!self->is_ccm && iv_bytes != (size_t)EVP_CIPHER_get_iv_length(algorithm)) return false;
 
   const OSSL_PROVIDER *provider = EVP_CIPHER_get0_provider(algorithm);
+  if (!provider) return false;
   void *provider_context = OSSL_PROVIDER_get0_provider_ctx(provider);
   return find_functions(self, provider) && open_context(self, ENCRYPT, provider_context, key) &&
          open_context(self, DECRYPT, provider_context, key);
@@ -122,7 +124,7 @@ bool cipher_run(const cipher *self, direction way, const uint8_t *iv, byte_array
 }
 
 static bool run_aead(const cipher *self, void *context, byte_array associated, byte_array payload) {
-  size_t written;
+  size_t written = 0;
   // Without an output, an update gives associated data; without an input too, CCM's length.
   if (self->is_ccm && !self->update(context, NULL, &written, payload.length, NULL, payload.length))
     return false;
@@ -137,7 +139,9 @@ bool cipher_seal(const cipher *self, const uint8_t *iv, byte_array associated, b
   OSSL_PARAM params[] = {OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, tag, self->tag_bytes),
                          OSSL_PARAM_END};
   return self->init[ENCRYPT](context, NULL, 0, iv, self->iv_bytes, NULL) &&
-         run_aead(self, context, associated, payload) && self->get_params(context, params);
+         run_aead(self, context, associated, payload) && self->get_params(context, params) &&
+         // A provider ignores a parameter that it does not know, and still succeeds.
+         params[0].return_size == self->tag_bytes;
 }
 
 bool cipher_unseal(const cipher *self, const uint8_t *iv, byte_array associated, byte_array payload,

@@ -21,6 +21,7 @@ struct library {
 struct session {
   cipher cipher; // Its algorithm is NULL if there is none.
   EVP_MAC_CTX *hmac;
+  byte_array mac_key; // Empty unless needs_key_again.
   size_t tag_bytes;
 };
 
@@ -44,7 +45,18 @@ void library_close(library *self) {
   free(self);
 }
 
+// Without a key, EVP_MAC_init starts again from the pads that it hashed before. In OpenSSL 3.0.0
+// to 3.0.2 it succeeds and does nothing, so every MAC but the first is wrong (its issue 17811).
+static bool needs_key_again(void) {
+  return OpenSSL_version_num() < 0x30000030;
+}
+
 static bool open_hmac(session *self, const session_params *params) {
+  if (needs_key_again()) {
+    self->mac_key.data = OPENSSL_memdup(params->mac_key.data, params->mac_key.length);
+    if (!self->mac_key.data) return false;
+    self->mac_key.length = params->mac_key.length;
+  }
   EVP_MAC *algorithm = EVP_MAC_fetch(NULL, OSSL_MAC_NAME_HMAC, NULL);
   if (algorithm) self->hmac = EVP_MAC_CTX_new(algorithm);
   EVP_MAC_free(algorithm);
@@ -81,6 +93,7 @@ void session_free(session *self) {
   if (!self) return;
   cipher_close(&self->cipher);
   EVP_MAC_CTX_free(self->hmac);
+  OPENSSL_clear_free(self->mac_key.data, self->mac_key.length);
   free(self);
 }
 
@@ -101,15 +114,14 @@ static bool run_cipher(const session *self, const task *work) {
 }
 
 static bool compute_hmac(session *self, byte_array message, uint8_t mac[EVP_MAX_MD_SIZE]) {
-  size_t written;
-  // Without a key, init starts again from the pads that were hashed when the session was made.
-  return EVP_MAC_init(self->hmac, NULL, 0, NULL) &&
+  size_t written = 0;
+  return EVP_MAC_init(self->hmac, self->mac_key.data, self->mac_key.length, NULL) &&
          EVP_MAC_update(self->hmac, message.data, message.length) &&
-         EVP_MAC_final(self->hmac, mac, &written, EVP_MAX_MD_SIZE);
+         EVP_MAC_final(self->hmac, mac, &written, EVP_MAX_MD_SIZE) && written >= self->tag_bytes;
 }
 
 static bool run_cipher_and_hmac(session *self, const task *work) {
-  uint8_t mac[EVP_MAX_MD_SIZE];
+  uint8_t mac[EVP_MAX_MD_SIZE] = {0};
   if (work->encrypts && !run_cipher(self, work)) return false;
   if (!compute_hmac(self, work->authenticated, mac)) return false;
   if (!work->encrypts && !run_cipher(self, work)) return false;
