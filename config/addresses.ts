@@ -85,6 +85,10 @@ export function parseNetwork(text: string): Selector | Refusal {
   return new Refusal('a protocol or port cannot stand here', 'remove the part in [ ]');
 }
 
+export function parseGuarded(text: string): Selector | 'none' | Refusal {
+  return text.toLowerCase() === 'none' ? 'none' : parseNetwork(text);
+}
+
 /** An address, prefix or range, and then perhaps `[protocol]` or `[protocol/ports]`. */
 export function parseSubnet(text: string): Selector | Refusal {
   const [, addresses, traffic] = /^([^[\]]*)(?:\[([^[\]]*)\])?$/.exec(text) ?? [];

@@ -102,6 +102,8 @@ export interface RouteInterfaceConfig {
   /** Addresses only, as is `guard`. */
   readonly routes: readonly Selector[];
   readonly guard: readonly Selector[];
+  /** False with `guard: none`. */
+  readonly guardsRoutes: boolean;
 }
 
 export interface ManualTunnelConfig extends TunnelBasics {

@@ -76,7 +76,10 @@ export const ROUTE_INTERFACE = z.strictObject({
   name: optional(scalars.interfaceName, "The tunnel's own device."),
   address: optional(listOrNone(scalar(addresses.parseDeviceAddress)), 'Such as 169.254.10.2/30.'),
   routes: optional(listOrNone(network), 'Networks to route into the device.'),
-  guard: optional(listOrNone(network), 'Networks that are never reached in clear.'),
+  guard: optional(
+    listOrNone(scalar(addresses.parseGuarded)),
+    'Networks besides the routes that are never reached in clear. With none, not even those.',
+  ),
 });
 
 export const CHILD = z

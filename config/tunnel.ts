@@ -130,13 +130,22 @@ function checkTranslation(tunnel: TunnelSection, config: TunnelConfig): void {
 }
 
 function readInterface(device?: Section<typeof ROUTE_INTERFACE>): RouteInterfaceConfig | undefined {
-  device?.require('name');
-  return (
-    device && {
-      name: device.get('name') ?? '',
-      addresses: device.get('address') ?? [],
-      routes: device.get('routes') ?? [],
-      guard: device.get('guard') ?? [],
-    }
-  );
+  if (!device) return undefined;
+  device.require('name');
+  const listed = device.get('guard') ?? [];
+  const guard = listed.filter((network) => network !== 'none');
+  const guardsRoutes = guard.length === listed.length;
+  if (!guardsRoutes && guard.length > 0) {
+    device.mistake('guard', {
+      problem: 'none cannot stand beside a network',
+      fix: 'remove none to guard these networks and the routes, or write only none',
+    });
+  }
+  return {
+    name: device.get('name') ?? '',
+    addresses: device.get('address') ?? [],
+    routes: device.get('routes') ?? [],
+    guard,
+    guardsRoutes,
+  };
 }

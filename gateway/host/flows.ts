@@ -4,11 +4,14 @@ import type { Policy } from '../../ipsec/keying.js';
 import { Protocol } from '../../ipsec/protocols.js';
 import { prefixSelector, selectorPairs } from '../../ipsec/selector.js';
 import type { Selector } from '../../ipsec/selector.js';
-import { anyAddress, covers, FAMILIES, withoutSubnets } from './ranges.js';
+import { anyAddress, covers, FAMILIES, parsePrefix, withoutSubnets } from './ranges.js';
 import { POLICY_INTERFACE_ID } from './setup.js';
 import type { HostFacts, HostSetup, SourceNat } from './setup.js';
 
 const DNS_PORT = 53;
+
+/** No router passes these on (RFC 5771 §4, RFC 919 §7, RFC 4291 §2.5.6 and §2.7). */
+const LINK_SCOPE = ['224.0.0.0/24', '255.255.255.255', 'fe80::/10', 'ff02::/16'].map(parsePrefix);
 
 export interface Flow {
   readonly action: Policy['action'];
@@ -37,9 +40,22 @@ export function translatedFlows({ from, remote }: SourceNat): Flow[] {
   return flowsBetween('protect', from ?? FAMILIES.map(anyAddress), remote, from === undefined);
 }
 
-/** What may use no interface but ours, whichever of them a routing daemon picks. */
-export function guardedFlows({ interfaces }: HostSetup): Flow[] {
-  return flowsTo(interfaces.flatMap(({ guard }) => guard ?? []));
+/**
+ * What may use no interface but ours, whichever of them a routing daemon picks. A route leaves out
+ * what stays on the host's other links, as it does in routing.
+ */
+export function guardedFlows({ interfaces }: HostSetup, { addresses }: HostFacts): Flow[] {
+  const ours = new Set(interfaces.map(({ name }) => name));
+  const onLink = addresses
+    .filter(({ device }) => !ours.has(device))
+    .map(({ address, prefixLength }) => prefixSelector(address, prefixLength))
+    .concat(LINK_SCOPE);
+  return flowsTo(
+    interfaces.flatMap(({ guard = [], routes = [], guardsRoutes = true }) => [
+      ...guard,
+      ...(guardsRoutes ? routes.flatMap((route) => withoutSubnets(route, onLink)) : []),
+    ]),
+  );
 }
 
 /** Protected traffic from any source. */

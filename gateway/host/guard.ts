@@ -21,7 +21,7 @@ import { memorySets } from './memory.js';
 import { ERROR_TYPES, formatQuoteSet, matchQuotes } from './quotes.js';
 import { parsePrefix } from './ranges.js';
 import { POLICY_GROUP, ROUTED_GROUP } from './setup.js';
-import type { DeviceRange, HostSetup } from './setup.js';
+import type { DeviceRange, HostFacts, HostSetup } from './setup.js';
 
 /** Something to add to the guard's table, in the words of nft. */
 export interface Statement {
@@ -45,9 +45,14 @@ const ICMP_ERRORS = [
 ] as const;
 
 /** In order. The hooks come last, so that no packet meets a half-filled set. */
-export function planGuard(flows: readonly Flow[], setup: HostSetup, inside: Inside): Statement[] {
+export function planGuard(
+  flows: readonly Flow[],
+  setup: HostSetup,
+  facts: HostFacts,
+  inside: Inside,
+): Statement[] {
   const policies = runsOf(flows).flatMap((run, index) => groupFlows(run, `policies_${index}`));
-  const guarded = groupFlows(guardedFlows(setup), 'guarded');
+  const guarded = groupFlows(guardedFlows(setup, facts), 'guarded');
   return [
     ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): Statement => ({
       kind: 'counter',

@@ -46,7 +46,7 @@ export function planHost(
   for (const family of FAMILIES) refuseOverflow(routing[family]);
   const inside = planInside(setup, facts, known);
   return {
-    guard: planGuard(flows, setup, inside),
+    guard: planGuard(flows, setup, facts, inside),
     inside,
     devices,
     routing,

@@ -20,6 +20,8 @@ export interface HostInterface {
   readonly routes?: readonly Selector[];
   /** Route-based only: far addresses that may use no interface but ours. */
   readonly guard?: readonly Selector[];
+  /** Route-based only: unless false, its routes are guarded too. */
+  readonly guardsRoutes?: boolean;
 }
 
 export interface HostPeer {

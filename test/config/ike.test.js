@@ -152,6 +152,12 @@ t.test('a route-based tunnel selects all of each family that it uses', async (t)
   t.equal(read('routes: []', { local_subnets: '10.1.0.0/24' }), '10.1.0.0/24 0.0.0.0/0');
 });
 
+t.test('"guard: none" stands alone', async (t) => {
+  const read = (guard) => loadKeying({ interface: `{ name: a, guard: ${guard} }` });
+  t.ok(read('None'));
+  t.throws(() => read('[none, 10.0.0.0/8]'), /none cannot stand beside a network/);
+});
+
 t.test('a pre-shared key is the text as typed', async (t) => {
   const read = (psk, env) => loadKeying({ psk }, env).credentials.secret;
   for (const text of [
