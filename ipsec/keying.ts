@@ -82,6 +82,11 @@ export interface ChildParams {
   readonly predecessor?: InstalledChild;
   readonly softLifetime?: Lifetime;
   readonly hardLifetime?: Lifetime;
+  /**
+   * How long the child outlives a hard limit in bytes or packets, so that its rekey can finish.
+   * It sends past the limit only while the peer is heard from; otherwise packets wait.
+   */
+  readonly rekeyGraceMs?: number;
   /** The tunnel that carries this one's packets. */
   readonly via?: string;
   /** Pads shorter inner packets of an ESP tunnel to this size (RFC 4303 §2.7). */

@@ -80,7 +80,7 @@ export class Outbound implements Pipeline {
     if (packet.isFragment && entry.senders.some(usesPorts)) return this.#routeWhole(packet);
     const child = entry.senderFor(this.#flow);
     // No SA is made for an error about traffic that has none (RFC 4301 §6.2).
-    if (child === undefined)
+    if (child === undefined || child.usage.holdsBack(packet.length))
       return own ? this.waitingRoom.hold(packet, entry, this.#flow) : 'no_sa';
     if (isOwnOutput(packet, child)) return 'loop';
     // Transport mode is for whole datagrams only (RFC 4301 §4.1).

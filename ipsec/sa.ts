@@ -93,14 +93,19 @@ export class Sa {
     this.session = framework.newSession(sessionParamsOf(params));
   }
 
+  get isExhausted(): boolean {
+    if (this.sequenceLow < LAST_SEQUENCE || this.#mayWrap) return false;
+    return !this.esn || this.sequenceHigh === LAST_SEQUENCE;
+  }
+
   /** Steps to the next outbound sequence number, if there is one. */
   advanceSequence(): Verdict {
     if (this.sequenceLow < LAST_SEQUENCE) {
       this.sequenceLow += 1;
       return 'pass';
     }
+    if (this.isExhausted) return 'sequence_exhausted';
     if (this.esn && this.sequenceHigh < LAST_SEQUENCE) this.sequenceHigh += 1;
-    else if (!this.#mayWrap) return 'sequence_exhausted';
     this.sequenceLow = 0;
     return 'pass';
   }

@@ -136,7 +136,8 @@ export class Sad {
     for (const child of this.#children) {
       child.hasReportedMove = false;
       if (child.agePathMtu(nowMs)) this.nesting.refresh(child);
-      this.survives(child, child.usage.age(nowMs));
+      const isExhausted = child.outbound.some((sa) => sa.isExhausted);
+      this.survives(child, isExhausted ? 'hard' : child.usage.age(nowMs));
     }
   }
 

@@ -5,6 +5,8 @@ export type Limit = 'soft' | 'hard';
 
 /** Without ESN a rekey starts this early, so that the sequence numbers never run out. */
 const REKEY_AT_PACKETS = 0xe0000000;
+/** A peer that has sent nothing for this long counts as silent. */
+const SILENCE_MS = 1000;
 
 export class Usage {
   packetsIn = 0;
@@ -15,16 +17,33 @@ export class Usage {
   readonly #hard: Required<Lifetime>;
   /** The soft limits until one is reached, and then the hard ones. */
   #next: Required<Lifetime>;
+  readonly #graceMs: number;
+  /** These three are ages of the child, as of a tick. */
+  #ageMs = 0;
+  #silentAtMs = 0;
+  #graceEndsAtMs = Infinity;
 
-  constructor({ softLifetime, hardLifetime, esn, manual }: ChildParams, nowMs: number) {
-    const sequenceLimit = esn || manual ? {} : { packets: REKEY_AT_PACKETS };
+  constructor(params: ChildParams, nowMs: number) {
+    const { softLifetime, hardLifetime, esn, manual, replayWindow } = params;
+    const neverRunsOut = esn || (manual && replayWindow === 0);
+    const sequenceLimit = neverRunsOut ? {} : { packets: REKEY_AT_PACKETS };
     this.#bornMs = nowMs;
     this.#hard = earliest(hardLifetime);
     this.#next = earliest(softLifetime, hardLifetime, sequenceLimit);
+    this.#graceMs = params.rekeyGraceMs ?? 0;
+  }
+
+  /** Whether a packet has to wait for the rekey, since it is over the limit and the peer is silent. */
+  holdsBack(bytes: number): boolean {
+    const hard = this.#hard;
+    if (this.#next !== hard || this.#ageMs < this.#silentAtMs) return false;
+    const fits = this.packetsOut < hard.packets && this.bytesOut + bytes <= hard.bytes;
+    return !fits && this.#isInGrace();
   }
 
   /** Returns the limit that this packet passes, if any. Past the hard one it is not counted. */
   addInbound(bytes: number): Limit | undefined {
+    this.#silentAtMs = this.#ageMs + SILENCE_MS;
     const limit = this.#limitPassed(this.packetsIn + 1, this.bytesIn + bytes, 0);
     if (limit === 'hard') return limit;
     this.packetsIn += 1;
@@ -41,15 +60,27 @@ export class Usage {
   }
 
   age(nowMs: number): Limit | undefined {
-    return this.#limitPassed(0, 0, nowMs - this.#bornMs);
+    this.#ageMs = nowMs - this.#bornMs;
+    return this.#ageMs < this.#graceEndsAtMs ? this.#limitPassed(0, 0, this.#ageMs) : 'hard';
   }
 
   #limitPassed(packets: number, bytes: number, ms: number): Limit | undefined {
     const next = this.#next;
     if (packets <= next.packets && bytes <= next.bytes && ms < next.ms) return undefined;
     const hard = this.#hard;
+    const fits = packets <= hard.packets && bytes <= hard.bytes;
+    if (ms >= hard.ms || !(fits || this.#isInGrace())) return 'hard';
+    if (next === hard) return undefined;
     this.#next = hard;
-    return packets <= hard.packets && bytes <= hard.bytes && ms < hard.ms ? 'soft' : 'hard';
+    // Only what arrives from now on shows that the peer is there to answer the rekey.
+    this.#silentAtMs = 0;
+    return 'soft';
+  }
+
+  /** The first call starts it. */
+  #isInGrace(): boolean {
+    this.#graceEndsAtMs = Math.min(this.#graceEndsAtMs, this.#ageMs + this.#graceMs);
+    return this.#ageMs < this.#graceEndsAtMs;
   }
 }
 

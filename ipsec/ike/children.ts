@@ -19,6 +19,8 @@ const MAX_LINGERING = 64;
 /** How long a new Child SA leaves the sending to an older one, unless the peer uses it sooner. */
 const STANDBY_MS = 2000;
 const EARLIEST_REKEY_SHARE = 0.9;
+/** A fast link gets from its soft amount to its hard one sooner than a lost message is repeated. */
+const REKEY_GRACE_MS = 5000;
 
 export interface Identifiers {
   readonly spi: number;
@@ -109,6 +111,7 @@ export class ChildSet {
         dummyIntervalMs: settings.dummyIntervalMs,
         softLifetime: scaled(settings.rekey, this.context.between(EARLIEST_REKEY_SHARE, 1)),
         hardLifetime: settings.lifetime,
+        rekeyGraceMs: REKEY_GRACE_MS,
         repairChecksums: settings.mode === 'transport' && link.hasNat,
       });
       const child = new ChildSa(session, terms, installed);

@@ -30,6 +30,57 @@ for (const [unit, perPacket] of [
   }
 }
 
+for (const [unit, perPacket] of [
+  ['packets', 1],
+  ['bytes', 100],
+]) {
+  const start = (t) => {
+    const rig = new Rig(t);
+    const [softLifetime, hardLifetime] = [2, 4].map((count) => ({ [unit]: count * perPacket }));
+    const link = rig.connect({ softLifetime, hardLifetime, rekeyGraceMs: 5000 });
+    const send = (count) => rig.send(...range(count).map(() => link.outgoing())).wire.length;
+    const hear = (count) =>
+      rig.receive(...range(count).map(() => link.seal(link.incoming()))).tun.length;
+    return { rig, link, send, hear };
+  };
+
+  t.test(`a limit in ${unit} gives way to a peer that answers, until the grace ends`, async (t) => {
+    const { rig, send, hear } = start(t);
+    t.strictSame([send(3), hear(10), send(10)], [3, 10, 10]);
+    rig.engine.tick(4999);
+    t.equal(send(1), 0, 'it has fallen silent');
+    t.strictSame([hear(1), send(1), limitsOf(rig)], [1, 1, ['soft']]);
+    rig.engine.tick(5000);
+    t.strictSame([hear(1), send(1), limitsOf(rig)], [0, 0, ['soft', 'hard']]);
+    rig.engine.tick(10_000);
+    t.strictSame(rig.flush(), dropped({ no_sa: 2 }));
+  });
+
+  t.test(`a limit in ${unit} holds for a silent peer, and the rest waits`, async (t) => {
+    const { rig, link, send, hear } = start(t);
+    t.strictSame([hear(1), send(10), limitsOf(rig)], [1, 4, ['soft']]);
+    rig.connect({ policy: link.params.policy });
+    t.equal(rig.flush().wire.length, 6);
+    rig.engine.tick(5000);
+    t.strictSame(limitsOf(rig), ['soft', 'hard']);
+  });
+}
+
+t.test('manual keys warn and then expire, unless their sequence numbers may wrap', async (t) => {
+  for (const [options, limits] of [
+    [{ replayWindow: 64 }, ['soft', 'hard']],
+    [{ replayWindow: 64, esn: true }, []],
+    [{ replayWindow: 0 }, []],
+  ]) {
+    const rig = new Rig(t);
+    const link = rig.connect({ manual: true, ...options });
+    link.child.usage.packetsOut = link.child.outermost.sequenceLow = 0xfffffffe;
+    t.equal(rig.send(link.outgoing()).wire.length, 1);
+    rig.engine.tick(500);
+    t.strictSame(limitsOf(rig), limits);
+  }
+});
+
 t.test('lifetimes in time count from installation', async (t) => {
   const rig = new Rig(t);
   rig.engine.tick(1000);
