@@ -55,6 +55,8 @@ export class IkeTunnel implements Tunnel {
 
   start(): void {
     const { name, enabled, local, remote, remoteKind, via, keying } = this.#config;
+    // Only now do the host's rules know our mark, and the way into a carrying tunnel.
+    this.#way = this.#wayToPeer.find();
     const address = remoteKind === 'address' ? remote : undefined;
     const ends = { local: local ?? this.#way.route?.source, remote: address };
     for (const child of this.#children.values()) child.between(ends);
@@ -66,8 +68,7 @@ export class IkeTunnel implements Tunnel {
     } else {
       this.#context.log.info(`down: ${DISABLED.reason}`, { tunnel: name });
     }
-    // The way into a carrying tunnel exists only now.
-    this.#take(via === undefined ? this.#way : this.#wayToPeer.find());
+    this.#take(this.#way);
     this.#followChildren();
   }
 

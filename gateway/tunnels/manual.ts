@@ -51,7 +51,7 @@ export class ManualTunnel implements Tunnel {
   }
 
   start(): void {
-    if (this.#config.via !== undefined) this.#findCarrier();
+    this.#findRouteAgain();
     this.#enterEngine();
     this.#announce();
   }
@@ -107,8 +107,8 @@ export class ManualTunnel implements Tunnel {
     };
   }
 
-  /** The route that leads into the carrying tunnel exists only once the host is set up. */
-  #findCarrier(): void {
+  /** Only once the host is set up do its rules know our mark, and the way into a carrying tunnel. */
+  #findRouteAgain(): void {
     const { route = this.#route, obstacle } = findRoute(this.#config, this.#context.mark);
     this.#route = route;
     if (this.#config.enabled) this.#obstacle = obstacle;
