@@ -18,7 +18,7 @@ import {
 } from './matches.js';
 import type { FlowGroup, SetText } from './matches.js';
 import { memorySets } from './memory.js';
-import { ERROR_TYPES, formatQuoteSet, matchQuotes } from './quotes.js';
+import { ERROR_TYPES, matchQuotes } from './quotes.js';
 import { parsePrefix } from './ranges.js';
 import { POLICY_GROUP, ROUTED_GROUP } from './setup.js';
 import type { DeviceRange, HostFacts, HostSetup } from './setup.js';
@@ -59,7 +59,6 @@ export function planGuard(
       text,
     })),
     ...[...policies, ...guarded].flatMap(groupSet),
-    ...policies.flatMap(({ set }) => (set ? setStatements(formatQuoteSet(set)) : [])),
     ...chain('quotes', policies.flatMap(quoteRules)),
     ...chain('outbound', [
       ...ERROR_TYPES.map((types) => `${types} jump quotes`),

@@ -3,8 +3,10 @@
 import { ADDRESS_BITS, numberToAddress } from '../../ipsec/address.js';
 import { hasPorts } from '../../ipsec/selector.js';
 import type { Selector } from '../../ipsec/selector.js';
+import { groupBy } from './flows.js';
+import type { Flow } from './flows.js';
 import { addressMatch, HEADER, isIcmp, masked, portMatch } from './matches.js';
-import type { AddressSet, FlowGroup, SetText } from './matches.js';
+import type { AddressSet, FlowGroup } from './matches.js';
 import { isAnyAddress, netmask, prefixLengthOf } from './ranges.js';
 
 export const ERROR_TYPES = ['icmp type { 3, 4, 5, 11, 12 }', 'icmpv6 type 0-127'] as const;
@@ -18,19 +20,20 @@ const QUOTED = {
 const IPV4_HEADER_WORDS = '@th,68,4';
 const IPV6_EXTENSION_HEADERS = '{ 0, 43, 44, 51, 60 }';
 
-/** nft takes a quoted address only as a number, so these need a set of their own. */
-export function formatQuoteSet({ name, family, pairs }: AddressSet): SetText {
-  return {
-    name: `${name}_quoted`,
-    type: `typeof ${QUOTED[family].destination} . ${HEADER[family]} daddr`,
-    elements: pairs.map(([local, remote]) => `${hex(local)} . ${numberToAddress(family, remote)}`),
-  };
+/** So that a rule fits in any transaction. */
+const ADDRESSES_PER_RULE = 100;
+
+type Pairs = AddressSet['pairs'];
+/** Every one of these local networks is paired with every one of these remote ones. */
+type Product = readonly [locals: readonly bigint[], remotes: readonly bigint[]];
+
+/** The errors about a group's inbound traffic. */
+export function matchQuotes(group: FlowGroup): string[] {
+  return matchAddresses(group).flatMap((addresses) => matchService(group.flow, addresses));
 }
 
-/** The errors about a group's inbound traffic. Where options hide the ports, no bypass applies. */
-export function matchQuotes(group: FlowGroup): string[] {
-  const { action, local, remote, protocol } = group.flow;
-  const addresses = matchAddresses(group);
+/** Where options hide the ports, no bypass applies. */
+function matchService({ action, local, remote, protocol }: Flow, addresses: string): string[] {
   if (!protocol) return [addresses];
   const { family } = local;
   const quoted = QUOTED[family];
@@ -50,14 +53,45 @@ export function matchQuotes(group: FlowGroup): string[] {
 }
 
 /** An error goes to the source of what it quotes, so its own destination is the remote end. */
-function matchAddresses({ flow: { local, remote, own }, set }: FlowGroup): string {
+function matchAddresses({ flow: { local, remote, own }, set }: FlowGroup): string[] {
   const { family } = local;
   const remoteField = `${HEADER[family]} daddr`;
   const mask = hex(netmask(family, prefixLengthOf(local) ?? ADDRESS_BITS[family]));
-  const addresses = set
-    ? `${QUOTED[family].destination} & ${mask} . ${masked(remoteField, remote)} @${set.name}_quoted`
-    : words(matchDestination(local), addressMatch(remoteField, remote));
-  return words(`meta nfproto ipv${family}`, addresses, own ? 'fib saddr type local' : '');
+  const matches = set
+    ? productsOf(set.pairs).map(([locals, remotes]) =>
+        words(
+          `${QUOTED[family].destination} & ${mask} == ${oneOf(locals.map(hex))}`,
+          `${masked(remoteField, remote)} ==`,
+          oneOf(remotes.map((first) => numberToAddress(family, first))),
+        ),
+      )
+    : [words(matchDestination(local), addressMatch(remoteField, remote))];
+  return matches.map((addresses) =>
+    words(`meta nfproto ipv${family}`, addresses, own ? 'fib saddr type local' : ''),
+  );
+}
+
+/** Before 1.0.3, nft cannot look up a quoted address and a real one as a pair. */
+function productsOf(pairs: Pairs): Product[] {
+  const byLocal = [...groupBy(pairs, ([local]) => local)].map(([local, list]) => ({
+    local,
+    remotes: list.map(([, remote]) => remote),
+  }));
+  return [...groupBy(byLocal, ({ remotes }) => remotes.join()).values()].flatMap((alike) =>
+    inParts(alike.map(({ local }) => local)).flatMap((locals) =>
+      inParts(alike[0].remotes).map((remotes): Product => [locals, remotes]),
+    ),
+  );
+}
+
+function inParts(addresses: readonly bigint[]): bigint[][] {
+  return Array.from({ length: Math.ceil(addresses.length / ADDRESSES_PER_RULE) }, (_, index) =>
+    addresses.slice(index * ADDRESSES_PER_RULE, (index + 1) * ADDRESSES_PER_RULE),
+  );
+}
+
+function oneOf(values: readonly string[]): string {
+  return values.length === 1 ? values[0] : `{ ${values.join(', ')} }`;
 }
 
 function matchDestination(local: Selector): string {

@@ -137,7 +137,7 @@ t.test('2,000 tunnels load in a user namespace, and each is routed and guarded',
   const script = `set -e; ip link set lo up
     ip link add name in up type veth peer name out; ip link set out up
     ip address add 192.0.2.1/24 dev in; ip route add default dev out
-    "$@"; ${probes.join('; ')}; nft list sets`;
+    "$@"; ${probes.join('; ')}; nft list ruleset`;
   const output = await g.run([
     ...['unshare', '--user', '--map-root-user', '--net', 'bash', '-c', script, 'bash'],
     ...applyCommand(lab, { policies }),
@@ -147,6 +147,10 @@ t.test('2,000 tunnels load in a user namespace, and each is routed and guarded',
     devices,
     samples.flatMap(() => ['esp0', 'out']),
   );
-  t.equal(output.match(/0xa\w{4}00 \. 11\./g).length, policies.length, 'also against quotes');
+  t.equal(
+    output.match(/== 0xa\w{4}00 ip daddr 11\./g).length,
+    policies.length,
+    'also against quotes',
+  );
   t.equal(output.match(/10\.\d+\.\d+\.0 \. 11\./g).length, policies.length);
 });
