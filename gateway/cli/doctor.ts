@@ -6,6 +6,7 @@ import { findLockHolder } from '../control/lock.js';
 import { fromMessage, ok } from '../doctor/finding.js';
 import type { Finding } from '../doctor/finding.js';
 import { checkFirewall } from '../doctor/firewall.js';
+import { checkGuard, checkKernel } from '../doctor/kernel.js';
 import { checkDevices, forwarding, reversePath } from '../doctor/network.js';
 import { checkOffloads } from '../doctor/offloads.js';
 import { checkCapabilities, checkPorts, checkPrograms } from '../doctor/process.js';
@@ -60,6 +61,8 @@ function checksFor(config?: Config): Checks {
     programs: checkPrograms,
     TUN: () => checkTunDevice().then(() => [ok('/dev/net/tun opens')]),
     capabilities: () => checkCapabilities(udpPorts, usesRaw),
+    kernel: () => checkKernel(setup),
+    guard: () => checkGuard(setup),
     interfaces: setup && (() => checkDevices(setup)),
     forwarding: () => forwarding(setup),
     'reverse path': () => reversePath(setup),

@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { IKE_PORT } from '../../ipsec/protocols.js';
 import { messageOf } from '../failure.js';
 import { readSysctl } from '../host/sysctl.js';
-import { run } from '../host/tools.js';
+import { checkVersion } from '../host/tools.js';
 import { fromMessage, ok } from './finding.js';
 import type { Finding } from './finding.js';
 
@@ -21,8 +21,8 @@ export interface Port {
 export async function checkPrograms(): Promise<Finding[]> {
   const failures = await Promise.all(
     (['ip', 'nft'] as const).map((tool) =>
-      run(tool, [tool === 'ip' ? '-V' : '-v']).then(
-        () => [],
+      checkVersion(tool).then(
+        (warning) => (warning ? [fromMessage('warning', warning)] : []),
         (error) => [fromMessage('problem', messageOf(error))],
       ),
     ),

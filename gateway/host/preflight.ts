@@ -1,5 +1,6 @@
 // Finds out, before anything is changed, whether this host can carry the tunnels.
 import { open } from 'node:fs/promises';
+import { release } from 'node:os';
 import { isAddress } from '../../ipsec/address.js';
 import { formatSelector, prefixSelector } from '../../ipsec/selector.js';
 import { listGuards } from './apply.js';
@@ -10,9 +11,11 @@ import { bypassedNameServers, listFlows } from './flows.js';
 import type { Flow } from './flows.js';
 import { isRouteBased, servesOtherHosts } from './plan.js';
 import { covers, FAMILIES, overlaps } from './ranges.js';
+import { describeOldKernel } from './requirements.js';
 import { isRoutable } from './routing.js';
 import type { HostAddress, HostFacts, HostSetup } from './setup.js';
 import { canWriteSysctl, FORWARDING, readSysctl, sysctlName } from './sysctl.js';
+import { checkVersion } from './tools.js';
 
 const TUN_DEVICE = '/dev/net/tun';
 const STRICT = 1;
@@ -28,6 +31,7 @@ export async function preflight(setup: HostSetup, facts: HostFacts): Promise<str
   const flows = listFlows(setup, facts);
   await checkIpv6(setup, flows);
   return [
+    ...(await checkVersions()),
     ...(await checkForwarding(setup, facts, flows)),
     ...(await checkReversePath(setup, facts, flows)),
     ...bypassedNameServers(setup, facts).map(
@@ -37,6 +41,12 @@ export async function preflight(setup: HostSetup, facts: HostFacts): Promise<str
     ...(facts.routes ? [] : [TOO_MANY_ROUTES]),
     ...flows.filter((flow) => flow.action !== 'discard' && !isRoutable(flow)).map(unroutable),
   ];
+}
+
+/** Older ones may do for a simple plan, so they draw only a warning. */
+async function checkVersions(): Promise<string[]> {
+  const tools = await Promise.all([checkVersion('ip'), checkVersion('nft')]);
+  return [describeOldKernel(release()), ...tools].filter((warning) => warning !== undefined);
 }
 
 export async function checkTunDevice(): Promise<void> {

@@ -3,6 +3,7 @@ import { execFile } from 'node:child_process';
 import type { ExecFileException } from 'node:child_process';
 import type { Family } from '../../ipsec/address.js';
 import { HostError } from './error.js';
+import { describeOldTool, missingKernelOption } from './requirements.js';
 
 const PACKAGES = {
   ip: 'iproute2',
@@ -13,6 +14,9 @@ const PACKAGES = {
 } as const;
 type Tool = keyof typeof PACKAGES;
 
+const VERSION_OPTION = { ip: '-V', nft: '-v' } as const;
+
+const QUOTED_CHARACTERS = 200;
 const TIMEOUT_MS = 120_000;
 const TOO_MUCH_OUTPUT = 'ERR_CHILD_PROCESS_STDIO_MAXBUFFER';
 
@@ -45,15 +49,19 @@ export async function ipShortList<Entry>(
 
 /** Runs the commands in order, in as many transactions as their size requires. */
 export async function nftBatch(commands: readonly string[]): Promise<void> {
+  for (const chunk of nftChunks(commands)) await nft(chunk);
+}
+
+export function* nftChunks(commands: readonly string[]): Generator<string> {
   let chunk = '';
   for (const command of commands) {
     if (chunk && chunk.length + command.length > NFT_CHUNK_CHARACTERS) {
-      await nft(chunk);
+      yield chunk;
       chunk = '';
     }
     chunk += `${command}\n`;
   }
-  if (chunk) await nft(chunk);
+  if (chunk) yield chunk;
 }
 
 interface NftObject {
@@ -80,36 +88,88 @@ export async function listNftSet<Element>(table: string, name: string): Promise<
 
 /** One transaction. It is an argument because nft cannot open the socket that Node gives as input. */
 export function nft(script: string): Promise<string> {
-  return run('nft', [script]);
+  return runNft([], script);
 }
 
-export function run(
+/** Has nft and the kernel judge a transaction, and changes nothing. */
+export async function nftCheck(script: string): Promise<void> {
+  await runNft(['--check'], script);
+}
+
+async function runNft(options: readonly string[], script: string): Promise<string> {
+  const { error, stdout, stderr } = await execute('nft', [...options, script]);
+  if (!error) return stdout;
+  throw await explain('nft', error, stderr, () => findRefusedLine(script.trimEnd().split('\n')));
+}
+
+/** Of a script that is an argument, nft always quotes the first line. So halves of it are tried. */
+async function findRefusedLine(lines: readonly string[]): Promise<string | undefined> {
+  if (lines.length === 1) return lines[0];
+  let [accepted, refused] = [0, lines.length + 1];
+  while (refused - accepted > 1) {
+    const count = (accepted + refused) >> 1;
+    const { error } = await execute('nft', ['--check', lines.slice(0, count).join('\n')]);
+    if (error) refused = count;
+    else accepted = count;
+  }
+  return lines.at(refused - 1);
+}
+
+export async function run(
   tool: Tool,
   args: string[],
   lines: readonly string[] = [],
   maxBuffer = Infinity,
 ): Promise<string> {
+  const { error, stdout, stderr } = await execute(tool, args, lines, maxBuffer);
+  if (!error) return stdout;
+  const lineNumber = /Command failed -:(\d+)/.exec(stderr)?.[1];
+  throw await explain(tool, error, stderr, () =>
+    lineNumber ? lines[Number(lineNumber) - 1] : args.join(' '),
+  );
+}
+
+/** What is wrong with the version of `ip` or `nft`, if anything. Throws if it cannot be run. */
+export async function checkVersion(tool: 'ip' | 'nft'): Promise<string | undefined> {
+  return describeOldTool(tool, await run(tool, [VERSION_OPTION[tool]]));
+}
+
+interface Outcome {
+  readonly error: ExecFileException | null;
+  readonly stdout: string;
+  readonly stderr: string;
+}
+
+function execute(
+  tool: Tool,
+  args: string[],
+  lines: readonly string[] = [],
+  maxBuffer = Infinity,
+): Promise<Outcome> {
   const env = { PATH: `${process.env.PATH ?? '/usr/bin:/bin'}:/usr/sbin:/sbin`, LC_ALL: 'C' };
   const options = { env, maxBuffer, timeout: TIMEOUT_MS };
-  return new Promise((resolve, reject) => {
-    const child = execFile(tool, args, options, (error, stdout, stderr) => {
-      if (error) reject(explain(tool, error, stderr, lines));
-      else resolve(stdout);
-    });
+  return new Promise((resolve) => {
+    const child = execFile(tool, args, options, (error, stdout, stderr) =>
+      resolve({ error, stdout, stderr }),
+    );
     // A tool that stops reading has failed, and its exit says why.
     child.stdin?.on('error', () => undefined).end(lines.map((line) => `${line}\n`).join(''));
   });
 }
 
-function explain(
+async function explain(
   tool: Tool,
   error: ExecFileException,
   stderr: string,
-  lines: readonly string[],
-): Error {
+  findCommand: () => Promise<string | undefined> | string,
+): Promise<Error> {
   if (error.code === TOO_MUCH_OUTPUT) return new RangeError(`${tool} printed too much`);
+  const install = `install the ${PACKAGES[tool]} package`;
   if (error.code === 'ENOENT' || error.code === 'EACCES') {
-    return new HostError(`the ${tool} command is missing`, `install the ${PACKAGES[tool]} package`);
+    return new HostError(`the ${tool} command is missing`, install);
+  }
+  if (stderr.startsWith('BusyBox')) {
+    return new HostError(`the ${tool} command is BusyBox's, which cannot do enough`, install);
   }
   if (stderr.includes('Operation not permitted')) {
     return new HostError(
@@ -117,10 +177,13 @@ function explain(
       'run as root, or start the container with --cap-add NET_ADMIN',
     );
   }
-  const [reason, quotedCommand = ''] = stderr.trim().split('\n');
-  const lineNumber = /Command failed -:(\d+)/.exec(stderr)?.[1];
-  const command = lineNumber ? lines[Number(lineNumber) - 1] : quotedCommand.slice(0, 200);
-  return new HostError(
-    `${tool} failed${command && ` at "${command}"`}: ${reason || (error.signal ?? error.code)}`,
-  );
+  if (error.signal) return new HostError(`${tool} failed: ${error.signal}`);
+  const reason = stderr.trim().split('\n')[0] || `${error.code}`;
+  const command = (await findCommand()) ?? '';
+  const place = command && ` at "${command.slice(0, QUOTED_CHARACTERS)}"`;
+  const problem = `${tool} failed${place}: ${reason}`;
+  if (tool !== 'ip' && tool !== 'nft') return new HostError(problem);
+  const { stdout: version } = await execute(tool, [VERSION_OPTION[tool]]);
+  const cause = describeOldTool(tool, version) ?? missingKernelOption(tool, command, reason);
+  return new HostError(problem, cause);
 }
