@@ -12,6 +12,7 @@ import { explain } from './explain/explain.js';
 import { Failure, messageOf } from './failure.js';
 import { Gateway } from './gateway.js';
 import { lift } from './host/apply.js';
+import { isGuardComplete } from './host/audit.js';
 import type { Logger } from './log.js';
 import type { MetricsServer } from './metrics/server.js';
 import { describeChanges, describeRestartKeys, keysNeedingRestart } from './reload.js';
@@ -20,6 +21,7 @@ import type { Reloaded } from './reload.js';
 const GUARD_STAYS =
   'the guard stays, so protected traffic is dropped and never sent in clear; ' +
   'run "espgate down" to lift it';
+const NO_GUARD = 'no complete guard was found, so protected traffic may travel in clear';
 
 type ReadConfig = () => Promise<{ config: Config; warnings: string[] }>;
 
@@ -180,8 +182,14 @@ export class Daemon {
   async #stop(): Promise<void> {
     await this.#gateway?.stop();
     await this.#cryptoService?.stop();
+    if (this.#gateway?.changedHost && !this.#lifted) await this.#reportGuard();
     this.#makeWay();
-    if (this.#gateway?.changedHost && !this.#lifted) this.#log.warn(GUARD_STAYS);
+  }
+
+  async #reportGuard(): Promise<void> {
+    const stands = await isGuardComplete(this.#gateway?.guard).catch(() => false);
+    if (stands) this.#log.warn(GUARD_STAYS);
+    else this.#log.error(NO_GUARD);
   }
 
   #makeWay(): void {

@@ -7,11 +7,13 @@ import { Ike } from '../ipsec/ike/ike.js';
 import type { Policy } from '../ipsec/keying.js';
 import type { Producers } from './crypto/producers.js';
 import { HostKeeper } from './host-keeper.js';
+import type { StandingGuard } from './host/apply.js';
 import type { HostSetup } from './host/setup.js';
 import { sendIke } from './ike-transport.js';
 import { Interfaces } from './interfaces.js';
 import type { Log } from './log.js';
 import { PacketPath } from './packet-path.js';
+import { withHostProblem } from './status.js';
 import type { Status } from './status.js';
 import { hostSetup, leadingPolicies } from './tunnels/needs.js';
 import { TunnelSet } from './tunnels/tunnel-set.js';
@@ -84,6 +86,10 @@ export class Gateway {
     return this.#config;
   }
 
+  get guard(): StandingGuard | undefined {
+    return this.#host.guard;
+  }
+
   get path(): PacketPath {
     return this.#path;
   }
@@ -98,7 +104,7 @@ export class Gateway {
   }
 
   statusOf(tunnel: Tunnel): Status['tunnels'][number] {
-    const status = tunnel.status();
+    const status = withHostProblem(tunnel.status(), this.#host.problem);
     return { ...status, ...this.#path.ledger.totalsOf(status.name) };
   }
 

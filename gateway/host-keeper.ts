@@ -3,7 +3,8 @@
 import { networkInterfaces } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from './failure.js';
-import { applyPlan, listGuards } from './host/apply.js';
+import { applyPlan, listGuards, removeOtherGuards } from './host/apply.js';
+import type { StandingGuard } from './host/apply.js';
 import { findDamage } from './host/audit.js';
 import { readHostFacts } from './host/facts.js';
 import { planInside } from './host/inside.js';
@@ -14,6 +15,7 @@ import type { HostPlan } from './host/plan.js';
 import { preflight } from './host/preflight.js';
 import type { DeviceRange, HostSetup } from './host/setup.js';
 import type { Log } from './log.js';
+import { HOST_UPDATE_FAILED } from './status.js';
 
 const CHECK_INTERVAL_MS = 1000;
 const RETRY_DELAY_MS = 5000;
@@ -26,6 +28,10 @@ export interface CheckedPlan {
 }
 
 export class HostKeeper {
+  /** The last that it has put up. */
+  guard?: StandingGuard;
+  /** Why the host is not as the tunnels need it, while it is not. */
+  problem?: string;
   readonly #log: Log;
   readonly #onApplied: (setup: HostSetup) => void;
   #notices?: HostNotices;
@@ -50,13 +56,21 @@ export class HostKeeper {
     return { setup, plan: planHost(setup, facts, await this.#remembered()), addresses };
   }
 
-  async apply(checked: CheckedPlan): Promise<void> {
+  /**
+   * With `isFinal` there is no earlier configuration to go back to if this fails. The older guards
+   * then go as soon as the new one stands, so that attempts do not pile them up.
+   */
+  async apply(checked: CheckedPlan, isFinal = false): Promise<void> {
     const { setup, plan, addresses } = checked;
     this.#notices ??= new HostNotices();
-    await applyPlan(plan);
+    await applyPlan(plan, async (guard) => {
+      this.guard = guard;
+      if (isFinal) await removeOtherGuards(guard);
+    });
     this.#applied = checked;
     this.#onApplied(setup);
     this.#addresses = addresses;
+    this.problem = undefined;
   }
 
   /** Whether a route to a peer may have changed since the last call. Call it before `follow`. */
@@ -83,7 +97,8 @@ export class HostKeeper {
     this.#nextCheckMs = nowMs + CHECK_INTERVAL_MS;
     this.#update = this.#updateIfNeeded(currentSetup)
       .catch((error) => {
-        this.#log.error(`cannot update the routes, and will try again: ${messageOf(error)}`);
+        this.problem = `cannot update the routes, and will try again: ${messageOf(error)}`;
+        this.#log.error(this.problem, { reason_code: HOST_UPDATE_FAILED });
         this.#outdated = true;
         this.#nextCheckMs = nowMs + RETRY_DELAY_MS;
       })
@@ -103,7 +118,7 @@ export class HostKeeper {
 
   async #isDamaged(): Promise<boolean> {
     if (this.#applied === undefined || !this.#notices?.takeOurs()) return false;
-    const damage = await findDamage(this.#applied.plan);
+    const damage = await findDamage(this.#applied.plan, this.guard);
     if (damage) this.#log.warn(`restoring ${damage}, which another program has changed`);
     return damage !== undefined;
   }
@@ -137,7 +152,7 @@ export class HostKeeper {
     const known = await this.#remembered();
     const setup = currentSetup();
     const waiting = this.#waiters.length;
-    await this.apply({ setup, plan: planHost(setup, facts, known), addresses });
+    await this.apply({ setup, plan: planHost(setup, facts, known), addresses }, true);
     for (const onUpdated of this.#waiters.splice(0, waiting)) onUpdated();
     this.#log.debug('updated the routes and the guard');
   }

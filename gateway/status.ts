@@ -45,6 +45,23 @@ export interface Status {
   readonly ike_counters: IkeCounters;
 }
 
+export const HOST_UPDATE_FAILED = 'host_update_failed';
+
+/** Without its routes a tunnel is not up, whatever keys it has. A reason of its own comes first. */
+export function withHostProblem(status: TunnelStatus, problem?: string): TunnelStatus {
+  if (problem === undefined) return status;
+  const { state, reason, reason_code } = status;
+  if (reason !== null && reason_code !== 'updating_routes') {
+    return { ...status, reason: `${reason}; also, the gateway ${problem}` };
+  }
+  return {
+    ...status,
+    state: state === 'up' ? 'partial' : state,
+    reason: problem,
+    reason_code: HOST_UPDATE_FAILED,
+  };
+}
+
 export function formatSpi(spi: number): string {
   return `0x${spi.toString(16).padStart(8, '0')}`;
 }

@@ -1,29 +1,58 @@
 // Moves the host from whatever an earlier plan left, even half of one, to a new plan or to none.
 import { replaceRouting } from './banks.js';
 import { deviceCommands, refuseForeignDevices, removalCommands } from './devices.js';
+import { HostError } from './error.js';
 import { readLinks } from './facts.js';
 import { guardCommands } from './guard.js';
+import type { Statement } from './guard.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { FAMILIES } from './ranges.js';
 import { enableSysctl, FORWARDING, readSysctl } from './sysctl.js';
 import { ipBatch, nft, nftBatch } from './tools.js';
 
+/** A guard that the kernel has been seen to hold. */
+export interface StandingGuard {
+  readonly generation: number;
+  readonly statements: readonly Statement[];
+}
+
 /**
  * The new guard goes up first and the old one comes down last. In between both hold, so nothing
  * that either plan protects can leak, also if a step fails. Calls must not overlap.
  */
-export async function applyPlan(plan: HostPlan): Promise<void> {
-  const [links, oldGuards] = await Promise.all([readLinks(), listGuards()]);
+export async function applyPlan(
+  plan: HostPlan,
+  onGuarded?: (guard: StandingGuard) => Promise<void>,
+): Promise<void> {
+  const guard = await raiseGuard(plan.guard);
+  await onGuarded?.(guard);
+  const links = await readLinks();
   refuseForeignDevices(plan.devices, links);
   const hasIpv6 = (await readSysctl(FORWARDING[6])) !== undefined;
-
-  await nftBatch(guardCommands(plan.guard, guardTable(Math.max(0, ...oldGuards) + 1)));
   await ipBatch(deviceCommands(plan.devices, links, hasIpv6));
   for (const family of FAMILIES) await replaceRouting(family, plan.routing[family]);
   for (const path of plan.sysctls) await enableSysctl(path);
   await ipBatch(removalCommands(plan.devices, links));
-  await removeGuards(oldGuards);
+  await removeOtherGuards(guard);
+}
+
+/** Puts up a guard beside those that stand. If that fails, no part of it is left. */
+export async function raiseGuard(statements: readonly Statement[]): Promise<StandingGuard> {
+  const generation = Math.max(0, ...(await listGuards())) + 1;
+  try {
+    await nftBatch(guardCommands(statements, guardTable(generation)));
+  } catch (error) {
+    // There is a table only if the guard took several transactions.
+    await removeGuards([generation]).catch(() => undefined);
+    throw error;
+  }
+  if ((await listGuards()).includes(generation)) return { generation, statements };
+  throw new HostError('nft took the guard, but does not list it');
+}
+
+export async function removeOtherGuards({ generation }: StandingGuard): Promise<void> {
+  await removeGuards((await listGuards()).filter((other) => other !== generation));
 }
 
 /** Removes our rules, routes, devices and guard. Says whether there were any. */

@@ -1,19 +1,18 @@
 // Finds out whether another program has taken away part of what a plan set up.
 import { listGuards } from './apply.js';
+import type { StandingGuard } from './apply.js';
 import { isRoutingComplete } from './banks.js';
 import { readLinks } from './facts.js';
-import type { Statement } from './guard.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { FAMILIES } from './ranges.js';
 import { listNftTable } from './tools.js';
 
 /** What is missing, in words for the log, or undefined if all is there. */
-export async function findDamage({
-  guard,
-  devices,
-  routing,
-}: HostPlan): Promise<string | undefined> {
+export async function findDamage(
+  { devices, routing }: HostPlan,
+  guard?: StandingGuard,
+): Promise<string | undefined> {
   if (!(await isGuardComplete(guard))) return 'the nftables guard';
   // A device takes its routes down with it, so it is looked at after them, and named first.
   const lostRouting = await findLostRouting(routing);
@@ -31,11 +30,10 @@ async function findLostRouting(routing: HostPlan['routing']): Promise<string | u
   return undefined;
 }
 
-async function isGuardComplete(statements: readonly Statement[]): Promise<boolean> {
-  const generation = (await listGuards()).at(-1);
-  if (generation === undefined) return false;
-  const objects = await listNftTable(guardTable(generation));
-  const planned = statements.filter(({ kind }) => kind === 'rule');
+export async function isGuardComplete(guard?: StandingGuard): Promise<boolean> {
+  if (guard === undefined || !(await listGuards()).includes(guard.generation)) return false;
+  const objects = await listNftTable(guardTable(guard.generation));
+  const planned = guard.statements.filter(({ kind }) => kind === 'rule');
   return (
     objects.filter(({ rule }) => rule).length >= planned.length &&
     objects.every(({ set }) => set === undefined || set.elem?.length === set.size)

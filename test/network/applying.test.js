@@ -1,9 +1,8 @@
 // What a peer meets while a gateway takes on a configuration, at its start or in a reload.
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { espOfFrame } from './support/esp-wire.js';
-import { sendDatagram } from './support/host.js';
+import { sendDatagram, withTool } from './support/host.js';
 import { ikeTunnel } from './support/ike.js';
 import {
   capture,
@@ -18,15 +17,9 @@ t.jobs = 2;
 
 /** Starts G with an nft that waits before it makes the guard. Its sockets are open by then. */
 async function startHalfway({ lab, g }, config) {
-  const [tools, waiting, go] = ['tools', 'waiting', 'go'].map((name) => lab.file(name));
-  const nft = (await g.run('PATH=$PATH:/usr/sbin:/sbin command -v nft')).trim();
-  const script = `#!/bin/sh
-    case $1 in add*) touch ${waiting}; until [ -e ${go} ]; do sleep 0.02; done; esac
-    exec ${nft} "$@"`;
-  mkdirSync(tools);
-  writeFileSync(join(tools, 'nft'), script, { mode: 0o700 });
-  const wrapper = ['env', `PATH=${tools}:${process.env.PATH}`];
-  const gateway = spawnGateway(g, config, { wrapper });
+  const [waiting, go] = ['waiting', 'go'].map((name) => lab.file(name));
+  const wait = `case $1 in add*) touch ${waiting}; until [ -e ${go} ]; do sleep 0.02; done; esac`;
+  const gateway = spawnGateway(g, config, await withTool(g, 'nft', wait));
   await gateway.process.until('making the guard', () => existsSync(waiting));
   return function finish() {
     writeFileSync(go, '');
