@@ -3,17 +3,19 @@
 import { networkInterfaces } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from './failure.js';
-import { applyPlan, listGuards, removeOtherGuards } from './host/apply.js';
+import { applyPlan, removeOtherGuards } from './host/apply.js';
 import type { StandingGuard } from './host/apply.js';
 import { findDamage } from './host/audit.js';
 import { readHostFacts } from './host/facts.js';
 import { planInside } from './host/inside.js';
-import { readMemory } from './host/memory.js';
 import { HostNotices } from './host/notices.js';
-import { guardTable, planHost } from './host/plan.js';
+import { withPeers } from './host/peers.js';
+import { planHost } from './host/plan.js';
 import type { HostPlan } from './host/plan.js';
 import { preflight } from './host/preflight.js';
-import type { DeviceRange, HostSetup } from './host/setup.js';
+import type { HostFacts, HostSetup } from './host/setup.js';
+import { readStored } from './host/stored.js';
+import type { Stored } from './host/stored.js';
 import type { Log } from './log.js';
 import { HOST_UPDATE_FAILED } from './status.js';
 
@@ -36,6 +38,7 @@ export class HostKeeper {
   readonly #onApplied: (setup: HostSetup) => void;
   #notices?: HostNotices;
   #applied?: CheckedPlan;
+  #stored: Stored = { inside: [], peers: [] };
   #addresses = '';
   #outdated = false;
   #hasRoutingNews = false;
@@ -53,7 +56,8 @@ export class HostKeeper {
     const addresses = listAddresses();
     const facts = await readHostFacts();
     for (const warning of await preflight(setup, facts)) this.#log.warn(warning);
-    return { setup, plan: planHost(setup, facts, await this.#remembered()), addresses };
+    if (this.#applied === undefined) this.#stored = await readStored(setup);
+    return this.#plan(setup, facts, addresses);
   }
 
   /**
@@ -63,10 +67,14 @@ export class HostKeeper {
   async apply(checked: CheckedPlan, isFinal = false): Promise<void> {
     const { setup, plan, addresses } = checked;
     this.#notices ??= new HostNotices();
+    const stored = { inside: plan.inside.remembered, peers: setup.knownPeers ?? [] };
     await applyPlan(plan, async (guard) => {
       this.guard = guard;
-      if (isFinal) await removeOtherGuards(guard);
+      if (!isFinal) return;
+      this.#stored = stored;
+      await removeOtherGuards(guard);
     });
+    this.#stored = stored;
     this.#applied = checked;
     this.#onApplied(setup);
     this.#addresses = addresses;
@@ -123,10 +131,14 @@ export class HostKeeper {
     return damage !== undefined;
   }
 
-  async #remembered(): Promise<readonly DeviceRange[]> {
-    return (
-      this.#applied?.plan.inside.remembered ?? readMemory((await listGuards()).map(guardTable))
-    );
+  #plan(wanted: HostSetup, facts: HostFacts, addresses: string): CheckedPlan {
+    const setup = withPeers(wanted, this.#stored.peers, performance.now());
+    return { setup, plan: planHost(setup, facts, this.#stored.inside), addresses };
+  }
+
+  #hasHoldEnded(): boolean {
+    const nowMs = performance.now();
+    return this.#stored.peers.some(({ heldUntilMs = Infinity }) => heldUntilMs <= nowMs);
   }
 
   async #hasInsideChanged(): Promise<boolean> {
@@ -143,16 +155,15 @@ export class HostKeeper {
     const hasChanged =
       this.#outdated ||
       addresses !== this.#addresses ||
+      this.#hasHoldEnded() ||
       (await this.#isDamaged()) ||
       (await this.#hasInsideChanged());
     // `hurry` may have been called meanwhile.
     if (!hasChanged && !this.#outdated) return;
     this.#outdated = false;
     const facts = await readHostFacts();
-    const known = await this.#remembered();
-    const setup = currentSetup();
     const waiting = this.#waiters.length;
-    await this.apply({ setup, plan: planHost(setup, facts, known), addresses }, true);
+    await this.apply(this.#plan(currentSetup(), facts, addresses), true);
     for (const onUpdated of this.#waiters.splice(0, waiting)) onUpdated();
     this.#log.debug('updated the routes and the guard');
   }

@@ -3,13 +3,13 @@ import { replaceRouting } from './banks.js';
 import { deviceCommands, refuseForeignDevices, removalCommands } from './devices.js';
 import { HostError } from './error.js';
 import { readLinks } from './facts.js';
-import { guardCommands } from './guard.js';
+import { guardCommands, LABEL_PREFIX } from './guard.js';
 import type { Statement } from './guard.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { FAMILIES } from './ranges.js';
 import { enableSysctl, FORWARDING, readSysctl } from './sysctl.js';
-import { ipBatch, nft, nftBatch } from './tools.js';
+import { ipBatch, nft, nftBatch, run } from './tools.js';
 
 /** A guard that the kernel has been seen to hold. */
 export interface StandingGuard {
@@ -70,6 +70,18 @@ export async function lift(): Promise<boolean> {
 export async function listGuards(): Promise<number[]> {
   const tables = await nft('list tables inet');
   return [...tables.matchAll(/^table inet espgate_([1-9]\d*)$/gm)].map((match) => Number(match[1]));
+}
+
+/** The labels of the guards that have one, by table. */
+export async function listLabels(): Promise<Map<string, string>> {
+  const { nftables } = JSON.parse(await run('nft', ['--json', 'list chains inet'])) as {
+    nftables: { chain?: { table: string; name: string } }[];
+  };
+  return new Map(
+    nftables.flatMap(({ chain }) =>
+      chain?.name.startsWith(LABEL_PREFIX) ? [[chain.table, chain.name] as const] : [],
+    ),
+  );
 }
 
 function removeGuards(generations: readonly number[]): Promise<void> {

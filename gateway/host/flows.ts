@@ -58,6 +58,13 @@ export function guardedFlows({ interfaces }: HostSetup, { addresses }: HostFacts
   );
 }
 
+export function heldFlows({ held = [] }: HostSetup): Flow[] {
+  return held.flatMap(({ local, isFromHost, remote }) => [
+    ...flowsBetween('protect', local, remote),
+    ...(isFromHost ? flowsBetween('protect', FAMILIES.map(anyAddress), remote, true) : []),
+  ]);
+}
+
 /** Protected traffic from any source. */
 export function flowsTo(destinations: readonly Selector[]): Flow[] {
   return flowsBetween('protect', FAMILIES.map(anyAddress), destinations);
@@ -77,7 +84,8 @@ export function bypassedNameServers(setup: HostSetup, facts: HostFacts): string[
       if (interfaceId === POLICY_INTERFACE_ID) return farSide(local, remote);
       const { routes = [], guard = [] } = interfaces.get(interfaceId) ?? {};
       return [...routes, ...guard];
-    });
+    })
+    .concat(named.size > 0 ? (setup.held ?? []).flatMap(({ remote }) => remote) : []);
   const onThisHost = [prefixSelector('127.0.0.0', 8), prefixSelector('::1')];
   return facts.nameServers.filter((address) => {
     const server = prefixSelector(address);

@@ -1,9 +1,10 @@
 // The nftables guard: protected traffic may use no interface but ours, whatever the routes say.
+import { createHash } from 'node:crypto';
 import { canonicalAddress, familyOf } from '../../ipsec/address.js';
 import { Protocol } from '../../ipsec/protocols.js';
 import { hasPorts, toPrefixes } from '../../ipsec/selector.js';
 import { interfaceName } from './devices.js';
-import { flowsTo, groupBy, guardedFlows, runsOf, translatedFlows } from './flows.js';
+import { flowsTo, groupBy, guardedFlows, heldFlows, runsOf, translatedFlows } from './flows.js';
 import type { Flow } from './flows.js';
 import type { Inside } from './inside.js';
 import { markChains } from './mark.js';
@@ -18,6 +19,7 @@ import {
 } from './matches.js';
 import type { FlowGroup, SetText } from './matches.js';
 import { memorySets } from './memory.js';
+import { peerSets } from './peers.js';
 import { ERROR_TYPES, matchQuotes } from './quotes.js';
 import { parsePrefix } from './ranges.js';
 import { POLICY_GROUP, ROUTED_GROUP } from './setup.js';
@@ -28,6 +30,9 @@ export interface Statement {
   readonly kind: 'counter' | 'set' | 'element' | 'chain' | 'rule';
   readonly text: string;
 }
+
+/** Begins a table's label, and gives the version of its format. */
+export const LABEL_PREFIX = 'format2_';
 
 const ELEMENTS_PER_STATEMENT = 100;
 
@@ -52,7 +57,7 @@ export function planGuard(
   inside: Inside,
 ): Statement[] {
   const policies = runsOf(flows).flatMap((run, index) => groupFlows(run, `policies_${index}`));
-  const guarded = groupFlows(guardedFlows(setup, facts), 'guarded');
+  const guarded = groupFlows([...guardedFlows(setup, facts), ...heldFlows(setup)], 'guarded');
   return [
     ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): Statement => ({
       kind: 'counter',
@@ -71,7 +76,9 @@ export function planGuard(
       `iifgroup ${ROUTED_GROUP} accept`,
       ...guarded.map(inboundRule),
     ]),
-    ...memorySets(inside.remembered).flatMap(setStatements),
+    ...[...memorySets(inside.remembered), ...peerSets(setup.knownPeers ?? [])].flatMap(
+      setStatements,
+    ),
     ...decryptedChain(inside.barred),
     ...hooks(setup, inside),
     ...markChains(setup.mark).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
@@ -218,10 +225,17 @@ function setStatements({ name, type, elements }: SetText): Statement[] {
   return statements;
 }
 
+/** The name of an empty chain. Guards with the same label are the same. */
+export function labelOf(statements: readonly Statement[]): string {
+  const digest = createHash('sha256').update(JSON.stringify(statements)).digest('hex');
+  return LABEL_PREFIX + digest.slice(0, 16);
+}
+
 /** Each plan gets a table of its own, so that the old guard stands until the new one does. */
 export function guardCommands(statements: readonly Statement[], table: string): string[] {
   return [
     `add table inet ${table}`,
+    `add chain inet ${table} ${labelOf(statements)}`,
     ...statements.map(({ kind, text }) => `add ${kind} inet ${table} ${text}`),
   ];
 }

@@ -44,16 +44,49 @@ export interface SourceNat {
   readonly to: string;
 }
 
+/** Marks a policy whose remote end is the peer's own address. It has none while that is unknown. */
+export interface ToPeer {
+  /** What the tunnel is known by in a later configuration. One of them is enough. */
+  readonly names: readonly string[];
+  /** The address comes from a host name or from a call. */
+  readonly isLearned: boolean;
+  /** The local ends that do not depend on the way to the peer. */
+  readonly sources: readonly Selector[];
+  /** Whichever address this host uses towards the peer is a local end too. */
+  readonly isFromHost: boolean;
+}
+
+export interface HostPolicy extends Policy {
+  readonly toPeer?: ToPeer;
+}
+
+export interface KnownPeer {
+  /** A digest of one of the names that its tunnel goes by. */
+  readonly owner: string;
+  readonly address: string;
+  /** Absent while a policy has the address. Infinite while its tunnel has none at all. */
+  readonly heldUntilMs?: number;
+}
+
+/** Traffic with earlier addresses of peers. It is guarded, but not routed. */
+export interface HeldPeers {
+  readonly local: readonly Selector[];
+  readonly isFromHost: boolean;
+  readonly remote: readonly Selector[];
+}
+
 export interface HostSetup {
   readonly interfaces: readonly HostInterface[];
   /** Also those of disabled tunnels, which keep their guard. */
-  readonly policies: readonly Policy[];
+  readonly policies: readonly HostPolicy[];
   readonly peers: readonly HostPeer[];
   /** The local ports of IKE and of ESP in UDP. */
   readonly udpPorts: readonly number[];
   /** The SO_MARK of every IKE, ESP and AH socket. It takes their packets past routes and guard. */
   readonly mark: number;
   readonly snat?: readonly SourceNat[];
+  readonly held?: readonly HeldPeers[];
+  readonly knownPeers?: readonly KnownPeer[];
 }
 
 export interface HostAddress {

@@ -19,7 +19,14 @@ import type { Selector } from '../../ipsec/selector.js';
 import type { Route } from '../dataplane/route-probe.js';
 import { anyAddress, FAMILIES } from '../host/ranges.js';
 import { POLICY_INTERFACE_ID } from '../host/setup.js';
-import type { HostInterface, HostPeer, HostSetup, SourceNat } from '../host/setup.js';
+import type {
+  HostInterface,
+  HostPeer,
+  HostPolicy,
+  HostSetup,
+  SourceNat,
+  ToPeer,
+} from '../host/setup.js';
 import type { Place } from './places.js';
 
 /** Assumed while there is no route. */
@@ -31,7 +38,7 @@ const UNSPECIFIED_ADDRESS = { 4: '0.0.0.0', 6: '::' } as const;
 const GCM_OVERHEAD = { outsideBytes: 32, alignment: 4, trailerBytes: 2 };
 
 export interface TunnelNeeds {
-  readonly policies: readonly Policy[];
+  readonly policies: readonly HostPolicy[];
   readonly peer: HostPeer;
   readonly udpPorts: readonly number[];
   readonly rawProtocols: readonly number[];
@@ -75,18 +82,47 @@ export function needsOf(config: TunnelConfig, place: Place, route?: Route): Tunn
 
 /** An omitted subnet list means that end's own address. */
 export function policyOf(
-  { name }: TunnelConfig,
+  config: TunnelConfig,
   { localSubnets, remoteSubnets }: Pick<ChildConfig, 'localSubnets' | 'remoteSubnets'>,
   { order, interfaceId }: Place,
   ends: Partial<Ends>,
-): Policy {
-  const only = (address?: string): Selector[] | undefined =>
-    address === undefined ? undefined : [prefixSelector(address)];
+): HostPolicy {
   const remote = remoteSubnets ?? only(ends.remote) ?? [];
   // Until our own address is known it could be any, so any is guarded.
   const families = ends.remote === undefined ? FAMILIES : [familyOf(ends.remote)];
   const local = localSubnets ?? only(ends.local) ?? families.map(anyAddress);
-  return { tunnel: name, action: 'protect', order, interfaceId, local, remote };
+  const policy: Policy = {
+    tunnel: config.name,
+    action: 'protect',
+    order,
+    interfaceId,
+    local,
+    remote,
+  };
+  return remoteSubnets ? policy : { ...policy, toPeer: toPeerOf(config, localSubnets) };
+}
+
+function only(address?: string): Selector[] | undefined {
+  return address === undefined ? undefined : [prefixSelector(address)];
+}
+
+function toPeerOf(config: TunnelConfig, localSubnets?: readonly Selector[]): ToPeer {
+  const { name, local, remoteKind, snat } = config;
+  const fixed = localSubnets ?? only(local);
+  return {
+    names: [`tunnel ${name}`, ...peerNames(config)],
+    isLearned: remoteKind !== 'address',
+    sources: [...(fixed ?? []), ...(snat?.from ?? [])],
+    isFromHost: fixed === undefined || (snat !== undefined && snat.from === undefined),
+  };
+}
+
+/** By these a tunnel that has been renamed finds the addresses that it had. */
+function peerNames(config: TunnelConfig): string[] {
+  if (isManual(config) || config.remoteKind === 'address') return [];
+  if (config.remoteKind === 'name') return [`host ${config.remote.toLowerCase()}`];
+  const { remoteId } = config.keying;
+  return remoteId === 'any' ? [] : [`id ${remoteId.type} ${remoteId.data.join()}`];
 }
 
 export function sourceNatOf(
