@@ -136,12 +136,15 @@ static bool run_aead(const cipher *self, void *context, byte_array associated, b
 bool cipher_seal(const cipher *self, const uint8_t *iv, byte_array associated, byte_array payload,
                  uint8_t *tag) {
   void *context = self->contexts[ENCRYPT];
-  OSSL_PARAM params[] = {OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, tag, self->tag_bytes),
+  uint64_t made[MAX_AEAD_TAG_BYTES / sizeof(uint64_t)] = {0};
+  OSSL_PARAM params[] = {OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, made, self->tag_bytes),
                          OSSL_PARAM_END};
-  return self->init[ENCRYPT](context, NULL, 0, iv, self->iv_bytes, NULL) &&
-         run_aead(self, context, associated, payload) && self->get_params(context, params) &&
-         // A provider ignores a parameter that it does not know, and still succeeds.
-         params[0].return_size == self->tag_bytes;
+  if (!self->init[ENCRYPT](context, NULL, 0, iv, self->iv_bytes, NULL) ||
+      !run_aead(self, context, associated, payload) || !self->get_params(context, params))
+    return false;
+  memcpy(tag, made, self->tag_bytes);
+  // A provider skips a parameter that it does not know, and CCM sets no `return_size` to tell by.
+  return (made[0] | made[1]) != 0;
 }
 
 bool cipher_unseal(const cipher *self, const uint8_t *iv, byte_array associated, byte_array payload,
