@@ -1,5 +1,6 @@
 import type { Registration } from './registration.js';
 import type { Request } from './request.js';
+import type { SelfTest } from './self-test.js';
 import type { Candidate } from './suite.js';
 
 /** A session's stay with one producer. Once retired, it lasts until its requests are back. */
@@ -17,10 +18,12 @@ export class Binding {
   constructor(
     readonly candidate: Candidate,
     state: unknown,
+    /** Set if this is no consumer's session. */
+    readonly selfTest?: SelfTest,
   ) {
     this.registration = candidate.registration;
     this.#state = state;
-    this.registration.bindings.add(this);
+    if (!selfTest) this.registration.bindings.add(this);
   }
 
   /** Behind a getter, so that printing a session shows no key. */

@@ -24,7 +24,10 @@ export interface FrameworkOptions {
   queueLimit?: number;
   /** How work is spread over producers. The default is `measured`. */
   balance?: Balance;
-  /** Hears in a microtask why a producer failed. Its requests get their answers either way. */
+  /**
+   * Hears in a microtask why a producer failed. Its requests get their answers either way.
+   * Without it, a failed self-test is a warning of the process.
+   */
   onProducerError?: (name: string, error: unknown) => void;
 }
 
@@ -53,6 +56,7 @@ export class Framework implements KeyDispatcher {
     this.#registry = new Registry(
       balance,
       (hardwareOnly) => new VirtualProducer(this, { hardwareOnly }),
+      () => this.#scheduleHandOver(),
       onProducerError,
     );
     this.#queueLimit = queueLimit;
@@ -177,6 +181,11 @@ export class Framework implements KeyDispatcher {
     return this.#registry.neededFrom(id);
   }
 
+  /** @internal Reports a self-test that failed in another thread. */
+  reportSelfTest(id: ProducerId, error: Error): void {
+    this.#registry.byId(id).reportLoudly(error);
+  }
+
   /** Tells the framework's owner of a fault that happened outside any call. */
   reportError(id: ProducerId, error: unknown): void {
     this.#registry.byId(id).report(error);
@@ -205,6 +214,7 @@ export class Framework implements KeyDispatcher {
     const { registration } = binding;
     registration.held--;
     if (request.costNs !== 0 || registration.isFull) this.#settleAccounts(request, registration);
+    if (binding.selfTest !== undefined) return binding.selfTest.answer(request, status);
     this.#pending--;
     this.#finish(request, status);
     binding.finish(request);

@@ -10,7 +10,7 @@ type Answers = Pick<Framework, 'done'>;
 export function handOver(registration: Registration, framework: Answers): boolean {
   const { waiting: batch, latecomers } = registration;
   const offered = batch.length;
-  if (registration.isFull) return true;
+  if (registration.isFull || registration.selfTests.size > 0) return true;
   if (registration.hasWithdrawn) return false;
   registration.held += offered;
   // What the producer dispatches during its call must not join the batch that it is reading.

@@ -1,6 +1,6 @@
 // Where one session lives: its home, and the replicas that its traffic has called for.
 import type { SessionParams } from './algorithms.js';
-import { Binding } from './binding.js';
+import type { Binding } from './binding.js';
 import type { Registry } from './registry.js';
 import type { Request } from './request.js';
 import { SHORT_QUEUE } from './suite.js';
@@ -124,7 +124,7 @@ export class Placement {
   #replicaOn(candidate: Candidate): Binding {
     let replica = this.#replicas?.get(candidate);
     if (replica === undefined || replica.retired) {
-      replica = openReplica(candidate, this.#params);
+      replica = openReplica(this.#registry, candidate, this.#params);
       if (replica === undefined) return this.home;
       (this.#replicas ??= new Map()).set(candidate, replica);
     }
@@ -142,12 +142,15 @@ function isWithin({ payloadLength, authLength }: Request, bytes: number): boolea
   return payloadLength < bytes && authLength < bytes;
 }
 
-function openReplica(candidate: Candidate, params: SessionParams): Binding | undefined {
-  const { producer, bindings } = candidate.registration;
+function openReplica(
+  registry: Registry,
+  candidate: Candidate,
+  params: SessionParams,
+): Binding | undefined {
+  const { bindings } = candidate.registration;
   try {
-    const state = producer.newSession(params);
-    if (state !== undefined)
-      return Object.assign(new Binding(candidate, state), { isReplica: true });
+    const replica = registry.open(candidate, params);
+    if (replica) return Object.assign(replica, { isReplica: true });
   } catch {
     // The same as a refusal: the session has its home.
   }

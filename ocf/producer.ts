@@ -15,6 +15,8 @@ export interface Producer<State = unknown> {
   readonly hardware: boolean;
   /** Set by a producer that works off the calling thread: the delay that a round trip adds. */
   readonly latencyNs?: number;
+  /** @internal It only passes requests to a framework, which tests the producers that do the work. */
+  readonly relays?: true;
 
   /**
    * Its speed for such sessions, rated or measured. The keys in `params` are zeroes. Without it, a

@@ -5,6 +5,7 @@ import type { KeyKind } from './key-operations.js';
 import type { KeyProducer } from './key-producer.js';
 import type { Producer } from './producer.js';
 import type { Request } from './request.js';
+import type { SelfTest } from './self-test.js';
 
 /** How much busy time goes into one measurement of an asynchronous producer. */
 const SAMPLE_MS = 5;
@@ -21,6 +22,8 @@ export class Registration {
   readonly keyKinds = new Set<KeyKind>();
   keyProducer: KeyProducer | undefined = undefined;
   readonly bindings = new Set<Binding>();
+  /** Those that are under way. Until the last has ended, it is offered no other request. */
+  readonly selfTests = new Set<SelfTest>();
   /** Requests that it has not taken yet. */
   waiting = new ReusableBatch<Request>();
   /** Stands in for `waiting` while the producer reads that. */
@@ -54,6 +57,12 @@ export class Registration {
   /** Not at once, so that a listener that throws or unregisters finds nothing half done. */
   report(error: unknown): void {
     queueMicrotask(() => this.onError?.(this.producer.name, error));
+  }
+
+  /** With no listener, it is a warning of the process. */
+  reportLoudly(error: Error): void {
+    if (this.onError) this.report(error);
+    else process.emitWarning(`the crypto producer ${this.producer.name}: ${error.message}`);
   }
 
   offers(algorithms: readonly AlgorithmName[]): boolean {

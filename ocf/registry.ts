@@ -4,6 +4,7 @@ import { Binding } from './binding.js';
 import type { Producer } from './producer.js';
 import { Registration } from './registration.js';
 import type { ErrorListener } from './registration.js';
+import { SelfTest } from './self-test.js';
 import { Candidate, Suite } from './suite.js';
 import type { Balance } from './suite.js';
 
@@ -31,6 +32,7 @@ export class Registry {
   constructor(
     readonly balance: Balance,
     newVirtual: (hardwareOnly: boolean) => Producer,
+    private readonly onSelfTestEnd: () => void,
     private readonly onError?: ErrorListener,
   ) {
     this.virtual = new Registration(newVirtual(false), onError);
@@ -59,6 +61,10 @@ export class Registry {
     for (const binding of registration.bindings) {
       if (!registration.offers(binding.candidate.algorithms)) binding.retire();
     }
+    for (const test of registration.selfTests) {
+      if (!registration.offers(test.candidate.algorithms)) test.abandon();
+    }
+    for (const suite of this.#suites.values()) suite.forgetSelfTest(registration);
     this.#rankAgain();
   }
 
@@ -82,29 +88,42 @@ export class Registry {
     for (const candidate of this.#homesFor(suite, params)) {
       if (candidate.registration === current?.registration) return current;
       try {
-        const state = candidate.registration.producer.newSession(params);
-        if (state !== undefined) return new Binding(candidate, state);
+        const binding = this.open(candidate, params);
+        if (binding) return binding;
       } catch (error) {
         cause = error;
       }
     }
     const kind = suite.hardwareOnly ? 'hardware crypto producer' : 'crypto producer';
-    const attached = this.list().map(({ name }) => name);
+    const attached = this.#present().map(
+      (each) => each.producer.name + (suite.hasRefused(each) ? ', which failed its self-test' : ''),
+    );
     return new Error(
       `no ${kind} takes ${suite.algorithms.join(' with ')} (attached: ${attached.join(', ') || 'none'})`,
       { cause },
     );
   }
 
+  /** The only way to a producer. Undefined if it declines, or has failed its self-test. */
+  open(candidate: Candidate, params: SessionParams): Binding | undefined {
+    const { producer } = candidate.registration;
+    if (!producer.relays) {
+      if (candidate.selfTest === 'due') this.#startSelfTest(candidate, params);
+      if (candidate.selfTest === 'due' || candidate.selfTest === 'failed') return undefined;
+    }
+    const state = producer.newSession(params);
+    return state === undefined ? undefined : new Binding(candidate, state);
+  }
+
   /** The algorithms that only it offers and that a session uses, even one that has yet to move to it. */
   neededFrom(id: ProducerId): AlgorithmName[] {
     const registration = this.byId(id);
     const inUse = [...this.#suites.values()].filter(({ sessions }) => sessions > 0);
-    const used = new Set(inUse.flatMap(({ algorithms }) => algorithms));
     const others = this.registrations.filter((other) => other !== registration);
-    return [...registration.algorithms].filter(
-      (name) => used.has(name) && !others.some(({ algorithms }) => algorithms.has(name)),
-    );
+    const needs = (suite: Suite, name: AlgorithmName): boolean =>
+      suite.algorithms.includes(name) &&
+      !others.some((other) => other.algorithms.has(name) && !suite.hasRefused(other));
+    return [...registration.algorithms].filter((name) => inUse.some((suite) => needs(suite, name)));
   }
 
   list(): ProducerListing[] {
@@ -120,6 +139,37 @@ export class Registry {
     const registration = this.registrations[id];
     if (!registration) throw new RangeError(`no crypto producer has the id ${id}`);
     return registration;
+  }
+
+  #startSelfTest(candidate: Candidate, params: SessionParams): void {
+    let isLate = false;
+    const test = SelfTest.open(candidate, params, (problem) => {
+      if (problem) this.#refuse(candidate, problem);
+      else candidate.selfTest = 'passed';
+      if (!isLate) return;
+      // The test's session may have taken the producer's last place from a real one.
+      candidate.skips = 0;
+      this.epoch++;
+      this.onSelfTestEnd();
+    });
+    if (!test) return;
+    candidate.selfTest = 'running';
+    test.advance();
+    isLate = true;
+  }
+
+  /** Its sessions move as if it had left, and their requests are untouched. */
+  #refuse(candidate: Candidate, cause: Error): void {
+    const { registration, algorithms } = candidate;
+    candidate.selfTest = 'failed';
+    for (const binding of registration.bindings) {
+      if (binding.candidate !== candidate) continue;
+      binding.retire();
+      registration.hasWithdrawn = true;
+    }
+    this.#rankAgain();
+    const message = `it failed its self-test for ${algorithms.join(' with ')}, and is not used for that`;
+    registration.reportLoudly(new Error(`${message}: ${cause.message}`, { cause }));
   }
 
   /** Hardware, then a split that puts at least one half on hardware, then software. */

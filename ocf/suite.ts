@@ -24,6 +24,7 @@ export class Candidate {
   byteNs = 0;
   /** After it refuses a replica, it is passed over this many times. */
   skips = 0;
+  selfTest: 'due' | 'running' | 'passed' | 'failed' = 'due';
 
   constructor(
     readonly registration: Registration,
@@ -86,7 +87,8 @@ export class Suite {
     const ranked = (this.ranked = present
       .filter((each) => each.offers(this.algorithms))
       .filter(({ producer }) => producer.hardware || !this.hardwareOnly)
-      .map((each) => this.#candidateFor(each)));
+      .map((each) => this.#candidateFor(each))
+      .filter(({ selfTest }) => selfTest !== 'failed'));
     this.contenders = [];
     if (balance === 'sessions' || ranked.length < 2) return;
 
@@ -105,6 +107,16 @@ export class Suite {
     this.smallBytes = spareNs > 0 ? Math.min(spareNs / byteNs, MAX_SMALL_BYTES) | 0 : 0;
     if (asynchronous.length > 0)
       this.contenders = inline ? [inline, ...asynchronous] : asynchronous;
+  }
+
+  /** If it comes back, it must prove itself again. */
+  forgetSelfTest(registration: Registration): void {
+    const candidate = this.#candidates.get(registration);
+    if (candidate && !registration.offers(this.algorithms)) candidate.selfTest = 'due';
+  }
+
+  hasRefused(registration: Registration): boolean {
+    return this.#candidates.get(registration)?.selfTest === 'failed';
   }
 
   #candidateFor(registration: Registration): Candidate {

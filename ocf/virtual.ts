@@ -27,6 +27,7 @@ type Step = Request<Request | undefined>;
 export class VirtualProducer implements Producer<Halves> {
   readonly name = 'virtual';
   readonly hardware = false;
+  readonly relays = true;
   readonly #framework: Framework;
   readonly #spareSteps: Step[] = [];
 

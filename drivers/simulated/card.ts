@@ -4,11 +4,11 @@ import { ALL_ALGORITHMS } from '../../ocf/algorithms.js';
 import type { SessionParams } from '../../ocf/algorithms.js';
 import type { Batch } from '../../ocf/batch.js';
 import type { Framework } from '../../ocf/framework.js';
+import { Layout } from '../../ocf/layout.js';
 import { stateOf } from '../../ocf/producer.js';
 import type { Cost, Producer } from '../../ocf/producer.js';
 import type { ProducerId } from '../../ocf/registry.js';
 import type { Request } from '../../ocf/request.js';
-import type { Session } from '../../ocf/session.js';
 import { perform } from '../software/operations.js';
 
 /** A timer is too coarse for a shorter wait, so the card polls. */
@@ -81,7 +81,7 @@ export class SimulatedCard implements Producer<SessionParams> {
     this.#engineFreeAtMs = Math.max(this.#engineFreeAtMs, performance.now());
     for (let index = 0; index < taken; index++) {
       const request = batch.at(index);
-      const bytes = (request.session as Session).layout.workBytes(request);
+      const bytes = new Layout(stateOf(request)).workBytes(request);
       this.#engineFreeAtMs += ((requestNs + byteNs * bytes) * this.#options.slowdown) / 1e6;
       this.#ring.push({ request, dueMs: this.#engineFreeAtMs + this.latencyNs / 1e6 });
     }

@@ -15,6 +15,8 @@ const MAX_BUFFERS = 64;
 
 export interface LaneEvents {
   done(request: Request, status: Status): void;
+  /** A producer failed in the thread, where the next one serves. */
+  warned(problem: string): void;
   /** The thread has exited unasked. The requests that it held are answered after this call. */
   died(lane: Lane, error: Error): void;
 }
@@ -43,7 +45,7 @@ export class Lane {
       execArgv: [],
       resourceLimits: { maxYoungGenerationSizeMb: 1 },
     })
-      .on('message', () => this.#collect())
+      .on('message', (problem: string | 0) => (problem ? events.warned(problem) : this.#collect()))
       .on('error', (thrown: Error) => (error = thrown))
       .on('exit', () => this.#isStopped || this.#answerAfterDeath(error));
     this.#worker.unref();

@@ -39,6 +39,7 @@ export function attachWorkers(framework: Framework, options: WorkersOptions = {}
 class WorkersProducer implements Producer<SessionParams> {
   readonly name = 'workers';
   readonly hardware = true;
+  readonly relays = true;
   readonly latencyNs = ROUND_TRIP_NS;
   readonly id: ProducerId;
   #lanes: Lane[] = [];
@@ -93,6 +94,8 @@ class WorkersProducer implements Producer<SessionParams> {
       this.#lanes.push(
         new Lane(this.options, {
           done: (request, status) => this.framework.done(request, status),
+          warned: (problem) =>
+            this.framework.reportSelfTest(this.id, new Error(`in a worker, ${problem}`)),
           died: (lane, error) => this.#onDeath(lane, error),
         }),
       );

@@ -14,7 +14,9 @@ import type { Order, Ring, ThreadData } from './ring.js';
 const CHUNK_REQUESTS = 32;
 
 class Thread {
-  readonly #framework = new Framework();
+  readonly #framework = new Framework({
+    onProducerError: (name, error) => this.port.postMessage(`${name}: ${(error as Error).message}`),
+  });
   readonly #sessions = new Map<number, Session>();
   readonly #buffers: Uint8Array[] = [];
   readonly #requests: Request<number>[];
@@ -36,13 +38,16 @@ class Thread {
     );
   }
 
-  run(): void {
+  async run(): Promise<void> {
     const { cursors } = this.#ring;
     while (!this.#isStopped) {
       const doorbell = Atomics.load(cursors, Cursor.Doorbell);
       const waiting = (Atomics.load(cursors, Cursor.Queued) - this.#next) | 0;
-      for (let order; (order = receiveMessageOnPort(this.port));)
+      for (let order; (order = receiveMessageOnPort(this.port));) {
         this.#obey(order.message as Order);
+        // A failed self-test is reported in a microtask, and nothing else in this loop yields.
+        await Promise.resolve();
+      }
       if (waiting > 0) this.#runChunk(Math.min(waiting, CHUNK_REQUESTS));
       else if (!this.#isStopped) Atomics.wait(cursors, Cursor.Doorbell, doorbell);
     }
@@ -81,4 +86,4 @@ class Thread {
   }
 }
 
-new Thread(parentPort as MessagePort, workerData as ThreadData).run();
+await new Thread(parentPort as MessagePort, workerData as ThreadData).run();

@@ -1,4 +1,6 @@
 import { createCipheriv } from 'node:crypto';
+import { cpSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import t from 'tap';
 import { attachDrivers } from '#drivers/index.js';
 import { sampleRequests } from '#drivers/measure.js';
@@ -150,4 +152,25 @@ t.test('an idle thread ends, and work starts another', async (t) => {
   endIdlePeriod();
   await until('its end', () => first.threadId === -1);
   t.not(await encryptOne(), first);
+});
+
+t.test('a producer that fails its self-test in a worker is refused there', async (t) => {
+  // A copy of the package whose addons answer every request without touching it.
+  const root = t.testdir({ 'package.json': '{"type":"module"}' });
+  for (const folder of ['dist/ocf', 'dist/drivers']) {
+    cpSync(join(import.meta.dirname, '../..', folder), join(root, folder), { recursive: true });
+  }
+  writeFileSync(
+    join(root, 'dist/drivers/native/load.js'),
+    `const run = (table, buffer, descriptors) => descriptors.fill(1);
+    export const loadAddon = () => ({ newTable() {}, newSession: () => 0, freeSession() {}, run });`,
+  );
+  const drivers = await import(join(root, 'dist/drivers/index.js'));
+  const errors = [];
+  const framework = new Framework({ onProducerError: (_, { message }) => errors.push(message) });
+  drivers.attachDrivers(framework, ['workers'], { workers: 1 });
+  const finished = send(framework, framework.newSession(CBC), 2);
+  await until('the answers', () => finished.length === 2 && errors.length > 0);
+  t.same(finished.map(payloadOf), Array(2).fill(ENCRYPTED_ONCE));
+  t.match(errors, [/^in a worker, openssl: it failed its self-test for 3des-cbc/]);
 });

@@ -41,13 +41,20 @@ async function sendAll(framework, session, count, { fields, meanwhile } = {}) {
   return finished();
 }
 
+/** A card's first request waits for its self-test. */
+async function testedSession(framework) {
+  const session = framework.newSession(GCM);
+  await until('the self-test', () => session.placement.home.candidate.selfTest === 'passed');
+  return session;
+}
+
 const allOk = (count) => Array.from({ length: count }, (_, label) => `${label} ok`);
 
 t.test('a full producer pushes back, and nothing fails', async (t) => {
   const framework = new Framework();
   new SimulatedCard(framework, { ringDepth: 3 });
   const meanwhile = () => t.same(counts(framework, 'requests'), { simulated: 3 });
-  t.same(await sendAll(framework, framework.newSession(GCM), 50, { meanwhile }), allOk(50));
+  t.same(await sendAll(framework, await testedSession(framework), 50, { meanwhile }), allOk(50));
   t.same(counts(framework, 'requests'), { simulated: 50 });
 });
 
@@ -61,12 +68,13 @@ t.test('a card that is pulled out loses only the request in its engine', async (
   const framework = new Framework({ balance: 'sessions' });
   const card = new SimulatedCard(framework, { ringDepth: 4 });
   attachSoftware(framework);
-  const session = framework.newSession(GCM);
+  const session = await testedSession(framework);
   const log = await sendAll(framework, session, 10, { meanwhile: () => card.pullOut() });
   t.same(log, allOk(10).with(0, '0 EIO'));
   t.equal(session.driver, 'software');
 
   const spare = new SimulatedCard(framework);
+  await testedSession(framework);
   spare.isFailing = true;
   t.same(await sendAll(framework, session, 1), ['0 EIO'], 'the session went back to hardware');
 });
@@ -75,8 +83,13 @@ t.test("the paper's policy counts sessions, and leaves software the overflow", a
   const framework = new Framework({ balance: 'sessions' });
   attachSoftware(framework);
   for (const name of 'ab') new SimulatedCard(framework, { name, sessionLimit: 2 });
-  const drivers = Array.from({ length: 5 }, () => framework.newSession(GCM).driver);
-  t.same(drivers, ['a', 'b', 'a', 'b', 'software']);
+  const sessions = Array.from({ length: 5 }, () => framework.newSession(GCM));
+  // Until its self-test is over, a card has room for one fewer.
+  for (const session of sessions) await sendAll(framework, session, 1);
+  t.same(
+    sessions.map(({ driver }) => driver),
+    ['a', 'b', 'a', 'b', 'software'],
+  );
 });
 
 t.test('the default takes the fastest, and moves when a faster one arrives', async (t) => {
@@ -124,7 +137,8 @@ t.test('an idle replica makes room for a busy session', async (t) => {
   new SimulatedCard(framework, { name: 'home' });
   new SimulatedCard(framework, { name: 'small', sessionLimit: 1 });
   const [idle, busy] = [framework.newSession(GCM), framework.newSession(GCM)];
-  await sendAll(framework, idle, 10);
+  // The first round starts the self-tests.
+  for (let round = 0; round < 2; round++) await sendAll(framework, idle, 10);
   const taken = () => counts(framework, 'requests').small;
   const fromIdle = taken();
   t.ok(fromIdle > 0);
