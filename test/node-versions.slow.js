@@ -7,7 +7,7 @@ import { nodePrograms, OTHER_NODE_VERSIONS } from './support/conda.js';
 import './support/without-loader.js';
 
 const ROOT = join(import.meta.dirname, '..');
-const UNIT_FOLDERS = ['ocf', 'drivers', 'ipsec', 'config', 'gateway'];
+const UNIT_FOLDERS = ['ocf', 'drivers', 'ipsec', 'config', 'gateway', 'ike', 'replay', 'dataplane'];
 const SECONDS_PER_FILE = 120;
 
 // The file's own limit would cut the tests short. Each of them has a limit of its own.

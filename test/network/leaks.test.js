@@ -60,11 +60,18 @@ t.test('an error is judged by the ports that it quotes', async (t) => {
     [1, 2, 3].map((last) => (family === 4 ? `203.0.113.${last}/32` : `2001:db8:9::${last}/128`));
   const policies = [4, 6].flatMap((family) => {
     const [own, far] = [g, m].map(({ address }) => `${address[family]}/${family === 4 ? 32 : 128}`);
+    const [other, another] = [8, 9].map((last) => own.replace(/1(?=\/)/, last));
     return [
       ['bypass', `${own} udp 52`, far],
       ...[52, 53].flatMap((port) =>
         [far, ...others(family)].map((remote) => ['protect', `${own} udp ${port}`, remote]),
       ),
+      ...[own, other].flatMap((local) =>
+        [far, ...others(family)].map((remote) => ['protect', `${local} udp 55`, remote]),
+      ),
+      // Both ends are listed for this port, but not with each other.
+      ...others(family).map((remote) => ['protect', `${own} udp 56`, remote]),
+      ...[other, another].map((local) => ['protect', `${local} udp 56`, far]),
     ];
   });
   await g.run(applyCommand(lab, { policies }));
@@ -74,11 +81,11 @@ t.test('an error is judged by the ports that it quotes', async (t) => {
   const wire = await capture(m, 'to-g', { filter: ERRORS });
 
   for (const family of [4, 6]) {
-    for (const port of [52, 53, 54]) await sendDatagram(m, g.address[family], port);
+    for (const port of [52, 53, 54, 55, 56]) await sendDatagram(m, g.address[family], port);
   }
-  await until('the last error', () => wire.frames().length >= 4);
+  await until('the last error', () => wire.frames().length >= 6);
   await wire.stop();
   const ports = (await wire.lines()).map((text) => /udp port (\d+)/.exec(text)[1]);
-  t.same(ports, ['52', '54', '52', '54'], 'those about bypassed and other ports leave');
-  t.equal(await dropped(g), 2, 'those about the protected port do not');
+  t.same(ports, ['52', '54', '56', '52', '54', '56'], 'those about bypassed and other ports leave');
+  t.equal(await dropped(g), 4, 'those about the protected ports do not');
 });

@@ -108,7 +108,7 @@ export function inBothRoles(specs) {
  * espgate's, and the others are strongSwan's.
  */
 export async function startPairs(line, specs, options = {}) {
-  const { credentials, settings, logLevel, config, env } = options;
+  const { credentials, settings, logLevel, wrapper, config, env } = options;
   const pairs = specs.map((spec, index) => pairOf(line, spec, index + 1));
   const byName = (valueOf, prefix = '') =>
     Object.fromEntries(pairs.map((pair) => [prefix + pair.name, valueOf(pair)]));
@@ -127,6 +127,7 @@ export async function startPairs(line, specs, options = {}) {
   const [peer] = await Promise.all([
     startStrongSwan(line.p, configuration(false), {
       logLevel,
+      wrapper,
       settings: { ...crowd, ...settings },
     }),
     spreadHosts(line, pairs),

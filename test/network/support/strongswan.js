@@ -51,6 +51,7 @@ function flags(options) {
 class StrongSwan {
   #folder;
   #env;
+  #wrapper;
 
   constructor(node, options) {
     this.node = node;
@@ -58,7 +59,8 @@ class StrongSwan {
     const settingsFile = node.lab.file('strongswan.conf', formatSettings(daemonSettings(options)));
     this.#env = { STRONGSWAN_CONF: settingsFile, SWANCTL_DIR: this.#folder };
     mkdirSync(this.#folder);
-    this.process = node.spawn([CHARON], { env: this.#env });
+    this.#wrapper = options.wrapper ?? [];
+    this.process = node.spawn([...this.#wrapper, CHARON], { env: this.#env });
   }
 
   get log() {
@@ -74,7 +76,7 @@ class StrongSwan {
   /** Runs swanctl and returns its output. A failure is thrown, with the daemon's log. */
   async swanctl(...args) {
     try {
-      return await this.node.run([SWANCTL, ...args], { env: this.#env });
+      return await this.node.run([...this.#wrapper, SWANCTL, ...args], { env: this.#env });
     } catch (cause) {
       throw new Error(`${cause.message}\ncharon's log:\n${this.log}`, { cause });
     }
@@ -133,7 +135,8 @@ class StrongSwan {
 
 /**
  * Starts charon in a node and loads `configuration` (see `load`). Options: `logLevel`, `plugins`,
- * and `settings`, which are further keys of strongswan.conf's `charon` section.
+ * `wrapper`, a command to put in front of its programs, and `settings`, which are further keys of
+ * strongswan.conf's `charon` section.
  */
 export async function startStrongSwan(node, configuration, options = {}) {
   const daemon = new StrongSwan(node, options);

@@ -1,7 +1,13 @@
-// ML-KEM against strongSwan 6, which Debian 12 lacks. docs/peers.md says how to run this.
+// ML-KEM against strongSwan 6, from Debian 14: that of Debian 13 was built without it.
 import t from 'tap';
+import { debianRoot, inRoot } from '../support/debian.js';
 import { inBothRoles, rekeyFromPeer, silentFlows, startPairs } from '../support/ike.js';
 import { createLine } from '../support/index.js';
+
+const PACKAGES = [
+  ...['strongswan-charon', 'strongswan-swanctl', 'libcharon-extra-plugins'],
+  ...['libstrongswan-standard-plugins', 'libstrongswan-extra-plugins'],
+];
 
 /** For IKE, and for the Child SA's rekeys. */
 const SUITES = [
@@ -12,6 +18,7 @@ const SUITES = [
 ];
 
 t.test('ML-KEM in both roles, through rekeys from each side', async (t) => {
+  const wrapper = inRoot(await debianRoot('forky', PACKAGES));
   const line = await createLine(t);
   const specs = SUITES.map(([ike, esp], index) => ({
     title: ike,
@@ -20,7 +27,8 @@ t.test('ML-KEM in both roles, through rekeys from each side', async (t) => {
     theirs: { proposals: ike },
     child: { esp_proposals: esp },
   }));
-  const { gateway, peer, pairs } = await startPairs(line, inBothRoles(specs));
+  const { gateway, peer, pairs } = await startPairs(line, inBothRoles(specs), { wrapper });
+  t.match(peer.log, /strongSwan 6\./);
   const names = pairs.map(({ name }) => name);
 
   async function assertCarried(when) {
