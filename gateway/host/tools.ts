@@ -29,8 +29,8 @@ export async function ipBatch(commands: readonly string[], family?: Family): Pro
 }
 
 /** Tables, protocols and groups come as numbers, whatever the host calls them. */
-export async function ipList<Entry>(...words: string[]): Promise<Entry[]> {
-  return JSON.parse((await run('ip', ['-json', '-Numeric', ...words])) || '[]') as Entry[];
+export function ipList<Entry>(...words: string[]): Promise<Entry[]> {
+  return readList(words, Infinity);
 }
 
 /** Like `ipList`, but gives up on a list that is longer than `maxBytes`. */
@@ -39,10 +39,20 @@ export async function ipShortList<Entry>(
   ...words: string[]
 ): Promise<Entry[] | undefined> {
   try {
+    return await readList<Entry>(words, maxBytes);
+  } catch (error) {
+    if (error instanceof RangeError) return undefined;
+    throw error;
+  }
+}
+
+async function readList<Entry>(words: readonly string[], maxBytes: number): Promise<Entry[]> {
+  try {
     const json = await run('ip', ['-json', '-Numeric', ...words], [], maxBytes);
     return JSON.parse(json || '[]') as Entry[];
   } catch (error) {
-    if (error instanceof RangeError) return undefined;
+    // Before the first address there is no main table, and Debian 11's ip takes that for an error.
+    if (error instanceof HostError && error.message.includes('FIB table does not exist')) return [];
     throw error;
   }
 }

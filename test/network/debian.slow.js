@@ -49,6 +49,10 @@ async function carryTraffic(t, root, { nft, producers }) {
   const pristine = await hostState(g);
   const wire = await capture(m, 'to-g', { snapLength: 256 });
 
+  const bare = await line.lab.node('bare');
+  await (await startGateway(bare, { tunnels }, { wrapper, program })).kill();
+  t.match(await bare.run('nft list tables'), /espgate/, 'it starts before the host has an address');
+
   let gateway;
   for (const producer of [undefined, ...producers]) {
     const which = producer ?? 'the default';
