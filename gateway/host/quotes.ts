@@ -96,7 +96,9 @@ function oneOf(values: readonly string[]): string {
 
 function matchDestination(local: Selector): string {
   if (isAnyAddress(local)) return '';
-  return `${QUOTED[local.family].destination} ${hex(local.first)}-${hex(local.last)}`;
+  // An old nft refuses a range of one value.
+  const end = local.first === local.last ? '' : `-${hex(local.last)}`;
+  return `${QUOTED[local.family].destination} ${hex(local.first)}${end}`;
 }
 
 function hex(number: bigint): string {

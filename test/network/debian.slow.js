@@ -4,9 +4,17 @@ import { join } from 'node:path';
 import t from 'tap';
 import '../support/without-loader.js';
 import { debianRoot, exposePrograms, inRoot } from './support/debian.js';
-import { guardCounters, hostState } from './support/host.js';
+import { applyCommand, guardCounters, hostState } from './support/host.js';
 import { ikeTunnel, startPeer } from './support/ike.js';
-import { capture, createLine, ping, reaches, startGateway, transfer } from './support/index.js';
+import {
+  capture,
+  createLab,
+  createLine,
+  ping,
+  reaches,
+  startGateway,
+  transfer,
+} from './support/index.js';
 
 const PROJECT = join(import.meta.dirname, '../..');
 const PACKAGES = ['gcc', 'libc6-dev', 'libstdc++6', 'libipsec-mb-dev', 'iproute2', 'nftables'];
@@ -97,6 +105,35 @@ async function carryTraffic(t, root, { nft, producers }) {
   t.not((await inside.stop()).length, 0, 'and then cleartext does get in');
 }
 
+/** Selectors of every kind that is written in a way of its own, alone and in sets. */
+function everyShape() {
+  const families = [
+    { any: '0.0.0.0/0', net: (n) => `10.${n}.0.0/16`, host: (n) => `10.${n}.0.1/32` },
+    { any: '::/0', net: (n) => `fd00:${n}::/64`, host: (n) => `fd00:${n}::1/128` },
+  ];
+  const policies = families.flatMap(({ any, net, host }) => {
+    const sides = (n) => [[any], [net(n), net(n + 1)], [host(n), host(n + 1)], [host(n)]];
+    const pairs = sides(1).flatMap((locals) => sides(5).map((remotes) => [locals, remotes]));
+    return ['', ' tcp', ' udp 53', ' icmp 2048'].flatMap((service) =>
+      pairs.flatMap(([locals, remotes], index) =>
+        locals.flatMap((local) =>
+          remotes.map((remote) => [
+            ['bypass', 'discard', 'protect'][index % 3],
+            local + service,
+            remote + service,
+          ]),
+        ),
+      ),
+    );
+  });
+  const routed = [{ name: 'cloud', addresses: ['169.254.1.2/30'], routes: ['fd09::/64'] }];
+  const snat = [
+    { from: '172.17.0.0/16', remote: '10.5.0.0/16', to: '10.1.0.1' },
+    { remote: 'fd00:5::/64', to: 'fd00:1::1' },
+  ];
+  return { policies, routed, snat };
+}
+
 // The file's own limit would cut the tests short. Each of them has a limit of its own.
 t.setTimeout(0);
 
@@ -104,11 +141,18 @@ for (const release of RELEASES) {
   t.test(release.name, { timeout: 400_000 }, async (t) => {
     const root = await debianRoot(release.name, PACKAGES);
     await carryTraffic(t, root, release);
+    const programs = { ip: '/bin/ip', nft: '/sbin/nft' };
+    const folder = exposePrograms(root, programs, t.testdir());
+    const env = { ...process.env, PATH: `${folder}:${process.env.PATH}` };
+    const lab = await createLab(t);
+    const node = await lab.node('shapes');
+    const applied = await node.attempt(applyCommand(lab, everyShape()), {
+      env: { PATH: env.PATH },
+    });
+    t.match(applied, { code: 0, stderr: /^$/ }, 'its tools take rules of every shape');
+
     // npm test has run these with Debian 12's tools.
     if (release.name === 'bookworm') return;
-    const programs = { ip: '/bin/ip', nft: '/sbin/nft' };
-    const env = { ...process.env };
-    env.PATH = `${exposePrograms(root, programs, t.testdir())}:${env.PATH}`;
     const files = HOST_TESTS.map((name) => `test/network/${name}.test.js`);
     const args = ['scripts/run-tests.js', '120', ...files];
     t.spawn(process.execPath, args, { cwd: PROJECT, env, timeout: 0 }, 'with its ip and nft');

@@ -147,10 +147,6 @@ t.test('2,000 tunnels load in a user namespace, and each is routed and guarded',
     devices,
     samples.flatMap(() => ['esp0', 'out']),
   );
-  t.equal(
-    output.match(/== 0xa\w{4}00 ip daddr 11\./g).length,
-    policies.length,
-    'also against quotes',
-  );
+  t.equal(output.match(/== \w+ ip daddr 11\./g).length, policies.length, 'also against quotes');
   t.equal(output.match(/10\.\d+\.\d+\.0 \. 11\./g).length, policies.length);
 });
