@@ -50,7 +50,10 @@ static void run_counter_mode(const uint8_t *input, uint8_t *output, size_t block
   for (; blocks > 0; blocks--, input += BLOCK_BYTES, output += BLOCK_BYTES) {
     if (!self->failed && index_of(self, counter) >= self->blocks_held)
       fetch_keystream(self, counter);
-    if (self->failed) return;
+    if (self->failed) {
+      memset(output, 0, blocks * BLOCK_BYTES);
+      return;
+    }
     const uint8_t *mask = self->keystream + (size_t)index_of(self, counter) * BLOCK_BYTES;
     for (int at = 0; at < BLOCK_BYTES; at++)
       output[at] = input[at] ^ mask[at];

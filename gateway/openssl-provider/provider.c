@@ -71,8 +71,9 @@ static const char *socket_path(const OSSL_CORE_HANDLE *core, const OSSL_DISPATCH
   path = DEFAULT_SOCKET;
   OSSL_PARAM setting[] = {OSSL_PARAM_utf8_ptr("socket", &path, 0), OSSL_PARAM_END};
   for (; offered->function_id != 0; offered++)
-    if (offered->function_id == OSSL_FUNC_CORE_GET_PARAMS)
-      OSSL_FUNC_core_get_params(offered)(core, setting);
+    if (offered->function_id == OSSL_FUNC_CORE_GET_PARAMS &&
+        !OSSL_FUNC_core_get_params(offered)(core, setting))
+      return NULL;
   return path;
 }
 
@@ -87,7 +88,8 @@ __attribute__((visibility("default"))) int OSSL_provider_init(const OSSL_CORE_HA
                                                               void **context) {
   provider *self = OPENSSL_zalloc(sizeof *self);
   if (!self) return 0;
-  self->service = service_new(socket_path(core, offered));
+  const char *path = socket_path(core, offered);
+  if (path) self->service = service_new(path);
   self->local = OSSL_LIB_CTX_new();
   if (self->local) self->local_default = OSSL_PROVIDER_load(self->local, "default");
   if (!self->service || !self->local_default) {

@@ -4,11 +4,12 @@
 #include <string.h>
 
 static int unpad_oaep(const rsa_operation *self, uint8_t *output, const uint8_t *padded, int size) {
-  EVP_MD *digest = rsa_digest_param(self, OSSL_ASYM_CIPHER_PARAM_OAEP_DIGEST);
-  EVP_MD *mask_digest = rsa_digest_param(self, OSSL_ASYM_CIPHER_PARAM_MGF1_DIGEST);
+  EVP_MD *digest = NULL, *mask_digest = NULL;
+  bool has_digests = rsa_digest_param(self, OSSL_ASYM_CIPHER_PARAM_OAEP_DIGEST, &digest) &&
+                     rsa_digest_param(self, OSSL_ASYM_CIPHER_PARAM_MGF1_DIGEST, &mask_digest);
   uint8_t *label = NULL;
   int label_bytes = EVP_PKEY_CTX_get0_rsa_oaep_label(self->local, &label);
-  int length = label_bytes < 0
+  int length = !has_digests || label_bytes < 0
                    ? -1
                    : RSA_padding_check_PKCS1_OAEP_mgf1(output, size, padded, size, size, label,
                                                        label_bytes, digest, mask_digest);
@@ -31,12 +32,12 @@ static int decrypt(rsa_operation *self, uint8_t *output, size_t *written, size_t
                    const uint8_t *input, size_t length) {
   size_t size = *written = rsa_modulus_bytes(self);
   if (!output) return true;
-  int mode;
+  int mode = 0;
   if (EVP_PKEY_CTX_get_rsa_padding(self->local, &mode) <= 0) return false;
   if (mode != RSA_PKCS1_OAEP_PADDING && mode != RSA_PKCS1_PADDING && mode != RSA_NO_PADDING)
     return FAIL("the padding must be oaep, pkcs1 or none");
   if (length != size || room < size) return FAIL("input and output need %zu bytes each", size);
-  uint8_t padded[MAX_MODULUS_BYTES];
+  uint8_t padded[MAX_MODULUS_BYTES] = {0};
   if (!rsa_private(self, input, padded)) return false;
   int message_bytes = unpad(self, mode, output, padded);
   OPENSSL_cleanse(padded, size);

@@ -37,6 +37,7 @@ bool rsa_operation_init(rsa_operation *self, const rsa_key *key, rsa_local_init 
     if (!self->key || !self->local || init(self->local, NULL) <= 0) return false;
   }
   if (!self->key || !self->local) return FAIL("no key is set");
+  if (EVP_PKEY_get_size(self->key->local) <= 0) return FAIL("the RSA key has no modulus");
   if (rsa_modulus_bytes(self) > MAX_MODULUS_BYTES) return FAIL("the RSA key is too large");
   return rsa_operation_set_params(self, params);
 }
@@ -53,11 +54,12 @@ size_t rsa_modulus_bytes(const rsa_operation *self) {
   return EVP_PKEY_get_size(self->key->local);
 }
 
-EVP_MD *rsa_digest_param(const rsa_operation *self, const char *name) {
-  char digest[64] = "";
-  OSSL_PARAM asked[] = {OSSL_PARAM_utf8_string(name, digest, sizeof digest), OSSL_PARAM_END};
-  EVP_PKEY_CTX_get_params(self->local, asked);
-  return digest[0] ? EVP_MD_fetch(self->provider->local, digest, NULL) : NULL;
+bool rsa_digest_param(const rsa_operation *self, const char *name, EVP_MD **digest) {
+  char chosen[64] = "";
+  OSSL_PARAM asked[] = {OSSL_PARAM_utf8_string(name, chosen, sizeof chosen), OSSL_PARAM_END};
+  *digest = NULL;
+  if (EVP_PKEY_CTX_get_params(self->local, asked) <= 0) return false;
+  return !chosen[0] || (*digest = EVP_MD_fetch(self->provider->local, chosen, NULL));
 }
 
 bool rsa_private(const rsa_operation *self, const uint8_t *input, uint8_t *output) {

@@ -21,18 +21,19 @@ static bool pad_digest_info(uint8_t *padded, int size, const EVP_MD *digest, byt
 }
 
 static bool pad_pss(const rsa_operation *self, uint8_t *padded, const EVP_MD *digest, bytes hash) {
-  EVP_MD *mask_digest = rsa_digest_param(self, OSSL_SIGNATURE_PARAM_MGF1_DIGEST);
+  EVP_MD *mask_digest = NULL;
   RSA *key = (RSA *)EVP_PKEY_get0_RSA(self->key->local);
-  int salt_bytes;
+  int salt_bytes = 0;
   bool succeeded =
-      digest && EVP_PKEY_CTX_get_rsa_pss_saltlen(self->local, &salt_bytes) > 0 &&
+      digest && key && rsa_digest_param(self, OSSL_SIGNATURE_PARAM_MGF1_DIGEST, &mask_digest) &&
+      EVP_PKEY_CTX_get_rsa_pss_saltlen(self->local, &salt_bytes) > 0 &&
       RSA_padding_add_PKCS1_PSS_mgf1(key, padded, hash.data, digest, mask_digest, salt_bytes) > 0;
   EVP_MD_free(mask_digest);
   return succeeded;
 }
 
 static bool pad(const rsa_operation *self, uint8_t *padded, const EVP_MD *digest, bytes input) {
-  int size = rsa_modulus_bytes(self), mode;
+  int size = rsa_modulus_bytes(self), mode = 0;
   if (input.length > (size_t)size || (digest && input.length != (size_t)EVP_MD_get_size(digest)))
     return FAIL("cannot sign an input of %zu bytes with this key and digest", input.length);
   if (EVP_PKEY_CTX_get_rsa_padding(self->local, &mode) <= 0) return false;
@@ -55,8 +56,9 @@ static int sign(rsa_operation *self, uint8_t *signature, size_t *written, size_t
   *written = rsa_modulus_bytes(self);
   if (!signature) return true;
   if (room < *written) return FAIL("the signature needs %zu bytes", *written);
-  uint8_t padded[MAX_MODULUS_BYTES];
-  EVP_MD *digest = rsa_digest_param(self, OSSL_SIGNATURE_PARAM_DIGEST);
+  uint8_t padded[MAX_MODULUS_BYTES] = {0};
+  EVP_MD *digest;
+  if (!rsa_digest_param(self, OSSL_SIGNATURE_PARAM_DIGEST, &digest)) return false;
   bool is_padded = pad(self, padded, digest, (bytes){input, length});
   EVP_MD_free(digest);
   return is_padded && rsa_private(self, padded, signature);
@@ -90,7 +92,8 @@ static bool start_digest(rsa_operation *self, const char *name) {
       OSSL_PARAM_construct_utf8_string(OSSL_SIGNATURE_PARAM_DIGEST, (char *)name, 0),
       OSSL_PARAM_END};
   if (name && name[0] && !rsa_operation_set_params(self, choice)) return false;
-  EVP_MD *digest = rsa_digest_param(self, OSSL_SIGNATURE_PARAM_DIGEST);
+  EVP_MD *digest;
+  if (!rsa_digest_param(self, OSSL_SIGNATURE_PARAM_DIGEST, &digest)) return false;
   if (!digest) return FAIL("no digest is set");
   if (!self->digest) self->digest = EVP_MD_CTX_new();
   bool succeeded = self->digest && EVP_DigestInit_ex(self->digest, digest, NULL);
@@ -114,8 +117,8 @@ static int digest_update(rsa_operation *self, const uint8_t *data, size_t length
 
 static int digest_sign_final(rsa_operation *self, uint8_t *signature, size_t *written,
                              size_t room) {
-  uint8_t hash[EVP_MAX_MD_SIZE];
-  unsigned length;
+  uint8_t hash[EVP_MAX_MD_SIZE] = {0};
+  unsigned length = 0;
   if (!signature) return sign(self, NULL, written, room, NULL, 0);
   return self->digest && EVP_DigestFinal_ex(self->digest, hash, &length) &&
          sign(self, signature, written, room, hash, length);
@@ -123,8 +126,8 @@ static int digest_sign_final(rsa_operation *self, uint8_t *signature, size_t *wr
 
 static int digest_verify_final(rsa_operation *self, const uint8_t *signature,
                                size_t signature_bytes) {
-  uint8_t hash[EVP_MAX_MD_SIZE];
-  unsigned length;
+  uint8_t hash[EVP_MAX_MD_SIZE] = {0};
+  unsigned length = 0;
   return self->digest && EVP_DigestFinal_ex(self->digest, hash, &length) &&
          verify(self, signature, signature_bytes, hash, length);
 }

@@ -41,8 +41,8 @@ int rsa_operation_get_params(rsa_operation *self, OSSL_PARAM params[]);
 int rsa_operation_set_params(rsa_operation *self, const OSSL_PARAM params[]);
 
 size_t rsa_modulus_bytes(const rsa_operation *self);
-/** The digest that the parameter `name` holds, or NULL. The caller frees it. */
-EVP_MD *rsa_digest_param(const rsa_operation *self, const char *name);
+/** The digest that the parameter `name` holds, or NULL if it holds none. The caller frees it. */
+bool rsa_digest_param(const rsa_operation *self, const char *name, EVP_MD **digest);
 /** `input` and `output` are as long as the modulus. */
 bool rsa_private(const rsa_operation *self, const uint8_t *input, uint8_t *output);
 

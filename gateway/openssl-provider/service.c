@@ -26,7 +26,10 @@ service *service_new(const char *path) {
     (void)FAIL("the socket's path is too long: %s", path);
     return NULL;
   }
-  pthread_mutex_init(&self->turn, NULL);
+  if (pthread_mutex_init(&self->turn, NULL) != 0) {
+    OPENSSL_free(self);
+    return NULL;
+  }
   self->wire.descriptor = -1;
   self->wire.address.sun_family = AF_UNIX;
   strcpy(self->wire.address.sun_path, path);
