@@ -8,6 +8,7 @@ const SHARED_FOLDER = 'drivers/native';
 const ADDONS = {
   'packet-io': { folders: ['gateway/native'] },
   privileges: { folders: ['gateway/crypto-service/native'] },
+  crt: { folders: ['drivers/software/keys/native'] },
   openssl: { folders: ['drivers/openssl', 'drivers/batch'] },
   'ipsec-mb': {
     folders: ['drivers/ipsec-mb', 'drivers/batch'],

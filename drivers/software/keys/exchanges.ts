@@ -5,7 +5,7 @@ import type { JsonWebKey } from 'node:crypto';
 import { createRequire } from 'node:module';
 import type * as MlKem from '@noble/post-quantum/ml-kem.js';
 import type { GroupName, KeyResult } from '../../../ocf/key-operations.js';
-import { modExp, toNumber } from './mod-exp.js';
+import { modExp } from './mod-exp.js';
 import { MODP2048S256 } from './rfc5114.js';
 
 export interface Exchange {
@@ -159,6 +159,11 @@ function mlKem(name: 'ml_kem768' | 'ml_kem1024', keyBytes: number, textBytes: nu
       return kem.decapsulate(peerValue, secret);
     },
   };
+}
+
+/** Only for public values, since BigInt's time depends on them. */
+function toNumber(bytes: Uint8Array): bigint {
+  return BigInt(`0x0${Buffer.from(bytes).toString('hex')}`);
 }
 
 function checkLength({ length }: Uint8Array, expected: number): void {

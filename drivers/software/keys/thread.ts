@@ -1,6 +1,7 @@
 import { serveKeyOperations } from '../../key-threads.js';
 import { KeyCache } from './key-cache.js';
 import { performKeyOperation } from './perform.js';
+import { withSelfTest } from './self-test.js';
 
 const keys = new KeyCache();
-serveKeyOperations((operation) => performKeyOperation(operation, keys));
+serveKeyOperations(withSelfTest((operation) => performKeyOperation(operation, keys)));

@@ -1,8 +1,9 @@
-import { generateKeyPairSync } from 'node:crypto';
+import { constants, generateKeyPairSync, privateEncrypt } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { KeyThreads } from '#drivers/key-threads.js';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
+import { withSelfTest } from '#drivers/software/keys/self-test.js';
 import { attachSoftware } from '#drivers/software/producer.js';
 import { encode, encodeInteger, encodeOid, Tag } from '#ocf/der.js';
 import { Framework } from '#ocf/framework.js';
@@ -132,4 +133,33 @@ t.test('a backlog stays with its thread if no other can start', async (t) => {
   await draw();
   refuseThreads(t);
   t.same(await Promise.all(Array.from({ length: 64 }, draw)), Array(64).fill('ok'));
+});
+
+t.test('no secret prime becomes a BigInt', async (t) => {
+  const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 1024 });
+  const jwk = privateKey.export({ format: 'jwk' });
+  const [p, q, dp, dq, qInverse] = ['p', 'q', 'dp', 'dq', 'qi'].map((name) =>
+    Buffer.from(jwk[name], 'base64url'),
+  );
+  const base = Buffer.alloc(128, 1);
+  const conversions = t.capture(globalThis, 'BigInt', BigInt);
+  const { result } = performKeyOperation({ kind: 'mod-exp-crt', base, p, q, dp, dq, qInverse });
+  performKeyOperation({ kind: 'mod-exp', base, exponent: dp, modulus: p });
+  t.equal(conversions().length, 0);
+  t.same(
+    result.value,
+    privateEncrypt({ key: privateKey, padding: constants.RSA_NO_PADDING }, base),
+  );
+});
+
+t.test('a key thread does no exchange in a group that fails its self-test', async (t) => {
+  const start = { kind: 'exchange-start', group: 'ecp256' };
+  const zeroing = (kind) => (operation) => {
+    const outcome = performKeyOperation(operation);
+    if (kind.test(operation.kind)) outcome.result.shared.fill(0);
+    return outcome;
+  };
+  t.equal(withSelfTest(performKeyOperation)(start).status, 'ok');
+  t.match(withSelfTest(zeroing(/finish/))(start), { status: 'EIO', message: /do not agree/ });
+  t.match(withSelfTest(zeroing(/finish|answer/))(start), { status: 'EIO', message: /same secret/ });
 });

@@ -1,0 +1,40 @@
+// A key thread tries each group before its first real exchange in it. Two faulty ends would
+// agree on a fixed secret, and nothing else would show it.
+import type { GroupName, KeyKind, KeyOperation } from '../../../ocf/key-operations.js';
+import type { KeyOutcome, KeyResult } from '../../../ocf/key-operations.js';
+
+type Perform = (operation: KeyOperation) => KeyOutcome;
+
+export function withSelfTest(perform: Perform): Perform {
+  const problems = new Map<GroupName, string | undefined>();
+  return (operation) => {
+    if (!('group' in operation)) return perform(operation);
+    const { group } = operation;
+    if (!problems.has(group)) problems.set(group, problemWith(group, perform));
+    const problem = problems.get(group);
+    if (problem === undefined) return perform(operation);
+    return { status: 'EIO', message: `software failed its self-test for ${group}: ${problem}` };
+  };
+}
+
+function problemWith(group: GroupName, perform: Perform): string | undefined {
+  function resultOf<Kind extends KeyKind>(
+    operation: KeyOperation & { kind: Kind },
+  ): KeyResult<Kind> {
+    const outcome = perform(operation);
+    if (outcome.status !== 'ok') throw new Error(outcome.message);
+    return outcome.result;
+  }
+  try {
+    const { publicValue, secret } = resultOf({ kind: 'exchange-start', group });
+    const answer = (): KeyResult<'exchange-answer'> =>
+      resultOf({ kind: 'exchange-answer', group, peerValue: publicValue });
+    const { publicValue: peerValue, shared } = answer();
+    const finished = resultOf({ kind: 'exchange-finish', group, secret, peerValue });
+    if (Buffer.compare(finished.shared, shared) !== 0) return 'the two ends do not agree';
+    if (Buffer.compare(answer().shared, shared) === 0) return 'two exchanges give the same secret';
+  } catch (error) {
+    return (error as Error).message;
+  }
+  return undefined;
+}
