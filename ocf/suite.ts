@@ -10,6 +10,8 @@ export type Balance = 'measured' | 'sessions';
 
 /** Producers are ranked by their time for a full-sized packet. */
 const TYPICAL_BYTES = 1400;
+/** Rivals are timed in turn this often, so that a slow spell of the machine falls on all or none. */
+const TURNS = 8;
 /** For an asynchronous producer, when nothing better is known. It is then measured at work. */
 const ASSUMED_COST: Cost = { requestNs: 1000, byteNs: 1 };
 
@@ -93,7 +95,14 @@ export class Suite {
     if (balance === 'sessions' || ranked.length < 2) return;
 
     const isInline = ({ registration }: Candidate): boolean => registration.latencyNs === 0;
-    for (const each of ranked) if (each.requestNs === 0) this.#askCost(each);
+    const unknown = ranked.filter((each) => each.requestNs === 0);
+    for (const each of unknown) this.#askCost(each);
+    const rivals = ranked.filter(
+      (each) => isInline(each) && each.requestNs > 0 && each.registration.producer.hardware,
+    );
+    if (rivals.length > 1 && rivals.some((each) => unknown.includes(each))) {
+      for (let turn = 1; turn < TURNS; turn++) for (const each of rivals) this.#askCost(each);
+    }
     const [inline] = ranked.filter((each) => isInline(each) && each.requestNs > 0).sort(byMerit);
     const asynchronous = ranked.filter((each) => !isInline(each));
     const { requestNs, byteNs } = inline ?? ASSUMED_COST;
@@ -126,10 +135,13 @@ export class Suite {
     return candidate;
   }
 
+  /** Keeps the best answer, since a busy machine only ever adds time. */
   #askCost(candidate: Candidate): void {
     try {
       const cost = candidate.registration.producer.cost?.(this.#sample);
       if (!cost || !Number.isFinite(cost.requestNs + cost.byteNs)) return;
+      const typicalNs = cost.requestNs + cost.byteNs * TYPICAL_BYTES;
+      if (candidate.requestNs > 0 && typicalNs >= candidate.costNs(TYPICAL_BYTES)) return;
       candidate.requestNs = Math.max(1, cost.requestNs);
       candidate.byteNs = Math.max(0, cost.byteNs);
     } catch {

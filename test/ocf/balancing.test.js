@@ -218,3 +218,18 @@ t.test('a virtual session resumes at its unfinished stage', async (t) => {
   framework.freeSession(session);
   t.same(counts(framework, 'sessions'), { ctr: 0, software: 0 });
 });
+
+t.test('a slow spell of the machine does not decide between producers', async (t) => {
+  for (let start = 0; start < 12; start++) {
+    const framework = new Framework();
+    let timings = 0;
+    for (const [name, requestNs] of Object.entries({ slower: 600, faster: 400 })) {
+      new MockProducer(framework, { name }).cost = () => {
+        const isSlowSpell = timings >= start && timings < start + 6;
+        timings++;
+        return { requestNs: isSlowSpell ? 3 * requestNs : requestNs, byteNs: 0 };
+      };
+    }
+    t.equal(framework.newSession(GCM).driver, 'faster', `from timing ${start} on`);
+  }
+});
