@@ -1,5 +1,6 @@
 # Any Debian image with Node 20.19 or later, its headers and npm under /usr/local.
-ARG BASE=node:24-bookworm-slim
+# Debian 13 has version 2.0 of Intel's library, which uses VAES on CPUs without AVX-512 too.
+ARG BASE=node:24-trixie-slim
 
 # Intel's library exists only for x86-64. Elsewhere the openssl producer does its work.
 FROM ${BASE} AS runtime
