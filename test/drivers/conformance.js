@@ -5,7 +5,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import { algorithmsOf } from '#ocf/algorithms.js';
 import { Framework } from '#ocf/framework.js';
-import { NEEDS_VECTORS, readJsonVectors, readVectors } from '../support/vectors.js';
+import { readJsonVectors, readVectors } from '../support/vectors.js';
 import { layOut, submit } from './harness.js';
 import { aeadCases, cipherCases, hmacCases } from './reference.js';
 
@@ -338,17 +338,17 @@ const GROUPS = [
   ['scattered input and a separate output', aeadCases, checkBuffers],
   ['XCBC vectors', xcbcCases, checkMacVector],
   ['DEFLATE is raw and keeps to its limit', deflateCases, checkDeflate],
-  ['AES-CBC vectors', () => cbcVectors('aes-cbc'), checkCbcVector, NEEDS_VECTORS],
-  ['3DES vectors', () => cbcVectors('3des-cbc'), checkCbcVector, NEEDS_VECTORS],
-  ['AES-GCM vectors', gcmVectors, checkAeadVector, NEEDS_VECTORS],
-  ['ChaCha20-Poly1305 vector', chachaVectors, checkAeadVector, NEEDS_VECTORS],
-  ['HMAC vectors', hmacVectors, checkMacVector, NEEDS_VECTORS],
+  ['AES-CBC vectors', () => cbcVectors('aes-cbc'), checkCbcVector],
+  ['3DES vectors', () => cbcVectors('3des-cbc'), checkCbcVector],
+  ['AES-GCM vectors', gcmVectors, checkAeadVector],
+  ['ChaCha20-Poly1305 vector', chachaVectors, checkAeadVector],
+  ['HMAC vectors', hmacVectors, checkMacVector],
 ];
 
 export function testConformance(t, attach, algorithms) {
   const subject = new Subject(attach, algorithms);
-  for (const [title, makeCases, check, options] of GROUPS) {
-    t.test(title, { ...options }, async (t) => {
+  for (const [title, makeCases, check] of GROUPS) {
+    t.test(title, async (t) => {
       const cases = makeCases();
       const failures = [];
       for (const [index, each] of cases.entries()) {

@@ -7,7 +7,7 @@ import { decrypt } from '#ipsec/ike/wire/encrypted.js';
 import { parseHeader } from '#ipsec/ike/wire/header.js';
 import { Message } from '#ipsec/ike/wire/message.js';
 import { hex, range } from '../ipsec/support/packets.js';
-import { NEEDS_VECTORS, readJsonVectors } from '../support/vectors.js';
+import { readJsonVectors } from '../support/vectors.js';
 
 const prfOf = (name) => PRFS.find(({ hash }) => name === `hmac-${hash}`);
 const toHex = (...parts) => Buffer.concat(parts).toString('hex');
@@ -27,13 +27,13 @@ function inOrder({ derivation, traffic: { initiator, responder }, proof }) {
   return toHex(derivation, ...traffic, proof.initiator, proof.responder);
 }
 
-t.test('prf+ gives what NIST does', NEEDS_VECTORS, async (t) => {
+t.test('prf+ gives what NIST does', async (t) => {
   for (const { prf, key, seed, out } of readJsonVectors('ikev2-kdf.json').prfPlus) {
     t.equal(toHex(prfPlus(prfOf(prf), hex(key), [hex(seed)], out.length / 2)), out, prf);
   }
 });
 
-t.test('the keys of IKE SAs and Child SAs are the published ones', NEEDS_VECTORS, async (t) => {
+t.test('the keys of IKE SAs and Child SAs are the published ones', async (t) => {
   for (const vector of readJsonVectors('ikev2-kdf.json').full) {
     const prf = prfOf(vector.prf);
     const length = vector.dkm.length / 2;

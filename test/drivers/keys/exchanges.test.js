@@ -3,7 +3,7 @@ import t from 'tap';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
 import { GROUP_NAMES } from '#ocf/key-operations.js';
 import { openssl } from '../../support/certificates.js';
-import { NEEDS_VECTORS, readJsonVectors, readVectors } from '../../support/vectors.js';
+import { readJsonVectors, readVectors } from '../../support/vectors.js';
 import { power, toNumber } from './conformance.js';
 
 /** The sizes of the first value, the answer and the shared secret. */
@@ -113,7 +113,7 @@ t.test('ML-KEM checks the key, and rejects a changed ciphertext implicitly', asy
   }
 });
 
-t.test('RFC 5903', NEEDS_VECTORS, async (t) => {
+t.test('RFC 5903', async (t) => {
   for (const { group, i, r, gix, giy, grx, gry, girx } of readJsonVectors('ecp-rfc5903.json')) {
     const name = { 19: 'ecp256', 20: 'ecp384', 21: 'ecp521' }[group];
     for (const values of [
@@ -128,7 +128,7 @@ t.test('RFC 5903', NEEDS_VECTORS, async (t) => {
   }
 });
 
-t.test('RFC 7748', NEEDS_VECTORS, async (t) => {
+t.test('RFC 7748', async (t) => {
   const vectors = readVectors('x25519');
   t.ok(vectors.length >= 3);
   for (const { input_scalar: scalar, input_u: point, output_u: expected } of vectors) {
