@@ -10,8 +10,10 @@ import type { ProducerStatus } from './crypto/producers.js';
 import { HostedService } from './crypto-service/hosted.js';
 import { explain } from './explain/explain.js';
 import { Failure, messageOf } from './failure.js';
+import { isGatewayRunning, raiseFirstGuard } from './first-guard.js';
 import { Gateway } from './gateway.js';
 import { lift } from './host/apply.js';
+import type { StandingGuard } from './host/apply.js';
 import { isGuardComplete } from './host/audit.js';
 import type { Logger } from './log.js';
 import type { MetricsServer } from './metrics/server.js';
@@ -42,13 +44,15 @@ export class Daemon {
   });
   #startedWith?: Config;
   #lock?: Lock;
+  #firstGuard?: StandingGuard;
+  /** The guard is this process's concern: it has found no other gateway, and no `down` has come. */
+  #owesGuard = false;
   #gateway?: Gateway;
   #cryptoService?: HostedService;
   #metrics?: MetricsServer;
   #reloadFailed = false;
   #lastTask: Promise<unknown> = Promise.resolve();
   #failed = false;
-  #lifted = false;
   #requestExit = (): void => undefined;
 
   constructor(log: Logger, readConfig: ReadConfig) {
@@ -93,7 +97,13 @@ export class Daemon {
 
   async #start(config: Config): Promise<void> {
     this.#startedWith = config;
+    if (!(await isGatewayRunning())) {
+      this.#owesGuard = true;
+      // The start tries again, after checks that can name the cause.
+      this.#firstGuard = await raiseFirstGuard(config).catch(() => undefined);
+    }
     this.#lock = await lockNamespace(config.control);
+    this.#owesGuard = true;
     await this.#control.listen(config.control);
     if (config.metrics) await this.#serveMetrics(config.metrics);
     this.#cryptoService = await HostedService.start(config.crypto, this.#log);
@@ -166,7 +176,7 @@ export class Daemon {
       await this.#gateway?.stop();
       await this.#cryptoService?.stop();
       await lift();
-      this.#lifted = true;
+      this.#owesGuard = false;
       this.#log.info('the guard is lifted');
       return null;
     } catch (error) {
@@ -182,12 +192,14 @@ export class Daemon {
   async #stop(): Promise<void> {
     await this.#gateway?.stop();
     await this.#cryptoService?.stop();
-    if (this.#gateway?.changedHost && !this.#lifted) await this.#reportGuard();
+    if (this.#owesGuard) await this.#reportGuard();
     this.#makeWay();
   }
 
   async #reportGuard(): Promise<void> {
-    const stands = await isGuardComplete(this.#gateway?.guard).catch(() => false);
+    const stands = await isGuardComplete(this.#gateway?.guard ?? this.#firstGuard).catch(
+      () => false,
+    );
     if (stands) this.#log.warn(GUARD_STAYS);
     else this.#log.error(NO_GUARD);
   }

@@ -25,8 +25,6 @@ const IKE_TICK_MS = 250;
 
 export class Gateway {
   running = false;
-  /** Whether a guard may be standing because of this process. */
-  changedHost = false;
   readonly tunnels = new TunnelSet();
   #config: Config;
   readonly #path: PacketPath;
@@ -122,7 +120,7 @@ export class Gateway {
     this.#path.close();
   }
 
-  /** All that can be refused is tried before the host is changed, and the guard precedes the keys. */
+  /** All that can be refused is tried before the routes are changed, and the guard precedes the keys. */
   async #apply(config: Config): Promise<Changes> {
     const members = await inSlices(this.tunnels.propose(config.tunnels, this.#context));
     const tunnels = members.map(({ tunnel }) => tunnel);
@@ -132,7 +130,6 @@ export class Gateway {
       ...new Set(tunnels.flatMap(({ needs }) => needs.rawProtocols)),
     ]);
 
-    this.changedHost = true;
     this.#interfaces.closeOthers(setup);
     await this.#host.apply(plan).catch((error) => {
       // The tunnels are still the old ones, so the host has to go back to them.

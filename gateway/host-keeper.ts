@@ -3,7 +3,7 @@
 import { networkInterfaces } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from './failure.js';
-import { applyPlan, removeOtherGuards } from './host/apply.js';
+import { applyPlan, removeOlderGuards } from './host/apply.js';
 import type { StandingGuard } from './host/apply.js';
 import { findDamage } from './host/audit.js';
 import { readHostFacts } from './host/facts.js';
@@ -72,7 +72,7 @@ export class HostKeeper {
       this.guard = guard;
       if (!isFinal) return;
       this.#stored = stored;
-      await removeOtherGuards(guard);
+      await removeOlderGuards(guard);
     });
     this.#stored = stored;
     this.#applied = checked;

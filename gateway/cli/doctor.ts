@@ -20,8 +20,7 @@ import { checkTunDevice } from '../host/preflight.js';
 import { FAMILIES } from '../host/ranges.js';
 import type { HostSetup } from '../host/setup.js';
 import { printable } from '../printable.js';
-import { hostSetup } from '../tunnels/needs.js';
-import { needsHere } from './check.js';
+import { hostSetup, needsHere } from '../tunnels/needs.js';
 import { readConfigFile } from './config-file.js';
 
 type Checks = Record<string, (() => Promise<Finding[]>) | undefined>;

@@ -93,6 +93,13 @@ program
   .action(lazily(async () => (await import('./run.js')).run));
 
 program
+  .command('guard')
+  .description('put up the guard and exit, so that nothing travels in clear before "run"')
+  .addOption(configOption())
+  .hook('preAction', requireConfiguration)
+  .action(lazily(async () => (await import('./guard.js')).guard));
+
+program
   .command('check')
   .description('report every mistake in a configuration; needs no privileges')
   .addOption(configOption())

@@ -24,9 +24,11 @@ export async function lockNamespace(controlPath = ''): Promise<Lock> {
   } catch (error) {
     if (codeOf(error) !== 'EADDRINUSE') throw error;
     const holder = await findLockHolder();
-    const where = holder === undefined ? '' : `, with the control socket ${holder}`;
+    const running = 'another gateway is already running in this network namespace';
     throw new Failure(
-      `another gateway is already running in this network namespace${where}. Stop it first.`,
+      holder === undefined
+        ? `${running}, or some program holds its lock. "ss -xlp | grep @espgate" shows which.`
+        : `${running}, with the control socket ${holder}. Stop it first.`,
     );
   }
   server.on('error', () => undefined);

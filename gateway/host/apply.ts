@@ -34,12 +34,16 @@ export async function applyPlan(
   for (const family of FAMILIES) await replaceRouting(family, plan.routing[family]);
   for (const path of plan.sysctls) await enableSysctl(path);
   await ipBatch(removalCommands(plan.devices, links));
-  await removeOtherGuards(guard);
+  await removeOlderGuards(guard);
 }
 
-/** Puts up a guard beside those that stand. If that fails, no part of it is left. */
+/**
+ * Puts up a guard beside those that stand, in place of any that is the same. If that fails, no part
+ * of it is left.
+ */
 export async function raiseGuard(statements: readonly Statement[]): Promise<StandingGuard> {
-  const generation = Math.max(0, ...(await listGuards())) + 1;
+  const older = await listGuards();
+  const generation = Math.max(0, ...older) + 1;
   try {
     await nftBatch(guardCommands(statements, guardTable(generation)));
   } catch (error) {
@@ -47,12 +51,16 @@ export async function raiseGuard(statements: readonly Statement[]): Promise<Stan
     await removeGuards([generation]).catch(() => undefined);
     throw error;
   }
-  if ((await listGuards()).includes(generation)) return { generation, statements };
-  throw new HostError('nft took the guard, but does not list it');
+  const labels = await listLabels();
+  const label = labels.get(guardTable(generation));
+  if (label === undefined) throw new HostError('nft took the guard, but does not list it');
+  await removeGuards(older.filter((other) => labels.get(guardTable(other)) === label));
+  return { generation, statements };
 }
 
-export async function removeOtherGuards({ generation }: StandingGuard): Promise<void> {
-  await removeGuards((await listGuards()).filter((other) => other !== generation));
+/** Never a newer one, so that two processes cannot remove each other's. */
+export async function removeOlderGuards({ generation }: StandingGuard): Promise<void> {
+  await removeGuards((await listGuards()).filter((other) => other < generation));
 }
 
 /** Removes our rules, routes, devices and guard. Says whether there were any. */

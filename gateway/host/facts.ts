@@ -39,8 +39,9 @@ const GLOBAL_SCOPE = '0';
 const SETTLE_POLLS = 30;
 const SETTLE_POLL_MS = 100;
 
-export async function readHostFacts(): Promise<HostFacts> {
-  const addresses = (await readSettledLinks()).flatMap((link) =>
+/** Waits for new IPv6 addresses to settle, unless it is given another way to list the links. */
+export async function readHostFacts(listLinks = readSettledLinks): Promise<HostFacts> {
+  const addresses = (await listLinks()).flatMap((link) =>
     globalAddresses(link)
       .filter(({ tentative }) => !tentative)
       .map(({ local, prefixlen }) => ({

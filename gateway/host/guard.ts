@@ -82,7 +82,6 @@ export function planGuard(
     ...decryptedChain(inside.barred),
     ...hooks(setup, inside),
     ...markChains(setup.mark).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
-    ...sourceNat(setup),
   ];
 }
 
@@ -185,7 +184,7 @@ function verdictOf({ action }: Flow, cleartextCounter: string): string {
 }
 
 /** The only part that makes the kernel track connections. Only a flow's first packet meets it. */
-function sourceNat(setup: HostSetup): Statement[] {
+export function planSourceNat(setup: HostSetup): Statement[] {
   const rules = (setup.snat ?? []).flatMap((nat) => {
     const family = familyOf(nat.to);
     const device = `oifname "${interfaceName(setup, nat.interfaceId)}"`;
@@ -226,7 +225,7 @@ function setStatements({ name, type, elements }: SetText): Statement[] {
 }
 
 /** The name of an empty chain. Guards with the same label are the same. */
-export function labelOf(statements: readonly Statement[]): string {
+function labelOf(statements: readonly Statement[]): string {
   const digest = createHash('sha256').update(JSON.stringify(statements)).digest('hex');
   return LABEL_PREFIX + digest.slice(0, 16);
 }

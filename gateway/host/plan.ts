@@ -7,7 +7,7 @@ import { deviceCommands, planDevice } from './devices.js';
 import type { Device } from './devices.js';
 import { listFlows } from './flows.js';
 import type { Flow } from './flows.js';
-import { guardCommands, planGuard } from './guard.js';
+import { guardCommands, planGuard, planSourceNat } from './guard.js';
 import type { Statement } from './guard.js';
 import { planInside } from './inside.js';
 import type { Inside } from './inside.js';
@@ -46,7 +46,7 @@ export function planHost(
   for (const family of FAMILIES) refuseOverflow(routing[family]);
   const inside = planInside(setup, facts, known);
   return {
-    guard: planGuard(flows, setup, facts, inside),
+    guard: [...planGuard(flows, setup, facts, inside), ...planSourceNat(setup)],
     inside,
     devices,
     routing,

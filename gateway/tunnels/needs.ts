@@ -27,7 +27,9 @@ import type {
   SourceNat,
   ToPeer,
 } from '../host/setup.js';
+import { placesOf } from './places.js';
 import type { Place } from './places.js';
+import { findRoute } from './route.js';
 
 /** Assumed while there is no route. */
 const ETHERNET_MTU = 1500;
@@ -78,6 +80,16 @@ export function needsOf(config: TunnelConfig, place: Place, route?: Route): Tunn
     device: config.interface && { ...config.interface, id: place.interfaceId },
     snat: sourceNatOf(config, place, policies),
   };
+}
+
+/** What the tunnels would need if the gateway started on this host now. */
+export function needsHere(config: Config): TunnelNeeds[] {
+  const places = placesOf(config.tunnels);
+  return config.tunnels.map((tunnel, order) => {
+    const route =
+      tunnel.remoteKind === 'address' ? findRoute(tunnel, config.mark).route : undefined;
+    return needsOf(tunnel, places[order], route);
+  });
 }
 
 /** An omitted subnet list means that end's own address. */

@@ -15,10 +15,10 @@ import {
 
 t.jobs = 2;
 
-/** Starts G with an nft that waits before it makes the guard. Its sockets are open by then. */
+/** Starts G with an nft that waits before it renews the first guard. Its sockets are open by then. */
 async function startHalfway({ lab, g }, config) {
   const [waiting, go] = ['waiting', 'go'].map((name) => lab.file(name));
-  const wait = `case $1 in add*) touch ${waiting}; until [ -e ${go} ]; do sleep 0.02; done; esac`;
+  const wait = `case $1 in add*espgate_2*) touch ${waiting}; until [ -e ${go} ]; do sleep 0.02; done; esac`;
   const gateway = spawnGateway(g, config, await withTool(g, 'nft', wait));
   await gateway.process.until('making the guard', () => existsSync(waiting));
   return function finish() {

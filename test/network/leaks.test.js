@@ -1,6 +1,6 @@
 // Packets that match no selector as they are routed, and would still give plaintext away.
 import t from 'tap';
-import { applyCommand, guardCounters, sendDatagram } from './support/host.js';
+import { applyCommand, guardCounters, guardTables, sendDatagram } from './support/host.js';
 import {
   addHostBehindA,
   capture,
@@ -76,7 +76,7 @@ t.test('an error is judged by the ports that it quotes', async (t) => {
   });
   await g.run(applyCommand(lab, { policies }));
   // Takes the place of decryption: the datagrams get past the inbound guard.
-  await g.run('nft flush chain inet espgate_1 inbound');
+  await g.run(`nft flush chain inet ${(await guardTables(g))[0]} inbound`);
   await g.sysctl({ 'net.ipv4.icmp_ratelimit': 0, 'net.ipv6.icmp.ratelimit': 0 });
   const wire = await capture(m, 'to-g', { filter: ERRORS });
 

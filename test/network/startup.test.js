@@ -59,35 +59,40 @@ t.test('pitfall 1: network capabilities and a read-only /proc/sys are enough', a
   t.equal((await line.g.attempt('ip xfrm state; ip xfrm policy')).stdout, '');
 });
 
-t.test('pitfall 2: what is missing is named with its fix, and nothing is changed', async (t) => {
-  const line = await createLine(t);
-  const { g } = line;
-  const config = manualPair(line, { encap: 'udp' }).g;
-  const before = await hostState(g);
-  const isRefused = async (config, options, message) => {
-    const { code, stderr } = await spawnGateway(g, config, options).process.exited;
-    t.equal(code, 1);
-    t.match(stderr, message);
-    t.notMatch(stderr, /guard stays|\bat .*\.js:\d+/);
-    t.equal(await hostState(g), before);
-    t.notOk(existsSync(g.path('/run/espgate/control.sock')));
-  };
+t.test(
+  'pitfall 2: what is missing is named with its fix, and only the guard is left',
+  async (t) => {
+    const line = await createLine(t);
+    const { g } = line;
+    const config = manualPair(line, { encap: 'udp' }).g;
+    const before = await hostState(g);
+    const isRefused = async (config, options, message, isGuarded = true) => {
+      const { code, stderr } = await spawnGateway(g, config, options).process.exited;
+      t.equal(code, 1);
+      t.match(stderr, message);
+      t.notMatch(stderr, /\bat .*\.js:\d+/);
+      t.equal(/guard stays/.test(stderr), isGuarded);
+      if (isGuarded) await g.run('nft delete table inet espgate_1');
+      t.equal(await hostState(g), before);
+      t.notOk(existsSync(g.path('/run/espgate/control.sock')));
+    };
 
-  const noTun = container(NETWORK_CAPABILITIES, 'mount -n -t tmpfs tmpfs /dev/net');
-  await isRefused(config, noTun, /\/dev\/net\/tun is missing.*--device \/dev\/net\/tun/);
-  await isRefused(config, container(['net_raw']), /--cap-add NET_ADMIN/);
-  await isRefused(manualPair(line).g, container(['net_admin']), /--cap-add NET_RAW/);
+    const noTun = container(NETWORK_CAPABILITIES, 'mount -n -t tmpfs tmpfs /dev/net');
+    await isRefused(config, noTun, /\/dev\/net\/tun is missing.*--device \/dev\/net\/tun/);
+    await isRefused(config, container(['net_raw']), /--cap-add NET_ADMIN/, false);
+    await isRefused(manualPair(line).g, container(['net_admin']), /--cap-add NET_RAW/);
 
-  const withIke = { tunnels: { lab: ikeTunnel(line, 'g') } };
-  for (const [port, needsIt] of Object.entries({ 500: withIke, 4500: config })) {
-    const bind = `dgram.createSocket('udp4').bind(${port}, () => console.log('bound'))`;
-    await g.spawn([process.execPath, '--eval', bind]).waitFor(/bound/);
-    await isRefused(needsIt, {}, new RegExp(`UDP port ${port} .*in use`));
-  }
+    const withIke = { tunnels: { lab: ikeTunnel(line, 'g') } };
+    for (const [port, needsIt] of Object.entries({ 500: withIke, 4500: config })) {
+      const bind = `dgram.createSocket('udp4').bind(${port}, () => console.log('bound'))`;
+      await g.spawn([process.execPath, '--eval', bind]).waitFor(/bound/);
+      await isRefused(needsIt, {}, new RegExp(`UDP port ${port} .*in use`));
+    }
 
-  config.tunnels.lab.remote_subnets.push('10.300.0.0/16');
-  await isRefused(config, {}, /espgate\.yaml:\d+: tunnels\.lab\.remote_subnets/);
-});
+    config.tunnels.lab.remote_subnets.push('10.300.0.0/16');
+    await isRefused(config, {}, /espgate\.yaml:\d+: tunnels\.lab\.remote_subnets/, false);
+  },
+);
 
 t.test('check --plan needs no privileges and changes nothing', async (t) => {
   const line = await createLine(t);

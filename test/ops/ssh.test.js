@@ -4,7 +4,7 @@ import { writeFileSync } from 'node:fs';
 import { promisify } from 'node:util';
 import t from 'tap';
 import { stringify } from 'yaml';
-import { needsHere } from '#gateway/cli/check.js';
+import { needsHere } from '#gateway/tunnels/needs.js';
 import { readConfigFile } from '#gateway/cli/config-file.js';
 import { findSshConnection, sshWarnings } from '#gateway/explain/ssh.js';
 import { espgate } from '../network/support/gateway.js';
