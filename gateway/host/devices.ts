@@ -71,6 +71,8 @@ export function deviceCommands(
   hasIpv6: boolean,
 ): string[] {
   const existing = new Map(links.map((link) => [link.ifname, link]));
+  // Some kernels let any user attach to a device without an owner.
+  const owner = process.geteuid?.() ?? 0;
   return devices.flatMap((device) => {
     const { name, mtu, group, addresses } = device;
     const found = existing.get(name);
@@ -79,7 +81,9 @@ export function deviceCommands(
     const isQuiet = group === POLICY_GROUP;
     return [
       ...(found && !link ? [`link delete dev ${name}`] : []),
-      ...(link ? [] : [`tuntap add dev ${name} mode tun`, `link set dev ${name} group ${group}`]),
+      ...(link
+        ? []
+        : [`tuntap add dev ${name} mode tun user ${owner}`, `link set dev ${name} group ${group}`]),
       // A router's new device is already in the all-routers groups, and would report that by MLD.
       // Too small an MTU discards its IPv6 state, which comes back without them.
       ...(isQuiet && !link

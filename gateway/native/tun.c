@@ -37,6 +37,9 @@ napi_value open_tun(napi_env env, napi_callback_info info) {
   int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
   if (fd < 0) return throw_errno(env, "open", -1);
   if (ioctl(fd, TUNSETIFF, &request) < 0) return throw_errno(env, "TUNSETIFF", fd);
+  // Some kernels let any user attach to a device without an owner, such as one that was adopted.
+  if (ioctl(fd, TUNSETOWNER, (unsigned long)geteuid()) < 0)
+    return throw_errno(env, "TUNSETOWNER", fd);
   // A persistent device remembers what its last user chose.
   int header_bytes = sizeof(virtio_header);
   if (ioctl(fd, TUNSETVNETHDRSZ, &header_bytes) < 0) return throw_errno(env, "TUNSETVNETHDRSZ", fd);

@@ -37,3 +37,10 @@ t.test('failed updates leave one guard, and status gives the reason', async (t) 
   await g.sysctl({ 'net.ipv6.conf.esp0.disable_ipv6': 0 });
   t.match(await gateway.until('up'), { reason: null });
 });
+
+t.test('an adopted device is given an owner', async (t) => {
+  const line = await createLine(t);
+  await line.g.ip('tuntap add dev esp0 mode tun', 'link set esp0 group 0x45535000');
+  await startGateway(line.g, manualPair(line).g);
+  t.equal(await line.g.run('cat /sys/class/net/esp0/owner'), '0\n');
+});

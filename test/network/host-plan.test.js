@@ -115,6 +115,11 @@ t.test('a device that changes its kind keeps nothing of the old one', async (t) 
   t.same(await describe(), { addresses: [], multicast: false });
 });
 
+t.test('a device has an owner from the start', async (t) => {
+  await apply({});
+  t.equal(await g.run('cat /sys/class/net/esp0/owner'), '0\n');
+});
+
 t.test("another program's device is not taken over", async (t) => {
   const { code, stderr } = await g.attempt(applyCommand(lab, { routed: [{ name: 'to-a' }] }));
   t.equal(code, 1);
