@@ -8,6 +8,7 @@ import { ControlServer } from './control/server.js';
 import type { Stay } from './control/server.js';
 import type { ProducerStatus } from './crypto/producers.js';
 import { HostedService } from './crypto-service/hosted.js';
+import { loadPacketIo } from './dataplane/addon.js';
 import { explain } from './explain/explain.js';
 import { Failure, messageOf } from './failure.js';
 import { isGatewayRunning, raiseFirstGuard } from './first-guard.js';
@@ -110,6 +111,18 @@ export class Daemon {
     this.#gateway = new Gateway(config, this.#log);
     await this.#gateway.apply(config);
     this.#log.info('running', { tunnels: config.tunnels.length, control: config.control });
+    this.#announceReady();
+  }
+
+  /** The protocol of sd_notify(3). */
+  #announceReady(): void {
+    const path = process.env.NOTIFY_SOCKET?.replace(/^@/, '\0');
+    if (!path) return;
+    try {
+      loadPacketIo().sendUnixDatagram(Buffer.from(path), Buffer.from('READY=1'));
+    } catch (error) {
+      this.#log.warn(`cannot tell the service manager that the gateway runs: ${messageOf(error)}`);
+    }
   }
 
   async #serveMetrics(address: ListenAddress): Promise<void> {

@@ -45,6 +45,8 @@ export interface PacketIo {
   watch(fd: number, onReady: (hasError: boolean) => void): object;
   unwatch(handle: object): void;
 
+  sendUnixDatagram(path: Uint8Array, message: Uint8Array): void;
+
   openTun(name: Uint8Array): number;
   setTunOffloads(fd: number): Joining;
   setCarrier(fd: number, isUp: Flag): void;

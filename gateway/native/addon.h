@@ -23,6 +23,7 @@
   F(receive, "receive")                                                                            \
   F(read_size_errors, "readSizeErrors")                                                            \
   F(send_udp, "sendUdp")                                                                           \
+  F(send_unix_datagram, "sendUnixDatagram")                                                        \
   F(send_raw, "sendRaw")                                                                           \
   F(send_datagram, "sendDatagram")
 

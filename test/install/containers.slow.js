@@ -204,10 +204,14 @@ t.test('the systemd unit', async (t) => {
   const status = await shell('cat /proc/$(systemctl show --value -p MainPID espgate)/status');
   t.match(status, THREE_CAPABILITIES);
   t.match(status, /^Uid:\s+[1-9].*^NoNewPrivs:\s+1.*^Seccomp:\s+2/ms);
-  t.equal(await shell('systemd-analyze verify espgate.service 2>&1'), '');
+  t.equal(await shell('systemd-analyze verify espgate.service espgate-guard.service 2>&1'), '');
   const security = 'security --offline=yes --threshold=25 /etc/systemd/system/espgate.service';
   t.match(await shell(`systemd-analyze ${security}`), /exposure level .* OK/);
   await shell('systemctl reload espgate; systemctl stop espgate');
+  const tables = 'nft list tables | grep -c espgate_';
+  t.match(await shell(`espgate down; systemctl restart espgate-guard; ${tables}`), /^1$/m);
+  t.match(await shell('systemctl start espgate; espgate status'), /branch/, 'started means ready');
+  await shell('systemctl stop espgate');
   // The journal reads the service's lines and systemd's apart, and each in its own time.
   const lines = [/reloaded.*guard stays/s, /Deactivated successfully/];
   const hasAll = (journal) => lines.every((pattern) => pattern.test(journal));

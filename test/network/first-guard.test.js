@@ -72,3 +72,21 @@ t.test('"espgate guard" only adds, and leaves a running gateway alone', async (t
   t.match(await guard({ tunnels: {} }), /gateway is running/);
   t.equal((await guardTables(g)).length, 1);
 });
+
+t.test('a service manager hears "ready" only once the guard and the routes stand', async (t) => {
+  const line = await createLine(t);
+  const script = `import socket, subprocess, sys
+listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+listener.bind(sys.argv[1].replace('@', chr(0)))
+print('bound', flush=True)
+print(listener.recv(100).decode(), flush=True)
+subprocess.run('ip route get 10.2.0.2; nft list tables', shell=True)`;
+  for (const [end, path] of Object.entries({ g: '/run/notify', p: '@notify' })) {
+    const manager = line[end].spawn(['python3', '-c', script, path]);
+    await manager.waitFor(/bound/);
+    spawnGateway(line[end], manualPair(line)[end], { wrapper: ['env', `NOTIFY_SOCKET=${path}`] });
+    const heard = await manager.succeeded();
+    t.match(heard, /^READY=1$.*espgate_/ms);
+    if (end === 'g') t.match(heard, /dev esp0/);
+  }
+});
