@@ -1,6 +1,6 @@
 // A proposal as it is typed, in strongSwan's keywords: `aes256gcm16-prfsha384-x25519`.
-import { GROUPS, TRANSFORMS, findTransform } from '../ipsec/ike/transforms.js';
-import type { NamedTransform } from '../ipsec/ike/transforms.js';
+import { findTransform, GROUPS, TRANSFORMS } from '../ipsec/ike/message/transforms.js';
+import type { NamedTransform } from '../ipsec/ike/message/transforms.js';
 import { Refusal } from './diagnostic.js';
 import { nearest } from './spelling.js';
 

@@ -1,9 +1,9 @@
 // The algorithms of a tunnel with manual keys, where nothing is negotiated.
 import { findCipher, findIntegrity } from '../ipsec/algorithms.js';
 import type { Cipher, Integrity } from '../ipsec/algorithms.js';
-import { isKeyExchange } from '../ipsec/ike/proposal.js';
-import { NONE, TransformType } from '../ipsec/ike/transforms.js';
-import type { NamedTransform } from '../ipsec/ike/transforms.js';
+import { NONE, TransformType } from '../ipsec/ike/message/transforms.js';
+import type { NamedTransform } from '../ipsec/ike/message/transforms.js';
+import { isKeyExchange } from '../ipsec/ike/negotiation/proposals.js';
 import { Refusal } from './diagnostic.js';
 import { ofType } from './keywords.js';
 import type { Keywords } from './keywords.js';

@@ -1,10 +1,15 @@
 // Which algorithms go together in a proposal for IKE, ESP or AH, and what is implied.
 import { findCipher } from '../ipsec/algorithms.js';
-import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '../ipsec/ike/proposal.js';
-import { isKeyExchange, proposalOf } from '../ipsec/ike/proposal.js';
-import type { Proposal, ProtocolId } from '../ipsec/ike/proposal.js';
-import { NONE, TransformType, findTransform } from '../ipsec/ike/transforms.js';
-import type { NamedTransform } from '../ipsec/ike/transforms.js';
+import type { ProtocolId } from '../ipsec/ike/message/numbers.js';
+import type { Proposal } from '../ipsec/ike/message/sa-payload.js';
+import { findTransform, NONE, TransformType } from '../ipsec/ike/message/transforms.js';
+import type { NamedTransform } from '../ipsec/ike/message/transforms.js';
+import {
+  DEFAULT_ESP_PROPOSALS,
+  DEFAULT_IKE_PROPOSALS,
+  isKeyExchange,
+  proposalOf,
+} from '../ipsec/ike/negotiation/proposals.js';
 import { Refusal } from './diagnostic.js';
 import type { Advice, Place, Report } from './diagnostic.js';
 import { ofType } from './keywords.js';

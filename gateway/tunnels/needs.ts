@@ -8,7 +8,7 @@ import type {
   TunnelConfig,
 } from '../../config/model.js';
 import { familyOf } from '../../ipsec/address.js';
-import { ProtocolId } from '../../ipsec/ike/proposal.js';
+import { ProtocolId } from '../../ipsec/ike/message/numbers.js';
 import type { Ends } from '../../ipsec/ike/settings.js';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
 import type { Path, Policy } from '../../ipsec/keying.js';

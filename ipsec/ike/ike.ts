@@ -7,19 +7,19 @@
 //             └ IkeSa     keys and message ids, on which the exchanges/ run
 import { IKE_PORT } from '../protocols.js';
 import type { Connection, Datagram, IkeCounters, IkeOptions, KeyManager } from './api.js';
-import { IkeConnection } from './connection.js';
-import { Context } from './context.js';
-import { Directory } from './directory.js';
-import { Launcher } from './launcher.js';
-import { KEEPALIVE, NON_ESP_MARKER } from './link.js';
-import type { Origin } from './link.js';
-import { isFirstRequest, Reception } from './reception.js';
+import { IkeConnection } from './connections/connection.js';
+import { isFirstRequest, Reception } from './connections/half-open.js';
+import { Launcher } from './connections/initiation-limit.js';
+import { concat } from './message/bytes.js';
+import { HEADER_BYTES, MAJOR_VERSION, parseHeader } from './message/header.js';
+import type { Header } from './message/header.js';
+import { Message } from './message/message.js';
+import { Exchange, Notify } from './message/numbers.js';
+import { Directory } from './negotiation/pad.js';
+import { Context } from './sa/context.js';
+import { KEEPALIVE, NON_ESP_MARKER } from './sa/path.js';
+import type { Origin } from './sa/path.js';
 import type { ConnectionHost, ConnectionSettings } from './settings.js';
-import { concat } from './wire/bytes.js';
-import { HEADER_BYTES, MAJOR_VERSION, parseHeader } from './wire/header.js';
-import type { Header } from './wire/header.js';
-import { Message } from './wire/message.js';
-import { Exchange, Notify } from './wire/numbers.js';
 
 /** RFC 7296 §2 asks for 3000. A half-open SA keeps the message. */
 const MAX_INIT_BYTES = 10_000;

@@ -2,7 +2,8 @@
 import type { Identity } from '../identity.js';
 import type { Lifetime, Mode, Policy } from '../keying.js';
 import type { Credentials } from '../pki/credentials.js';
-import type { Proposal } from './proposal.js';
+import { ProtocolId } from './message/numbers.js';
+import type { Proposal } from './message/sa-payload.js';
 
 export type Start = 'now' | 'on-demand' | 'wait';
 
@@ -26,6 +27,10 @@ export interface ChildSettings {
   readonly replayWindow: number;
   readonly tfcPadTo?: number;
   readonly dummyIntervalMs?: number;
+}
+
+export function protocolOf({ proposals }: ChildSettings): 'esp' | 'ah' {
+  return proposals[0].protocol === ProtocolId.ah ? 'ah' : 'esp';
 }
 
 export interface PeerSettings {

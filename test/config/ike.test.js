@@ -1,8 +1,8 @@
 import t from 'tap';
 import { changeBetween } from '#config/compare.js';
 import { describeIdentity } from '#ipsec/identity.js';
-import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/proposal.js';
-import { formatTransform } from '#ipsec/ike/transforms.js';
+import { formatTransform } from '#ipsec/ike/message/transforms.js';
+import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
 import { formatSelector } from '#ipsec/selector.js';
 import { PSK, ikeGateway, workspace } from './files.js';
 

@@ -1,19 +1,16 @@
 // Proving who we are, and checking who the peer is (RFC 7296 §2.15).
 import { timingSafeEqual } from 'node:crypto';
-import { addressIdentity, describeIdentity, formatIdentity, identityKey } from '../../identity.js';
+import { addressIdentity, identityKey } from '../../identity.js';
 import type { Identity } from '../../identity.js';
-import type { CertificateCredentials, Claim, Credentials, Proof } from '../../pki/credentials.js';
-import type { Validity, Verification } from '../../pki/credentials.js';
-import type { IkeConnection } from '../connection.js';
-import { OTHER_ROLE, prf } from '../keys.js';
-import type { Role } from '../keys.js';
-import type { Link } from '../link.js';
-import { IkeError, shortened } from '../problem.js';
-import type { Problem } from '../problem.js';
-import type { ConnectionSettings } from '../settings.js';
-import type { Task } from '../task.js';
-import { Notify, PayloadType } from '../wire/numbers.js';
-import type { Payload, Payloads } from '../wire/payloads.js';
+import type {
+  CertificateCredentials,
+  Claim,
+  Credentials,
+  Proof,
+  Verification,
+} from '../../pki/credentials.js';
+import type { IkeConnection } from '../connections/connection.js';
+import { PayloadType } from '../message/numbers.js';
 import {
   certificatePayload,
   identityPayload,
@@ -21,23 +18,19 @@ import {
   parseProof,
   proofPayload,
   readCertificates,
-} from '../wire/small-payloads.js';
-import type { Handshake } from './handshake.js';
+} from '../message/payloads.js';
+import type { Payload, Payloads } from '../message/payloads.js';
+import { quote, rejected, wrongIdentity } from '../negotiation/failures.js';
+import { OTHER_ROLE, prf } from '../negotiation/keys.js';
+import type { Role } from '../negotiation/keys.js';
+import type { Link } from '../sa/path.js';
+import type { Task } from '../sa/task.js';
+import type { ConnectionSettings } from '../settings.js';
+import type { Authenticated, Handshake } from './handshake.js';
 
 const SHARED_KEY_METHOD = 2;
 const KEY_PAD = Buffer.from('Key Pad for IKEv2');
 const ID_PAYLOADS = { initiator: PayloadType.IDi, responder: PayloadType.IDr } as const;
-
-export interface Authenticated extends Validity {
-  readonly identity: Identity;
-  readonly certificates: readonly Uint8Array[];
-  /** What it was checked against. */
-  readonly credentials: Credentials;
-}
-
-export function rejected({ code, reason }: Problem): IkeError {
-  return new IkeError(code, reason, { type: Notify.AUTHENTICATION_FAILED });
-}
 
 export function ownIdentity({ localId, credentials }: ConnectionSettings, link: Link): Identity {
   return (
@@ -48,23 +41,6 @@ export function ownIdentity({ localId, credentials }: ConnectionSettings, link: 
 
 export function readIdentity(payloads: Payloads, of: Role): Identity {
   return parseIdentityPayload(payloads.require(ID_PAYLOADS[of]));
-}
-
-export function quote(identity: Identity): string {
-  return shortened(describeIdentity(identity));
-}
-
-export function wrongIdentity(received: Identity, expected: Identity): IkeError {
-  const facts = `the peer identifies as ${quote(received)}, and we expect ${quote(expected)}`;
-  return formatIdentity(received) === formatIdentity(expected)
-    ? rejected({
-        code: 'identity_type',
-        reason: `${facts}: the same text, but another type; force the type in remote_id with a prefix such as fqdn:`,
-      })
-    : rejected({
-        code: 'unknown_identity',
-        reason: `${facts}; if that is the right peer, set remote_id to what it sends`,
-      });
 }
 
 /** Our ID and certificates, and our AUTH payload. */

@@ -1,20 +1,28 @@
 // What both ends keep from IKE_SA_INIT until IKE_AUTH, which signs it all (RFC 7296 §2.15).
+import type { Identity } from '../../identity.js';
 import { SIGNATURE_HASH_IDS } from '../../pki/credentials.js';
-import type { IkeSa } from '../ike-sa.js';
-import { IkeKeys, lowestNonce, OTHER_ROLE, prf } from '../keys.js';
-import type { ByRole, IkeSuite, Role } from '../keys.js';
-import type { SessionOrigin } from '../session.js';
-import { concat, NO_BYTES, uint16, uint32 } from '../wire/bytes.js';
-import type { Message } from '../wire/message.js';
-import { Notify } from '../wire/numbers.js';
-import { notify } from '../wire/payloads.js';
-import type { Payload } from '../wire/payloads.js';
-import { readNonce } from '../wire/small-payloads.js';
+import type { Credentials, Validity } from '../../pki/credentials.js';
+import { concat, NO_BYTES, uint16, uint32 } from '../message/bytes.js';
+import type { Message } from '../message/message.js';
+import { Notify } from '../message/numbers.js';
+import { notify, readNonce } from '../message/payloads.js';
+import type { Payload } from '../message/payloads.js';
+import { IkeKeys, lowestNonce, OTHER_ROLE, prf } from '../negotiation/keys.js';
+import type { ByRole, IkeSuite, Role } from '../negotiation/keys.js';
+import type { IkeSa } from '../sa/ike-sa.js';
+import type { SessionOrigin } from '../sa/session.js';
 
 export const SIGNATURE_HASHES: Payload = notify(
   Notify.SIGNATURE_HASH_ALGORITHMS,
   concat(...SIGNATURE_HASH_IDS.map(uint16)),
 );
+
+export interface Authenticated extends Validity {
+  readonly identity: Identity;
+  readonly certificates: readonly Uint8Array[];
+  /** What it was checked against. */
+  readonly credentials: Credentials;
+}
 
 export class Handshake {
   readonly nonces: ByRole<Uint8Array>;

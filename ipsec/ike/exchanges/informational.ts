@@ -1,14 +1,12 @@
 // Liveness checks and Deletes (RFC 7296 §1.4, §2.4).
-import type { ChildSa } from '../children.js';
-import type { IkeSa } from '../ike-sa.js';
-import { ProtocolId } from '../proposal.js';
-import type { Session } from '../session.js';
-import type { Task } from '../task.js';
-import { Exchange, Notify } from '../wire/numbers.js';
-import type { Payload, Payloads } from '../wire/payloads.js';
-import { deletePayload, readDeletions } from '../wire/small-payloads.js';
-import type { Deletion } from '../wire/small-payloads.js';
-import { subjectOf } from './child-payloads.js';
+import { Exchange, Notify, ProtocolId } from '../message/numbers.js';
+import { deletePayload, readDeletions } from '../message/payloads.js';
+import type { Deletion, Payload, Payloads } from '../message/payloads.js';
+import { subjectOf } from '../negotiation/failures.js';
+import { deletionOf } from '../sa/child-sa.js';
+import type { IkeSa } from '../sa/ike-sa.js';
+import type { Session } from '../sa/session.js';
+import type { Task } from '../sa/task.js';
 
 const MAX_REMEMBERED_SPIS = 256;
 const REJECTED = {
@@ -67,10 +65,6 @@ function removeChildren(session: Session, deletions: readonly Deletion[]): Delet
     });
   }
   return halves;
-}
-
-export function deletionOf({ terms }: ChildSa): Deletion {
-  return { protocol: terms.suite.protocol, spis: [terms.inbound.spi] };
 }
 
 function deletePayloads(deletions: readonly Deletion[]): Payload[] {

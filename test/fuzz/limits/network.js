@@ -1,16 +1,20 @@
 // Packets and IKE messages of any size. See measure.js for the form of an entry.
 import { deflateRawSync } from 'node:zlib';
-import { DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/proposal.js';
-import { MessageCipher } from '#ipsec/ike/cipher.js';
-import { covers, formatTraffic, narrow, overlaps } from '#ipsec/ike/traffic.js';
-import { decrypt, encrypt, Reassembly } from '#ipsec/ike/wire/encrypted.js';
-import { parseHeader } from '#ipsec/ike/wire/header.js';
-import { Message } from '#ipsec/ike/wire/message.js';
-import { notify, Payloads } from '#ipsec/ike/wire/payloads.js';
-import { offerPayload, readProposals } from '#ipsec/ike/wire/sa-payload.js';
+import { decrypt, encrypt, MessageCipher, Reassembly } from '#ipsec/ike/message/encrypted.js';
+import { parseHeader } from '#ipsec/ike/message/header.js';
+import { Message } from '#ipsec/ike/message/message.js';
+import { notify, Payloads } from '#ipsec/ike/message/payloads.js';
+import { offerPayload, readProposals } from '#ipsec/ike/message/sa-payload.js';
+import { DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
+import {
+  covers,
+  formatTraffic,
+  narrow,
+  overlaps,
+} from '#ipsec/ike/negotiation/traffic-selectors.js';
 import { findCipher } from '#ipsec/algorithms.js';
-import { startEnd } from '../../ike/support/pair.js';
-import { World } from '../../ike/support/world.js';
+import { startEnd } from '../../ipsec/ike/support/pair.js';
+import { World } from '../../ipsec/ike/support/world.js';
 import { claimOf, judge, load } from '../../ipsec/pki/support.js';
 import { fragments, IPCOMP, range, u16, UDP, withPayload } from '../../ipsec/support/packets.js';
 import { net, Rig } from '../../ipsec/support/rig.js';

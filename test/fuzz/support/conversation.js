@@ -3,9 +3,9 @@
 import assert from 'node:assert/strict';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
 import { parseIdentity } from '#ipsec/identity.js';
-import { proposalOf } from '#ipsec/ike/proposal.js';
-import { assertCleanEnd, startEnd } from '../../ike/support/pair.js';
-import { World } from '../../ike/support/world.js';
+import { proposalOf } from '#ipsec/ike/negotiation/proposals.js';
+import { assertCleanEnd, startEnd } from '../../ipsec/ike/support/pair.js';
+import { World } from '../../ipsec/ike/support/world.js';
 import { load } from '../../ipsec/pki/support.js';
 import { peer, root, us } from './pki.js';
 

@@ -1,5 +1,5 @@
 // What a peer that has the keys can send to IKE: one message is changed before it is encrypted.
-import { MessageCipher } from '#ipsec/ike/cipher.js';
+import { MessageCipher } from '#ipsec/ike/message/encrypted.js';
 import { converse, SCENARIOS } from '../support/conversation.js';
 import { pick, prefixed } from '../support/input.js';
 

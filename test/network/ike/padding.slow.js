@@ -1,6 +1,6 @@
 // TFC padding and dummy packets on live tunnels (RFC 4303 §2.6, §2.7).
 import t from 'tap';
-import { AUTH, notify, startScript } from '../../ike/support/script.js';
+import { AUTH, notify, startScript } from '../../ipsec/ike/support/script.js';
 import { until } from '../../support/until.js';
 import { rekeyFromPeer, startLab, startPeer } from '../support/ike.js';
 import { capture, createLine, reaches, startTunnel } from '../support/index.js';

@@ -1,0 +1,92 @@
+// Brings a connection up from our side: one attempt at a time, again and again, with backoff.
+import { IKE_PORT, NAT_T_PORT } from '../../protocols.js';
+import { initiate } from '../exchanges/ike-auth.js';
+import type { IkeError, Problem } from '../message/errors.js';
+import { NO_SPI } from '../message/header.js';
+import { Backoff } from '../sa/backoff.js';
+import { Timer } from '../sa/clock.js';
+import type { Context } from '../sa/context.js';
+import { IkeSa } from '../sa/ike-sa.js';
+import { Link } from '../sa/path.js';
+import type { Ends } from '../settings.js';
+import type { IkeConnection } from './connection.js';
+import type { Launcher } from './initiation-limit.js';
+
+export class Dialler {
+  readonly backoff: Backoff;
+  route?: Ends;
+  /** What the attempt under way is slow to get. */
+  delay?: Problem;
+  #attempt?: { sa: IkeSa; done: () => void };
+  readonly #timer: Timer;
+
+  constructor(
+    private readonly context: Context,
+    private readonly launcher: Launcher,
+    private readonly connection: IkeConnection,
+  ) {
+    this.backoff = new Backoff(context);
+    this.#timer = new Timer(context.clock, () => this.dialIfDue());
+  }
+
+  dialSoon(): void {
+    this.#timer.setIn(0);
+  }
+
+  dialIfDue(): void {
+    if (!this.#isNeeded) this.#timer.clear();
+    else if (this.context.nowMs < this.backoff.dueMs) this.#timer.setAt(this.backoff.dueMs);
+    else this.launcher.enqueue(this.#launch);
+  }
+
+  /** A session has come up. Our attempt goes on only if the peer may have seen its IKE_AUTH. */
+  onEstablished(sa: IkeSa): void {
+    this.backoff.succeed();
+    if (this.#attempt?.sa === sa) this.launcher.noteSuccess();
+    if (this.#attempt?.sa === sa) this.release();
+    else if (this.#attempt?.sa.hasSentAuth === false) this.hangUp();
+  }
+
+  /** Lets go of the attempt's SA without closing it. */
+  release(): IkeSa | undefined {
+    const attempt = this.#attempt;
+    this.#attempt = this.delay = undefined;
+    attempt?.done();
+    return attempt?.sa;
+  }
+
+  hangUp(): void {
+    const sa = this.release();
+    if (sa?.hasSentAuth) sa.abandon();
+    else sa?.close();
+  }
+
+  get #isNeeded(): boolean {
+    return this.route !== undefined && this.#attempt === undefined && this.connection.needsSession;
+  }
+
+  readonly #launch = (done: () => void): void => {
+    const { context, route } = this;
+    if (!this.#isNeeded || route === undefined) return done();
+    const { settings, host } = this.connection;
+    const port = settings.encap === 'udp' ? NAT_T_PORT : IKE_PORT;
+    const link = new Link(context, {
+      local: { address: route.local, port },
+      remote: { address: route.remote, port },
+    });
+    link.forcesUdp = settings.encap === 'udp';
+    this.connection.configure(link);
+    const sa = new IkeSa(context, link, 'initiator', {
+      initiator: context.newSpi(),
+      responder: NO_SPI,
+    });
+    this.#attempt = { sa, done };
+    host.log('debug', 'connecting', { ...route });
+    sa.prepare(initiate(this.connection, sa), (error) => error && this.#fail(sa, error)).start();
+  };
+
+  #fail(sa: IkeSa, error: IkeError): void {
+    if (this.#attempt?.sa === sa) this.release()?.close();
+    this.connection.onAttemptFailed(error);
+  }
+}

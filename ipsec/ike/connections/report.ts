@@ -1,0 +1,126 @@
+// A connection's state, and why it is not up.
+import { formatIdentity } from '../../identity.js';
+import type { ChildReport, ConnectionReport } from '../api.js';
+import { shortened } from '../message/errors.js';
+import type { Problem } from '../message/errors.js';
+import { formatProposal } from '../negotiation/proposals.js';
+import { formatTraffic } from '../negotiation/traffic-selectors.js';
+import type { ChildSa, Identifiers } from '../sa/child-sa.js';
+import type { Link } from '../sa/path.js';
+import type { Session } from '../sa/session.js';
+import { protocolOf } from '../settings.js';
+import type { ConnectionHost } from '../settings.js';
+import type { IkeConnection } from './connection.js';
+
+type Condition = Pick<ConnectionReport, 'state' | 'problem'>;
+
+const WAITING_FOR_TRAFFIC = {
+  code: 'waiting_for_traffic',
+  reason: 'it connects when a packet needs it, or when the peer does',
+};
+const WAITING_FOR_PEER = { code: 'waiting_for_peer', reason: 'it waits for the peer to connect' };
+const CONNECTING = { code: 'connecting', reason: 'the handshake is under way' };
+
+type Kind = 'ike' | 'child' | 'child-rekey' | 'ike-rekey' | 'one-way';
+
+/** The latest problem of each kind that a connection has. Each is logged when it is news. */
+export class Troubles {
+  readonly #problems = new Map<Kind, Problem>();
+
+  constructor(private readonly host: ConnectionHost) {}
+
+  get(kind: Kind): Problem | undefined {
+    return this.#problems.get(kind);
+  }
+
+  note(kind: Kind, { code, reason }: Problem, level: 'warn' | 'info' = 'warn'): void {
+    if (this.#problems.get(kind)?.reason === reason) return;
+    this.#problems.set(kind, { code, reason });
+    this.host.log(level, reason, { reason_code: code });
+    this.host.onChange();
+  }
+
+  clear(...kinds: Kind[]): void {
+    for (const kind of kinds) if (this.#problems.delete(kind)) this.host.onChange();
+  }
+}
+
+export function reportOf(connection: IkeConnection): ConnectionReport {
+  const newest = connection.sessions.at(-1);
+  if (newest === undefined) return { ...withoutSession(connection), children: [] };
+  const children = [...connection.peers.values()].flatMap((peer) => peer.children.senders);
+  const { link, peer, sa } = newest;
+  return {
+    ...withSession(connection, newest, children.length > 0),
+    peer: { ...link.ends, id: formatIdentity(peer.identity), ike: formatProposal(sa.keys.suite) },
+    children: children.map(childReport),
+  };
+}
+
+export function oneWay({ usesUdp, remote }: Link): Problem {
+  const suspect = usesUdp
+    ? `UDP port ${remote.port}`
+    : 'IP protocols 50 and 51 ("encap: udp" avoids them)';
+  const reason = `we send ESP or AH and receive none, though IKE works; check the routes behind the peer, and that no firewall blocks ${suspect}`;
+  return { code: 'nothing_received', reason };
+}
+
+function withoutSession(connection: IkeConnection): Condition {
+  const { needsSession, dialler, troubles } = connection;
+  const problem = troubles.get('ike');
+  if (problem && (needsSession || problem.code !== 'peer_closed'))
+    return { state: 'down', problem };
+  if (needsSession && dialler.route)
+    return { state: 'connecting', problem: dialler.delay ?? CONNECTING };
+  return waiting(connection);
+}
+
+function withSession(connection: IkeConnection, session: Session, hasChildren: boolean): Condition {
+  const { troubles } = connection;
+  const missing = connection.missingAt(session);
+  const cause = troubles.get('child');
+  const rekeyFailure = troubles.get('child-rekey') ?? troubles.get('ike-rekey');
+  if (missing.length === 0 && hasChildren)
+    return { state: 'up', problem: rekeyFailure ?? troubles.get('one-way') };
+  if (missing.length === 0)
+    return cause && cause.code !== 'peer_closed'
+      ? { state: 'down', problem: cause }
+      : waiting(connection);
+
+  const lack = `no Child SA for ${shortened(missing.map(formatTraffic).join(', '))}`;
+  const causes = [cause, rekeyFailure].flatMap((each) => each?.reason ?? []);
+  const problem = { code: cause?.code ?? 'children_missing', reason: [lack, ...causes].join('; ') };
+  if (hasChildren) return { state: 'partial', problem };
+  if (cause) return { state: 'down', problem };
+  return {
+    state: session.demands.some(({ settings }) => connection.wants(settings))
+      ? 'connecting'
+      : 'waiting',
+    problem,
+  };
+}
+
+function waiting({ settings }: IkeConnection): Condition {
+  const isOnDemand = settings.children.some(({ start }) => start === 'on-demand');
+  return { state: 'waiting', problem: isOnDemand ? WAITING_FOR_TRAFFIC : WAITING_FOR_PEER };
+}
+
+function childReport({ terms, installed }: ChildSa): ChildReport {
+  const { settings, local, remote, suite } = terms;
+  const protocol = protocolOf(settings);
+  const algorithms = formatProposal(suite);
+  const bundle = ({ spi, cpi }: Identifiers): ChildReport['inbound'] => [
+    ...(cpi === undefined ? [] : [{ protocol: 'ipcomp' as const, spi: cpi }]),
+    { protocol, spi },
+  ];
+  return {
+    name: settings.name,
+    installed,
+    local,
+    remote,
+    esp: protocol === 'esp' ? algorithms : null,
+    ah: protocol === 'ah' ? algorithms : null,
+    inbound: bundle(terms.inbound),
+    outbound: bundle(terms.outbound),
+  };
+}

@@ -1,0 +1,187 @@
+// Asking for a Child SA, new or as a rekey (RFC 7296 §1.3.1, §1.3.3).
+import { uint32 } from '../message/bytes.js';
+import { IkeError } from '../message/errors.js';
+import { Notify, ProtocolId } from '../message/numbers.js';
+import { notification, parseChildSpi } from '../message/payloads.js';
+import type { Payload, Payloads } from '../message/payloads.js';
+import { noCommonTraffic, PeerRefusal, subjectOf } from '../negotiation/failures.js';
+import { seedOf, wipe } from '../negotiation/keys.js';
+import { covers, formatTraffic, narrow } from '../negotiation/traffic-selectors.js';
+import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { ChildSa, ChildTerms, Identifiers } from '../sa/child-sa.js';
+import type { Context } from '../sa/context.js';
+import { Rekeying } from '../sa/rekey.js';
+import type { Session } from '../sa/session.js';
+import type { Task } from '../sa/task.js';
+import type { Demand } from '../sa/wanted-child.js';
+import { protocolOf } from '../settings.js';
+import {
+  checkMode,
+  checkOwnership,
+  childPayloads,
+  readChildTraffic,
+  readCpi,
+  readTfcPadding,
+  reserveIdentifiers,
+} from './child-sa-terms.js';
+import { gatherSecrets, requestCreation } from './create-child-sa.js';
+import type { Choice, Creation } from './create-child-sa.js';
+
+/** Our half of the negotiation. It holds an SPI until it is released. */
+export class ChildOffer {
+  readonly inbound: Identifiers;
+
+  constructor(
+    private readonly context: Context,
+    readonly subject: Pick<ChildTerms, 'settings' | 'policy'>,
+    readonly traffic: Traffic,
+  ) {
+    this.inbound = reserveIdentifiers(context.keying, subject.settings, subject.settings.ipcomp);
+  }
+
+  get spi(): Uint8Array {
+    return uint32(this.inbound.spi);
+  }
+
+  get payloads(): Payload[] {
+    return childPayloads(this.subject.settings, this.inbound, this.traffic, 'initiator');
+  }
+
+  /** Installs what the peer answered, cut down to what we asked for. It does not send yet. */
+  install(
+    session: Session,
+    response: Payloads,
+    { suite, spi }: Choice,
+    seed: readonly Uint8Array[],
+  ): ChildSa {
+    const { settings } = this.subject;
+    checkMode(settings, response, 'initiator', session.link);
+    const answered = readChildTraffic(response, 'initiator', settings, session.link);
+    const traffic = narrow(answered, this.traffic);
+    if (traffic === undefined) throw noCommonTraffic([this.traffic], answered);
+    const cpi = settings.ipcomp ? readCpi(response) : undefined;
+    const inbound = cpi === undefined ? { spi: this.inbound.spi } : this.inbound;
+    const terms = {
+      ...traffic,
+      settings,
+      policy: this.subject.policy,
+      suite,
+      inbound,
+      outbound: { spi: parseChildSpi(spi), cpi },
+      tfcPadTo: readTfcPadding(response, settings),
+    };
+    if (session.job?.deletedSpis.has(terms.outbound.spi)) {
+      throw new IkeError(
+        'peer_closed',
+        `the peer deleted ${subjectOf(settings)} as soon as it was made`,
+      );
+    }
+    checkOwnership(session, terms);
+    return session.peer.children.install(
+      session,
+      terms,
+      session.sa.keys.forChild(suite, seed),
+      'initiator',
+    );
+  }
+
+  /** After a failure on our side, the peer may hold its half. */
+  withdraw(session: Session, error: unknown): void {
+    if (error instanceof PeerRefusal) return;
+    session.orphans.push({
+      protocol: ProtocolId[protocolOf(this.subject.settings)],
+      spis: [this.inbound.spi],
+    });
+  }
+
+  release(): void {
+    this.context.keying.releaseSpi(protocolOf(this.subject.settings), this.inbound.spi);
+  }
+}
+
+export function* createChild(session: Session, demand: Demand, traffic: Traffic): Task {
+  const { children } = session.peer;
+  const offer = new ChildOffer(session.context, demand, traffic);
+  // A double that appears meanwhile is on a crossed session, and goes with whichever of them loses.
+  const earlier = children.all;
+  const child = yield* negotiate(session, offer, undefined, () => true);
+  if (child === undefined) return;
+  if (earlier.some((other) => other.isCurrent && covers(other.terms, child.terms))) {
+    children.doom(child);
+    const reason = `we asked for ${formatTraffic(traffic)}, and the peer gave only what had a Child SA already; make its subnets mirror ours`;
+    throw new IkeError('selectors_refused', reason);
+  }
+  children.activate(child);
+  session.connection.onChildUp(child);
+}
+
+export function* rekeyChild(old: ChildSa): Task {
+  const { session, terms } = old;
+  const { children } = session.peer;
+  const rekeying = (old.rekeying = new Rekeying());
+  let hasWon = false;
+  try {
+    const fresh = yield* negotiate(
+      session,
+      new ChildOffer(session.context, terms, terms),
+      old,
+      (creation) => {
+        hasWon = rekeying.wins(creation.nonces);
+        if (hasWon && session.followUp?.acceptance.replaces === old) session.followUp.end();
+        // The loser of a collision skips the additional key exchanges (RFC 9370 §2.2.4).
+        return hasWon || creation.suite.additionalGroups.length === 0;
+      },
+    );
+    if (fresh === undefined) return;
+    if (hasWon) children.activate(fresh);
+    children.doom(hasWon ? old : fresh);
+    session.connection.onRekeyed('child-rekey');
+  } catch (error) {
+    if (!(error instanceof PeerRefusal && error.type === Notify.CHILD_SA_NOT_FOUND)) throw error;
+    if (old.isCurrent) session.connection.replaceLostChild(old, error);
+  } finally {
+    old.rekeying = undefined;
+  }
+}
+
+function* negotiate(
+  session: Session,
+  offer: ChildOffer,
+  old: ChildSa | undefined,
+  goesOn: (creation: Creation) => boolean,
+): Task<ChildSa | undefined> {
+  const { sa } = session;
+  const { settings } = offer.subject;
+  try {
+    const creation = yield* requestCreation(sa, {
+      subject: old ? `the rekey of ${subjectOf(settings)}` : subjectOf(settings),
+      proposals: settings.proposals,
+      traffic: offer.traffic,
+      suspectsPfs: old !== undefined,
+      spi: offer.spi,
+      likelyGroups: [old?.terms.suite.group, sa.keys.suite.group],
+      before: old ? [rekeyNotification(old)] : [],
+      after: offer.payloads,
+    });
+    if (!goesOn(creation)) return undefined;
+    const secrets = yield* gatherSecrets(sa, creation);
+    try {
+      return offer.install(session, creation.response, creation, seedOf(creation.nonces, secrets));
+    } finally {
+      wipe(secrets);
+    }
+  } catch (error) {
+    offer.withdraw(session, error);
+    throw error;
+  } finally {
+    offer.release();
+  }
+}
+
+function rekeyNotification({ terms }: ChildSa): Payload {
+  return notification({
+    type: Notify.REKEY_SA,
+    protocol: terms.suite.protocol,
+    spi: uint32(terms.inbound.spi),
+  });
+}

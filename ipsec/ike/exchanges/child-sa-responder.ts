@@ -1,0 +1,226 @@
+// Answering a request for a Child SA, new or as a rekey (RFC 7296 §1.3.1, §2.9, §2.25.1).
+import { uint32 } from '../message/bytes.js';
+import { IkeError, temporary } from '../message/errors.js';
+import { Notify } from '../message/numbers.js';
+import { findKeyShare, parseChildSpi } from '../message/payloads.js';
+import type { Payload, Payloads } from '../message/payloads.js';
+import { answerPayload, readProposals } from '../message/sa-payload.js';
+import type { WireProposal } from '../message/sa-payload.js';
+import { noCommonProposal, noCommonTraffic, subjectOf } from '../negotiation/failures.js';
+import { seedOf } from '../negotiation/keys.js';
+import type { ByRole } from '../negotiation/keys.js';
+import { choose, withoutKeyExchange } from '../negotiation/proposals.js';
+import type { Suite } from '../negotiation/proposals.js';
+import { covers, narrow, overlaps, readTraffic } from '../negotiation/traffic-selectors.js';
+import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { ChildSa, ChildTerms } from '../sa/child-sa.js';
+import type { IkeSa } from '../sa/ike-sa.js';
+import type { Link } from '../sa/path.js';
+import type { Session } from '../sa/session.js';
+import type { Task } from '../sa/task.js';
+import type { Demand } from '../sa/wanted-child.js';
+import { protocolOf } from '../settings.js';
+import {
+  checkMode,
+  checkOwnership,
+  childPayloads,
+  readChildTraffic,
+  readCpi,
+  readTfcPadding,
+  reserveIdentifiers,
+} from './child-sa-terms.js';
+import { answerCreation } from './create-child-sa.js';
+import type { Acceptance } from './create-child-sa.js';
+
+const MAX_CHILDREN_PER_PEER = 1024;
+
+interface Fit {
+  readonly demand: Demand;
+  readonly traffic: Traffic;
+}
+
+interface Match extends Fit {
+  readonly suite: Suite;
+  readonly offer: WireProposal;
+}
+
+export function* answerChild(session: Session, sa: IkeSa, request: Payloads): Task {
+  checkIkeSa(session, sa);
+  const old = findRekeyed(session, request);
+  const demands = session.demands.filter(({ settings }) => !old || settings === old.terms.settings);
+  const match = findMatch(findFits(demands, request, session.link, old), request, true);
+  yield* answerCreation(
+    session,
+    sa,
+    request,
+    new ChildAcceptance(session, sa, request, match, old),
+  );
+}
+
+/** The Child SA of IKE_AUTH. Returns the payloads that accept it. */
+export function answerFirstChild(
+  session: Session,
+  request: Payloads,
+  nonces: ByRole<Uint8Array>,
+): Payload[] {
+  const match = findMatch(findFits(session.demands, request, session.link), request, false);
+  const acceptance = new ChildAcceptance(session, session.sa, request, match);
+  try {
+    const { sa, others } = acceptance.admit(nonces);
+    acceptance.complete([], nonces);
+    return [sa, ...others];
+  } finally {
+    acceptance.release();
+  }
+}
+
+export function canServe(demands: readonly Demand[], request: Payloads, link: Link): boolean {
+  return demands.some((demand) => fit(demand, request, link) !== undefined);
+}
+
+class ChildAcceptance implements Acceptance {
+  readonly suite: Suite;
+  #terms?: ChildTerms;
+
+  constructor(
+    private readonly session: Session,
+    private readonly sa: IkeSa,
+    private readonly request: Payloads,
+    private readonly match: Match,
+    readonly replaces?: ChildSa,
+  ) {
+    this.suite = match.suite;
+  }
+
+  admit(nonces: ByRole<Uint8Array>): { sa: Payload; others: Payload[] } {
+    const { session, request, replaces } = this;
+    const { demand, traffic, suite, offer } = this.match;
+    const { settings } = demand;
+    checkIkeSa(session, this.sa);
+    checkMode(settings, request, 'responder', session.link);
+    checkRoom(session, traffic, replaces);
+    checkOwnership(session, traffic);
+    const outbound = {
+      spi: parseChildSpi(offer.spi),
+      cpi: settings.ipcomp ? readCpi(request) : undefined,
+    };
+    replaces?.rekeying?.meet(nonces);
+    const inbound = reserveIdentifiers(
+      session.context.keying,
+      settings,
+      outbound.cpi !== undefined,
+    );
+    this.#terms = {
+      local: traffic.local,
+      remote: traffic.remote,
+      settings,
+      policy: demand.policy,
+      suite,
+      inbound,
+      outbound,
+      tfcPadTo: readTfcPadding(request, settings),
+    };
+    return {
+      sa: answerPayload(suite, offer, uint32(inbound.spi)),
+      others: childPayloads(settings, inbound, traffic, 'responder'),
+    };
+  }
+
+  complete(secrets: readonly Uint8Array[], nonces: ByRole<Uint8Array>): void {
+    const { session, replaces } = this;
+    const { children } = session.peer;
+    if (this.#terms === undefined) throw new TypeError('the Child SA was not admitted');
+    checkOwnership(session, this.#terms);
+    const keys = this.sa.keys.forChild(this.suite, seedOf(nonces, secrets));
+    const child = children.install(session, this.#terms, keys, 'responder');
+    children.standBy(child, replaces);
+    if (replaces) return session.connection.onRekeyed('child-rekey');
+    // The peer may be about to ask for more, and asking at the same time would make doubles.
+    for (const { backoff } of session.demands) backoff.giveWay();
+    this.match.demand.backoff.succeed();
+    session.connection.onChildUp(child);
+  }
+
+  release(): void {
+    if (this.#terms === undefined) return;
+    this.session.context.keying.releaseSpi(
+      protocolOf(this.#terms.settings),
+      this.#terms.inbound.spi,
+    );
+  }
+}
+
+function checkIkeSa(session: Session, sa: IkeSa): void {
+  if (session.isOver || session.rekeying || sa !== session.sa)
+    throw temporary('the IKE SA is being replaced');
+}
+
+function checkRoom(session: Session, traffic: Traffic, old?: ChildSa): void {
+  if (old && old.state !== 'live') throw temporary('the Child SA is being deleted');
+  const asked = session.job?.chore.creates;
+  if (!old && asked && overlaps(asked, traffic))
+    throw temporary('we are asking for the same Child SA');
+  if (session.peer.children.all.length < MAX_CHILDREN_PER_PEER * (old ? 2 : 1)) return;
+  const reason = `the peer asks for more than ${MAX_CHILDREN_PER_PEER} Child SAs; combine its subnets`;
+  throw new IkeError('too_many_children', reason, { type: Notify.NO_ADDITIONAL_SAS });
+}
+
+function findRekeyed(session: Session, request: Payloads): ChildSa | undefined {
+  const rekey = request.notification(Notify.REKEY_SA);
+  if (rekey === undefined) return undefined;
+  const { protocol } = rekey;
+  const spi = parseChildSpi(rekey.spi);
+  const old = session.children.find(
+    ({ terms }) => terms.suite.protocol === protocol && terms.outbound.spi === spi,
+  );
+  if (old !== undefined) return old;
+  const error = temporary('the peer rekeys a Child SA that we do not have');
+  // It may be the one whose answer is still on its way to us.
+  if (session.job?.chore.concernsChild) throw error;
+  throw new IkeError(error.code, error.reason, {
+    type: Notify.CHILD_SA_NOT_FOUND,
+    protocol,
+    spi: rekey.spi,
+  });
+}
+
+function fit(
+  demand: Demand,
+  request: Payloads,
+  link: Link,
+  old?: ChildSa,
+): (Fit & { rank: number }) | undefined {
+  const offered = readChildTraffic(request, 'responder', demand.settings, link);
+  // A rekey keeps its selectors, even if the peer offers more (§2.9.2).
+  const traffic = old && covers(offered, old.terms) ? old.terms : narrow(offered, demand.allowed);
+  const first = { local: offered.local.slice(0, 1), remote: offered.remote.slice(0, 1) };
+  return (
+    traffic && {
+      demand,
+      traffic,
+      rank: Number(covers(traffic, offered)) + Number(covers(traffic, first)),
+    }
+  );
+}
+
+/** Best first: those that take all that was offered, and then those that take its first choice. */
+function findFits(demands: readonly Demand[], request: Payloads, link: Link, old?: ChildSa): Fit[] {
+  const fits = demands.flatMap((demand) => fit(demand, request, link, old) ?? []);
+  if (fits.length > 0) return fits.sort((a, b) => b.rank - a.rank);
+  throw noCommonTraffic(
+    demands.map(({ configured }) => configured),
+    readTraffic(request, 'responder'),
+  );
+}
+
+function findMatch(fits: readonly Fit[], request: Payloads, hasKeyExchange: boolean): Match {
+  const offers = readProposals(request);
+  const theirs = hasKeyExchange ? offers : offers.map(withoutKeyExchange);
+  const oursFor = ({ demand: { settings } }: Fit): ChildTerms['settings']['proposals'] =>
+    hasKeyExchange ? settings.proposals : settings.proposals.map(withoutKeyExchange);
+  for (const each of fits) {
+    const choice = choose(oursFor(each), theirs, findKeyShare(request)?.groupId);
+    if (choice) return { ...each, ...choice };
+  }
+  throw noCommonProposal(subjectOf(fits[0].demand.settings), oursFor(fits[0]), theirs);
+}

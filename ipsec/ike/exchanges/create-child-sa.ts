@@ -1,0 +1,224 @@
+// CREATE_CHILD_SA (RFC 7296 §1.3) and the IKE_FOLLOWUP_KE exchanges after it (RFC 9370 §2.2.4), as
+// far as they are the same for a Child SA and for a new IKE SA. First the initiator, then the responder.
+import { NO_BYTES, uint16 } from '../message/bytes.js';
+import { IkeError, malformed, temporary } from '../message/errors.js';
+import { Exchange, Notify } from '../message/numbers.js';
+import { findKeyShare, noncePayload, notify, readNonce } from '../message/payloads.js';
+import type { Payload, Payloads } from '../message/payloads.js';
+import { offerPayload, readAnswer } from '../message/sa-payload.js';
+import type { Proposal } from '../message/sa-payload.js';
+import type { Group } from '../message/transforms.js';
+import { explainRefusal } from '../negotiation/failures.js';
+import type { Asked } from '../negotiation/failures.js';
+import { wipe } from '../negotiation/keys.js';
+import type { ByRole } from '../negotiation/keys.js';
+import { acceptAnswer, formatProposal, groupsOf } from '../negotiation/proposals.js';
+import type { Suite } from '../negotiation/proposals.js';
+import { Timer } from '../sa/clock.js';
+import type { IkeSa } from '../sa/ike-sa.js';
+import type { Session } from '../sa/session.js';
+import type { Task } from '../sa/task.js';
+import { answerExchange, finishExchange, startExchange } from './key-exchange.js';
+import type { OwnShare } from './key-exchange.js';
+
+export interface CreationRequest extends Asked {
+  readonly spi: Uint8Array;
+  /** The groups that the peer is likeliest to take. */
+  readonly likelyGroups: readonly (Group | undefined)[];
+  readonly before?: readonly Payload[];
+  readonly after?: readonly Payload[];
+}
+
+export interface Choice {
+  readonly suite: Suite;
+  readonly spi: Uint8Array;
+}
+
+/** A request that the peer has accepted. */
+export interface Creation extends Choice {
+  readonly asked: Asked;
+  readonly response: Payloads;
+  readonly nonces: ByRole<Uint8Array>;
+  readonly share?: OwnShare;
+}
+
+export function* requestCreation(sa: IkeSa, asked: CreationRequest): Task<Creation> {
+  const { proposals, spi, likelyGroups, before = [], after = [] } = asked;
+  const untried = groupsOf(proposals);
+  let group = likelyGroups.find((each) => each && untried.includes(each)) ?? untried.at(0);
+  for (;;) {
+    const share = group && (yield* startExchange(sa.context, group));
+    const nonce = sa.context.newNonce();
+    const offer = [
+      offerPayload(proposals, spi),
+      noncePayload(nonce),
+      ...(share ? [share.payload] : []),
+    ];
+    const { payloads } = yield* sa.request(Exchange.CREATE_CHILD_SA, [
+      ...before,
+      ...offer,
+      ...after,
+    ]);
+    if (payloads.error === undefined) {
+      const nonces = { initiator: nonce, responder: readNonce(payloads) };
+      return { ...readChoice(payloads, proposals), asked, response: payloads, nonces, share };
+    }
+    if (group) untried.splice(untried.indexOf(group), 1);
+    group = wantedGroup(payloads, untried);
+    if (group === undefined) throw explainRefusal(payloads.error, asked);
+  }
+}
+
+/** Finishes the first key exchange, runs any others, and returns their secrets in order. */
+export function* gatherSecrets(
+  sa: IkeSa,
+  { suite, share, response, asked }: Creation,
+): Task<Uint8Array[]> {
+  if (suite.group && suite.group !== share?.group) throw malformed('an answer for another group');
+  const secrets = [
+    suite.group && share ? yield* finishExchange(sa.context, share, response) : NO_BYTES,
+  ];
+  let latest = response;
+  for (const group of suite.additionalGroups) {
+    const link = latest.notification(Notify.ADDITIONAL_KEY_EXCHANGE);
+    if (link === undefined) throw malformed('no ADDITIONAL_KEY_EXCHANGE');
+    const next = yield* startExchange(sa.context, group);
+    const request = [next.payload, notify(Notify.ADDITIONAL_KEY_EXCHANGE, link.data)];
+    latest = (yield* sa.request(Exchange.IKE_FOLLOWUP_KE, request)).payloads;
+    if (latest.error) throw explainRefusal(latest.error, { ...asked, suspectsPfs: false });
+    secrets.push(yield* finishExchange(sa.context, next, latest));
+  }
+  return secrets;
+}
+
+export function readChoice(response: Payloads, offered: readonly Proposal[]): Choice {
+  const answer = readAnswer(response);
+  const suite = acceptAnswer(offered, answer);
+  if (suite === undefined)
+    throw malformed(`it chose ${formatProposal(answer)}, which we did not offer`);
+  return { suite, spi: answer.spi };
+}
+
+/** The group that INVALID_KE_PAYLOAD asks for, if it is one of these. */
+export function wantedGroup(response: Payloads, groups: readonly Group[]): Group | undefined {
+  const data = response.notification(Notify.INVALID_KE_PAYLOAD)?.data;
+  if (data?.length !== 2) return undefined;
+  return groups.find(({ transformId }) => transformId === ((data[0] << 8) | data[1]));
+}
+
+/** RFC 9370 §2.2.4 suggests 5 to 20 seconds. */
+const FOLLOW_UP_TIMEOUT_MS = 20_000;
+const LINK_BYTES = 8;
+
+/** Our acceptance of a request. It holds nothing that must be released until `admit` has passed. */
+export interface Acceptance {
+  readonly suite: Suite;
+  /** The SA that the request rekeys. */
+  readonly replaces?: object;
+  /** Called just before we answer, since much can change during a key exchange. May throw. */
+  admit(nonces: ByRole<Uint8Array>): { sa: Payload; others: readonly Payload[] };
+  /** Makes the SA. */
+  complete(secrets: readonly Uint8Array[], nonces: ByRole<Uint8Array>): void;
+  release?(): void;
+}
+
+/** Asks for another group, unless the request's KE payload is for the one that we chose. */
+export function requireGroup({ group }: Suite, request: Payloads): void {
+  if (group === undefined || findKeyShare(request)?.groupId === group.transformId) return;
+  const { code, reason } = temporary(`the peer is to try again with ${group.keyword}`);
+  throw new IkeError(code, reason, {
+    type: Notify.INVALID_KE_PAYLOAD,
+    data: uint16(group.transformId),
+  });
+}
+
+export function* answerCreation(
+  session: Session,
+  sa: IkeSa,
+  request: Payloads,
+  acceptance: Acceptance,
+): Task {
+  const { suite } = acceptance;
+  const nonces = { initiator: readNonce(request), responder: sa.context.newNonce() };
+  requireGroup(suite, request);
+  const share = suite.group && (yield* answerExchange(sa.context, suite.group, request));
+  try {
+    const answer = acceptance.admit(nonces);
+    const payloads = [
+      answer.sa,
+      noncePayload(nonces.responder),
+      ...(share ? [share.payload] : []),
+      ...answer.others,
+    ];
+    new FollowUp(session, sa, acceptance, nonces).proceed(share?.shared ?? NO_BYTES, payloads);
+  } catch (error) {
+    share?.shared.fill(0);
+    throw error;
+  }
+}
+
+export function* answerFollowUp(session: Session, sa: IkeSa, request: Payloads): Task {
+  const { followUp } = session;
+  const group = followUp?.sa === sa ? followUp.groupLinkedBy(request) : undefined;
+  const share = group && (yield* answerExchange(sa.context, group, request));
+  if (!followUp || !share || session.followUp !== followUp) {
+    share?.shared.fill(0);
+    const { code, reason } = temporary('an additional key exchange came too late');
+    throw new IkeError(code, reason, { type: Notify.STATE_NOT_FOUND });
+  }
+  followUp.proceed(share.shared, [share.payload]);
+}
+
+/** An accepted request, until its last key exchange is done. */
+export class FollowUp {
+  readonly #secrets: Uint8Array[] = [];
+  readonly #timer: Timer;
+  #link = NO_BYTES;
+
+  constructor(
+    private readonly session: Session,
+    readonly sa: IkeSa,
+    readonly acceptance: Acceptance,
+    private readonly nonces: ByRole<Uint8Array>,
+  ) {
+    this.#timer = new Timer(sa.context.clock, () => this.end());
+    session.followUp?.end();
+    session.followUp = this;
+  }
+
+  groupLinkedBy(request: Payloads): Group | undefined {
+    const link = request.notification(Notify.ADDITIONAL_KEY_EXCHANGE)?.data;
+    return link && Buffer.compare(link, this.#link) === 0 ? this.#nextGroup : undefined;
+  }
+
+  /** Takes the secret of the exchange at hand, and answers it. */
+  proceed(secret: Uint8Array, payloads: readonly Payload[]): void {
+    this.#secrets.push(secret);
+    if (this.#nextGroup !== undefined) {
+      this.#link = this.sa.context.randomBytes(LINK_BYTES);
+      this.#timer.setIn(FOLLOW_UP_TIMEOUT_MS);
+      this.sa.respond([...payloads, notify(Notify.ADDITIONAL_KEY_EXCHANGE, this.#link)]);
+      return;
+    }
+    try {
+      // The SA must take packets before the peer learns of it (RFC 7296 §2.8).
+      this.acceptance.complete(this.#secrets, this.nonces);
+      this.sa.respond(payloads);
+    } finally {
+      this.end();
+    }
+  }
+
+  end(): void {
+    if (this.session.followUp !== this) return;
+    this.session.followUp = undefined;
+    this.#timer.clear();
+    wipe(this.#secrets);
+    this.acceptance.release?.();
+    this.session.advanceSoon();
+  }
+
+  get #nextGroup(): Group | undefined {
+    return this.acceptance.suite.additionalGroups.at(this.#secrets.length - 1);
+  }
+}

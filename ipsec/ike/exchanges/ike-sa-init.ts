@@ -1,0 +1,167 @@
+// IKE_SA_INIT and IKE_INTERMEDIATE as the initiator (RFC 7296 §1.2, §2.6, §2.21.1).
+import type { IkeConnection } from '../connections/connection.js';
+import { NO_BYTES } from '../message/bytes.js';
+import { IkeError, malformed } from '../message/errors.js';
+import { NO_SPI } from '../message/header.js';
+import type { Message } from '../message/message.js';
+import { Exchange, Notify } from '../message/numbers.js';
+import { noncePayload, notify, notifyIf, readNonce, readPublicValue } from '../message/payloads.js';
+import type { Payload } from '../message/payloads.js';
+import { offerPayload } from '../message/sa-payload.js';
+import { isAdditionalExchange } from '../message/transforms.js';
+import type { Group } from '../message/transforms.js';
+import { explainRefusal, IKEV1_PEER, natForbidsRaw } from '../negotiation/failures.js';
+import type { Asked } from '../negotiation/failures.js';
+import { asIkeSuite } from '../negotiation/keys.js';
+import { groupsOf } from '../negotiation/proposals.js';
+import type { IkeSa } from '../sa/ike-sa.js';
+import type { Task } from '../sa/task.js';
+import { readChoice, wantedGroup } from './create-child-sa.js';
+import { Handshake, SIGNATURE_HASHES } from './handshake.js';
+import { finishExchange, startExchange } from './key-exchange.js';
+import type { OwnShare } from './key-exchange.js';
+
+const MAX_ROUNDS = 8;
+const MAX_COOKIE_BYTES = 64;
+
+/** Runs up to the keys of IKE_AUTH. */
+export function* requestKeys(connection: IkeConnection, sa: IkeSa): Task<Handshake> {
+  const { context, link } = sa;
+  const startedAtMs = context.nowMs;
+  const init = new InitRequest(connection, sa);
+  const { request, response, share } = yield* init.run();
+  const suite = asIkeSuite(readChoice(response.payloads, connection.settings.proposals).suite);
+  sa.spis = response.header.spis;
+  if (link.detectNat(sa.spis, response.payloads) && link.hasNat) {
+    if (connection.settings.encap === 'raw') throw natForbidsRaw();
+    link.moveToNatPort();
+  }
+  const shared = yield* finishExchange(context, share, response.payloads);
+  const handshake = new Handshake(
+    sa,
+    suite,
+    { initiator: request, responder: response },
+    shared,
+    startedAtMs,
+  );
+
+  for (const group of suite.additionalGroups) {
+    const next = yield* startExchange(context, group);
+    const initiator = sa.compose(Exchange.IKE_INTERMEDIATE, [next.payload]);
+    const responder = yield* sa.send(initiator, {
+      onSlow: (problem) => connection.onSlow(problem),
+    });
+    if (responder.payloads.error) throw explainRefusal(responder.payloads.error, init.asked);
+    handshake.addIntermediate(
+      { initiator, responder },
+      yield* finishExchange(context, next, responder.payloads),
+    );
+  }
+  return handshake;
+}
+
+class InitRequest {
+  readonly asked: Asked;
+  readonly #groups: Group[];
+  readonly #nonce: Uint8Array;
+  #cookie = NO_BYTES;
+  /** Anyone can forge an error here, so it is shown at once but acted on only at the timeout. */
+  #complaint?: IkeError;
+
+  constructor(
+    private readonly connection: IkeConnection,
+    private readonly sa: IkeSa,
+  ) {
+    const { proposals } = connection.settings;
+    this.asked = { subject: 'the IKE SA', proposals };
+    this.#groups = groupsOf(proposals);
+    this.#nonce = sa.context.newNonce();
+    sa.owner = { onClosed: () => undefined, onIkev1: () => this.#complain(IKEV1_PEER) };
+  }
+
+  *run(): Task<{ request: Message; response: Message; share: OwnShare }> {
+    let share = yield* startExchange(this.sa.context, this.#groups[0]);
+    for (let round = 0; round < MAX_ROUNDS; round++) {
+      const request = this.sa.compose(Exchange.IKE_SA_INIT, this.#payloads(share));
+      const response = yield* this.#send(request, share.group);
+      const cookie = response.payloads.notification(Notify.COOKIE);
+      const group = wantedGroup(response.payloads, this.#groups);
+      if (cookie) this.#cookie = cookie.data;
+      else if (group) share = yield* startExchange(this.sa.context, group);
+      else return { request, response, share };
+    }
+    throw new IkeError('peer_refused', 'the peer asks again and again for another cookie or group');
+  }
+
+  #payloads(share: OwnShare): Payload[] {
+    const { proposals } = this.asked;
+    const isHybrid = proposals.some(({ transforms }) =>
+      transforms.some(({ type }) => isAdditionalExchange(type)),
+    );
+    return [
+      ...notifyIf(this.#cookie.length > 0, Notify.COOKIE, this.#cookie),
+      offerPayload(proposals, NO_BYTES),
+      share.payload,
+      noncePayload(this.#nonce),
+      ...this.sa.link.natDetectionPayloads(this.sa.spis),
+      notify(Notify.IKEV2_FRAGMENTATION_SUPPORTED),
+      SIGNATURE_HASHES,
+      ...notifyIf(isHybrid, Notify.INTERMEDIATE_EXCHANGE_SUPPORTED),
+    ];
+  }
+
+  *#send(request: Message, group: Group): Task<Message> {
+    try {
+      return yield* this.sa.send(request, {
+        accepts: (response) => this.#accepts(response, group),
+        onSlow: (silence) => this.#complaint ?? this.connection.onSlow(silence),
+      });
+    } catch (silence) {
+      throw this.#complaint ?? silence;
+    }
+  }
+
+  /** A response that asks for what we have sent answers an earlier round. */
+  #accepts(response: Message, group: Group): boolean {
+    try {
+      const { payloads } = response;
+      const cookie = payloads.notification(Notify.COOKIE)?.data;
+      if (cookie) {
+        return (
+          cookie.length > 0 &&
+          cookie.length <= MAX_COOKIE_BYTES &&
+          Buffer.compare(cookie, this.#cookie) !== 0
+        );
+      }
+      const wanted = wantedGroup(payloads, this.#groups);
+      if (wanted) return wanted !== group;
+      this.#check(response, group);
+      return true;
+    } catch (error) {
+      this.#complain(this.sa.context.explain(error));
+      return false;
+    }
+  }
+
+  #check({ header, payloads }: Message, group: Group): void {
+    if (payloads.error) throw explainRefusal(payloads.error, this.asked);
+    const { suite } = readChoice(payloads, this.asked.proposals);
+    if (suite.group !== group || header.spis.responder === NO_SPI)
+      throw malformed('an answer that does not fit');
+    if (
+      suite.additionalGroups.length > 0 &&
+      !payloads.says(Notify.INTERMEDIATE_EXCHANGE_SUPPORTED)
+    ) {
+      throw malformed('additional key exchanges without IKE_INTERMEDIATE');
+    }
+    readNonce(payloads);
+    readPublicValue(payloads, group);
+  }
+
+  #complain(error: IkeError): void {
+    const isNews = this.#complaint?.code !== error.code;
+    if (!isNews || (this.#complaint && !this.sa.context.mayLogStranger())) return;
+    this.#complaint = error;
+    this.connection.troubles.note('ike', error);
+  }
+}

@@ -1,0 +1,210 @@
+// The Encrypted payload (RFC 7296 §3.14), whole or in fragments (RFC 7383).
+import { createCipheriv, createDecipheriv, createHmac, timingSafeEqual } from 'node:crypto';
+import type { CipherCCMTypes } from 'node:crypto';
+import type { Cipher } from '../../algorithms.js';
+import type { IkeSuite } from '../negotiation/keys.js';
+import { concat, NO_BYTES, Reader, uint16, uint32 } from './bytes.js';
+import { completeHeader, HEADER_BYTES } from './header.js';
+import type { Header } from './header.js';
+import type { Content } from './message.js';
+import { PayloadType } from './numbers.js';
+import { encodePayloadHeader, PAYLOAD_HEADER_BYTES } from './payloads.js';
+
+const FRAGMENT_FIELDS_BYTES = 4;
+const MAX_FRAGMENTS = 256;
+const MAX_CONTENT_BYTES = 65535 - PAYLOAD_HEADER_BYTES;
+
+/** A message that was not fragmented is piece 1 of 1. */
+export interface Piece extends Content {
+  readonly number: number;
+  readonly total: number;
+}
+
+export interface TrafficKeys {
+  /** With any salt at its end. */
+  readonly encryption: Uint8Array;
+  readonly integrity: Uint8Array;
+}
+
+/** One datagram, or as many as it takes to keep each within `maxBytes`. */
+export function encrypt(
+  content: Content,
+  cipher: MessageCipher,
+  maxBytes: number,
+  randomBytes: (length: number) => Uint8Array,
+): Uint8Array[] {
+  const { headerBytes, firstType, bytes } = content;
+  const seal = (
+    type: number,
+    nextType: number,
+    fields: Uint8Array,
+    plain: Uint8Array,
+  ): Uint8Array => {
+    const bodyBytes = fields.length + cipher.sealedLength(plain.length);
+    const header = completeHeader(headerBytes, type, PAYLOAD_HEADER_BYTES + bodyBytes);
+    return cipher.seal(
+      concat(header, encodePayloadHeader(nextType, bodyBytes), fields),
+      plain,
+      randomBytes,
+    );
+  };
+  const room = maxBytes - HEADER_BYTES - PAYLOAD_HEADER_BYTES - cipher.overhead;
+  if (bytes.length <= room) return [seal(PayloadType.Encrypted, firstType, NO_BYTES, bytes)];
+
+  const size = room - FRAGMENT_FIELDS_BYTES;
+  const total = Math.ceil(bytes.length / size);
+  return Array.from({ length: total }, (_, index) =>
+    seal(
+      PayloadType.EncryptedFragment,
+      index === 0 ? firstType : PayloadType.None,
+      concat(uint16(index + 1), uint16(total)),
+      bytes.subarray(index * size, (index + 1) * size),
+    ),
+  );
+}
+
+/** Anyone can send these bytes, so a fault is a word for a counter and not an exception. */
+export function decrypt(
+  header: Header,
+  datagram: Uint8Array,
+  cipher: MessageCipher,
+): Piece | 'malformed' | 'bad_icv' {
+  const isFragment = header.nextPayload === PayloadType.EncryptedFragment;
+  if (!isFragment && header.nextPayload !== PayloadType.Encrypted) return 'malformed';
+  const ivStart = HEADER_BYTES + PAYLOAD_HEADER_BYTES + (isFragment ? FRAGMENT_FIELDS_BYTES : 0);
+  if (datagram.length < ivStart) return 'malformed';
+
+  const reader = new Reader(datagram, 'the Encrypted payload');
+  const headerBytes = reader.bytes(HEADER_BYTES);
+  const [firstType, flags] = reader.bytes(2);
+  if (reader.uint16() !== datagram.length - HEADER_BYTES) return 'malformed';
+  const [number, total] = isFragment ? [reader.uint16(), reader.uint16()] : [1, 1];
+  if (number === 0 || number > total || total > MAX_FRAGMENTS) return 'malformed';
+  const bytes = cipher.open(datagram, ivStart);
+  if (bytes === undefined) return 'bad_icv';
+  return { headerBytes: concat(headerBytes), firstType, flags, bytes, number, total };
+}
+
+/** Collects the authentic pieces of one message (RFC 7383 §2.6). */
+export class Reassembly {
+  readonly #pieces = new Map<number, Piece>();
+  #total = 0;
+  #bytes = 0;
+
+  add(piece: Piece): Content | undefined {
+    if (piece.total === 1) return piece;
+    // More pieces than before mean that the sender has started again with smaller ones.
+    if (piece.total > this.#total) {
+      this.#pieces.clear();
+      this.#total = piece.total;
+      this.#bytes = 0;
+    }
+    const isUnwanted = piece.total < this.#total || this.#pieces.has(piece.number);
+    if (isUnwanted || this.#bytes + piece.bytes.length > MAX_CONTENT_BYTES) return undefined;
+    this.#pieces.set(piece.number, piece);
+    this.#bytes += piece.bytes.length;
+    if (this.#pieces.size < this.#total) return undefined;
+    const pieces = [...this.#pieces.values()].sort((a, b) => a.number - b.number);
+    return { ...pieces[0], bytes: concat(...pieces.map(({ bytes }) => bytes)) };
+  }
+}
+
+/**
+ * Encrypts and authenticates one direction of an IKE SA (RFC 5282, RFC 5930). Messages are few and
+ * each step needs its result at once, so this calls node:crypto directly.
+ */
+export class MessageCipher {
+  readonly #cipher: Cipher;
+  readonly #icvBytes: number;
+  readonly #hash?: string;
+  readonly #keys: TrafficKeys;
+  #sealed = 0;
+
+  constructor({ cipher, integrity }: IkeSuite, keys: TrafficKeys) {
+    const isHmac = integrity?.algorithm.startsWith('hmac-') ?? false;
+    if (cipher.kind !== 'aead' && !(isHmac && cipher.kind === 'plain' && cipher.keyBytes > 0)) {
+      throw new TypeError('IKE needs an AEAD, or a cipher and an HMAC');
+    }
+    this.#cipher = cipher;
+    this.#keys = keys;
+    this.#icvBytes = cipher.kind === 'plain' ? (integrity?.icvBytes ?? 0) : cipher.icvBytes;
+    this.#hash = cipher.kind === 'plain' ? integrity?.algorithm.slice('hmac-'.length) : undefined;
+  }
+
+  /** The most that `seal` adds. */
+  get overhead(): number {
+    return this.#cipher.ivBytes + this.#cipher.blockBytes + this.#icvBytes;
+  }
+
+  sealedLength(plainBytes: number): number {
+    return this.overhead - (plainBytes % this.#cipher.blockBytes) + plainBytes;
+  }
+
+  /** Returns `headers`, IV, ciphertext and ICV. Counter modes count their IVs; CBC's are random. */
+  seal(
+    headers: Uint8Array,
+    plain: Uint8Array,
+    randomBytes: (length: number) => Uint8Array,
+  ): Buffer {
+    const { ivBytes, blockBytes } = this.#cipher;
+    const iv = blockBytes > 1 ? randomBytes(ivBytes) : concat(uint32(0), uint32(++this.#sealed));
+    const padding = new Uint8Array(blockBytes - (plain.length % blockBytes));
+    padding[padding.length - 1] = padding.length - 1;
+    const padded = concat(plain, padding);
+
+    const cipher = createCipheriv(...this.#setUp(iv)).setAutoPadding(false);
+    if (this.#hash === undefined) cipher.setAAD(headers, { plaintextLength: padded.length });
+    const covered = concat(headers, iv, cipher.update(padded), cipher.final());
+    return concat(covered, this.#hash ? this.#mac(this.#hash, covered) : cipher.getAuthTag());
+  }
+
+  /** The plaintext of an authentic message, whose IV begins at `ivStart`. */
+  open(message: Uint8Array, ivStart: number): Uint8Array | undefined {
+    const { ivBytes, blockBytes } = this.#cipher;
+    const [start, end] = [ivStart + ivBytes, message.length - this.#icvBytes];
+    if (end <= start || (end - start) % blockBytes !== 0) return undefined;
+    const icv = message.subarray(end);
+    if (this.#hash && !timingSafeEqual(icv, this.#mac(this.#hash, message.subarray(0, end)))) {
+      return undefined;
+    }
+
+    const decipher = createDecipheriv(...this.#setUp(message.subarray(ivStart, start)));
+    decipher.setAutoPadding(false);
+    if (this.#hash === undefined) {
+      decipher
+        .setAuthTag(icv)
+        .setAAD(message.subarray(0, ivStart), { plaintextLength: end - start });
+    }
+    try {
+      return withoutPadding(
+        concat(decipher.update(message.subarray(start, end)), decipher.final()),
+      );
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Typed as CCM, whose calls are a superset of the other modes'. */
+  #setUp(iv: Uint8Array): [CipherCCMTypes, Uint8Array, Uint8Array, { authTagLength: number }] {
+    const { algorithm, keyBytes } = this.#cipher;
+    const { encryption } = this.#keys;
+    const name = algorithm.replace('aes', `aes-${keyBytes * 8}`).replace('3des', 'des-ede3');
+    const firstBlock = algorithm === 'aes-ctr' ? [uint32(1)] : [];
+    const nonce = concat(encryption.subarray(keyBytes), iv, ...firstBlock);
+    return [
+      name as CipherCCMTypes,
+      encryption.subarray(0, keyBytes),
+      nonce,
+      { authTagLength: this.#icvBytes },
+    ];
+  }
+
+  #mac(hash: string, data: Uint8Array): Uint8Array {
+    return createHmac(hash, this.#keys.integrity).update(data).digest().subarray(0, this.#icvBytes);
+  }
+}
+
+function withoutPadding(padded: Uint8Array): Uint8Array | undefined {
+  const length = padded.length - 1 - padded[padded.length - 1];
+  return length < 0 ? undefined : padded.subarray(0, length);
+}

@@ -1,0 +1,144 @@
+// Why a negotiation failed, in words that say what to change.
+import { describeIdentity, formatIdentity } from '../../identity.js';
+import type { Identity } from '../../identity.js';
+import { FatalError, IkeError, shortened, temporary } from '../message/errors.js';
+import type { Problem } from '../message/errors.js';
+import { nameOf, Notify, ProtocolId } from '../message/numbers.js';
+import type { Notification } from '../message/payloads.js';
+import type { Proposal } from '../message/sa-payload.js';
+import type { ChildSettings } from '../settings.js';
+import { choose, formatProposals, whatDiffers, withoutKeyExchange } from './proposals.js';
+import { formatTraffic } from './traffic-selectors.js';
+import type { Traffic } from './traffic-selectors.js';
+
+const MAX_QUOTED_PROPOSALS = 12;
+const PFS_FIX = 'make both ends name the same group for the Child SA, or none';
+
+export const IKEV1_PEER = new IkeError(
+  'ikev1_peer',
+  'the peer speaks IKEv1, and espgate only IKEv2; switch the peer to IKEv2',
+);
+
+export function subjectOf({ name }: ChildSettings): string {
+  return `the Child SA "${name}"`;
+}
+
+export function quote(identity: Identity): string {
+  return shortened(describeIdentity(identity));
+}
+
+export function rejected({ code, reason }: Problem): IkeError {
+  return new IkeError(code, reason, { type: Notify.AUTHENTICATION_FAILED });
+}
+
+export function wrongIdentity(received: Identity, expected: Identity): IkeError {
+  const facts = `the peer identifies as ${quote(received)}, and we expect ${quote(expected)}`;
+  return formatIdentity(received) === formatIdentity(expected)
+    ? rejected({
+        code: 'identity_type',
+        reason: `${facts}: the same text, but another type; force the type in remote_id with a prefix such as fqdn:`,
+      })
+    : rejected({
+        code: 'unknown_identity',
+        reason: `${facts}; if that is the right peer, set remote_id to what it sends`,
+      });
+}
+
+export function natForbidsRaw(): IkeError {
+  const reason = 'there is a NAT on the way, or the peer insists on UDP; remove "encap: raw"';
+  return new IkeError('nat_detected', reason, { type: Notify.AUTHENTICATION_FAILED });
+}
+
+/** What we asked of the peer. */
+export interface Asked {
+  /** Such as "the IKE SA". */
+  readonly subject: string;
+  readonly proposals: readonly Proposal[];
+  readonly traffic?: Traffic;
+  /** The same proposals have worked before, without their groups. */
+  readonly suspectsPfs?: boolean;
+}
+
+/** An error notify from the peer, so nothing was made on its side. */
+export class PeerRefusal extends IkeError {
+  constructor(
+    readonly type: number,
+    code: string,
+    reason: string,
+  ) {
+    super(code, reason);
+  }
+}
+
+/** The peer's state does not fit the request just now (RFC 7296 §2.25, RFC 9370 §2.2.4). */
+export function isPutOff(error?: IkeError): boolean {
+  const type = error instanceof PeerRefusal && error.type;
+  return type === Notify.TEMPORARY_FAILURE || type === Notify.STATE_NOT_FOUND;
+}
+
+export function explainRefusal({ type }: Notification, asked: Asked): IkeError {
+  const refused = `the peer refused ${asked.subject} with ${nameOf(Notify, type)}`;
+  const offer = `we offered ${formatProposals(asked.proposals)}`;
+  const selectors = asked.traffic && `we asked for ${formatTraffic(asked.traffic)}`;
+  switch (type) {
+    case Notify.TEMPORARY_FAILURE:
+      return new PeerRefusal(type, temporary(refused).code, refused);
+    case Notify.INVALID_SYNTAX:
+      return new FatalError('peer_refused', `${refused}; its log may say why`);
+    case Notify.INVALID_MAJOR_VERSION:
+      return IKEV1_PEER;
+    case Notify.NO_PROPOSAL_CHOSEN:
+    case Notify.INVALID_KE_PAYLOAD:
+      if (asked.suspectsPfs) {
+        return new PeerRefusal(
+          type,
+          'pfs_mismatch',
+          `${refused}, and PFS is the likely cause: ${offer}; ${PFS_FIX}`,
+        );
+      }
+      // Some peers answer the same when they do not know our address, or dislike the selectors.
+      return new PeerRefusal(
+        type,
+        'no_proposal',
+        `${refused}: ${offer}; compare that with the peer's list, and check ${selectors ? `its subnets (${selectors})` : 'that it knows our address'}`,
+      );
+    case Notify.TS_UNACCEPTABLE:
+    case Notify.SINGLE_PAIR_REQUIRED:
+      return new PeerRefusal(
+        type,
+        'selectors_refused',
+        `${refused}: ${selectors ?? offer}; make the peer's subnets mirror ours`,
+      );
+    case Notify.FAILED_CP_REQUIRED:
+      return new PeerRefusal(
+        type,
+        'peer_refused',
+        `${refused}: it wants to assign a virtual IP, which espgate does not take; give it fixed subnets`,
+      );
+    default:
+      return new PeerRefusal(type, 'peer_refused', `${refused}; its log may say why`);
+  }
+}
+
+export function noCommonProposal(
+  subject: string,
+  ours: readonly Proposal[],
+  theirs: readonly Proposal[],
+): IkeError {
+  const quoted = theirs.slice(0, MAX_QUOTED_PROPOSALS);
+  const lists = `the peer offered ${shortened(formatProposals(quoted))}, and we take ${formatProposals(ours)}`;
+  const isAboutPfs =
+    ours.every(({ protocol }) => protocol !== ProtocolId.ike) &&
+    choose(ours.map(withoutKeyExchange), quoted.map(withoutKeyExchange)) !== undefined;
+  return isAboutPfs
+    ? new IkeError('pfs_mismatch', `the ends disagree on PFS for ${subject}: ${lists}; ${PFS_FIX}`)
+    : new IkeError(
+        'no_proposal',
+        `no proposal fits ${subject}, as the ends differ in ${whatDiffers(ours, quoted)}: ${lists}; change either list`,
+      );
+}
+
+export function noCommonTraffic(ours: readonly Traffic[], theirs: Traffic): IkeError {
+  const reason = `the peer's selectors do not fit ours: it has ${formatTraffic(theirs)}, and we have ${shortened(ours.map(formatTraffic).join(', '))} (local <-> remote); make the subnets mirror each other`;
+  return new IkeError('selectors_refused', reason, { type: Notify.TS_UNACCEPTABLE });
+}

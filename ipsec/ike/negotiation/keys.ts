@@ -1,0 +1,153 @@
+// Key derivation (RFC 7296 §2.13 to §2.18, RFC 9370 §2.2).
+import { createHmac } from 'node:crypto';
+import type { Cipher } from '../../algorithms.js';
+import { concat, NO_BYTES, uint8s } from '../message/bytes.js';
+import type { TrafficKeys } from '../message/encrypted.js';
+import { spiBytes } from '../message/header.js';
+import type { Spis } from '../message/header.js';
+import type { Prf } from '../message/transforms.js';
+import type { Suite } from './proposals.js';
+
+export type Role = 'initiator' | 'responder';
+export type ByRole<Value> = Readonly<Record<Role, Value>>;
+
+export const OTHER_ROLE = { initiator: 'responder', responder: 'initiator' } as const;
+
+export interface IkeSuite extends Suite {
+  readonly cipher: Cipher;
+  readonly prf: Prf;
+}
+
+export function prf({ hash }: Prf, key: Uint8Array, ...data: readonly Uint8Array[]): Uint8Array {
+  return data.reduce((hmac, part) => hmac.update(part), createHmac(hash, key)).digest();
+}
+
+export function prfPlus(
+  algorithm: Prf,
+  key: Uint8Array,
+  seed: readonly Uint8Array[],
+  length: number,
+): Uint8Array {
+  const output = new Uint8Array(length);
+  let block = NO_BYTES;
+  for (let offset = 0, round = 1; offset < length; offset += block.length, round++) {
+    const previous = block;
+    block = prf(algorithm, key, previous, ...seed, uint8s(round));
+    output.set(block.subarray(0, length - offset), offset);
+    previous.fill(0);
+  }
+  block.fill(0);
+  return output;
+}
+
+/** What a CREATE_CHILD_SA exchange contributes: the first secret, the nonces, any other secrets. */
+export function seedOf(nonces: ByRole<Uint8Array>, secrets: readonly Uint8Array[]): Uint8Array[] {
+  return [...secrets.slice(0, 1), nonces.initiator, nonces.responder, ...secrets.slice(1)];
+}
+
+/** Of two exchanges that collide, the one with the lowest nonce gives way (RFC 7296 §2.8.1). */
+export function lowestNonce({ initiator, responder }: ByRole<Uint8Array>): Uint8Array {
+  return isLower(initiator, responder) ? initiator : responder;
+}
+
+export function isLower(a: Uint8Array, b: Uint8Array): boolean {
+  return Buffer.compare(a, b) < 0;
+}
+
+export function wipe(secrets: readonly Uint8Array[]): void {
+  for (const secret of secrets) secret.fill(0);
+}
+
+/** The seven keys of an IKE SA. */
+export class IkeKeys {
+  /** SK_d */
+  readonly derivation: Uint8Array;
+  /** SK_e and SK_a, by the sender's role. */
+  readonly traffic: ByRole<TrafficKeys>;
+  /** SK_p */
+  readonly proof: ByRole<Uint8Array>;
+  readonly #material: Uint8Array;
+
+  private constructor(
+    readonly suite: IkeSuite,
+    skeyseed: Uint8Array,
+    nonces: ByRole<Uint8Array>,
+    spis: Spis,
+  ) {
+    const { outputBytes } = suite.prf;
+    const { encryption, integrity } = keySizes(suite);
+    const seed = [nonces.initiator, nonces.responder, spiBytes(spis)];
+    this.#material = prfPlus(
+      suite.prf,
+      skeyseed,
+      seed,
+      3 * outputBytes + 2 * (encryption + integrity),
+    );
+    skeyseed.fill(0);
+    const take = cutter(this.#material);
+    this.derivation = take(outputBytes);
+    const [ai, ar, ei, er] = [integrity, integrity, encryption, encryption].map(take);
+    this.traffic = {
+      initiator: { encryption: ei, integrity: ai },
+      responder: { encryption: er, integrity: ar },
+    };
+    this.proof = { initiator: take(outputBytes), responder: take(outputBytes) };
+  }
+
+  static first(
+    suite: IkeSuite,
+    shared: Uint8Array,
+    nonces: ByRole<Uint8Array>,
+    spis: Spis,
+  ): IkeKeys {
+    const skeyseed = prf(suite.prf, concat(nonces.initiator, nonces.responder), shared);
+    return new IkeKeys(suite, skeyseed, nonces, spis);
+  }
+
+  /** After a rekey, or an additional key exchange. SKEYSEED still comes from the old PRF. */
+  next(
+    suite: IkeSuite,
+    secrets: readonly Uint8Array[],
+    nonces: ByRole<Uint8Array>,
+    spis: Spis,
+  ): IkeKeys {
+    const skeyseed = prf(this.suite.prf, this.derivation, ...seedOf(nonces, secrets));
+    return new IkeKeys(suite, skeyseed, nonces, spis);
+  }
+
+  /** By the sender's role in the exchange that made the Child SA. */
+  forChild(suite: Suite, seed: readonly Uint8Array[]): ByRole<TrafficKeys> {
+    const { encryption, integrity } = keySizes(suite);
+    const take = cutter(
+      prfPlus(this.suite.prf, this.derivation, seed, 2 * (encryption + integrity)),
+    );
+    const direction = (): TrafficKeys => ({
+      encryption: take(encryption),
+      integrity: take(integrity),
+    });
+    return { initiator: direction(), responder: direction() };
+  }
+
+  wipe(): void {
+    this.#material.fill(0);
+  }
+}
+
+/** The configuration lets no IKE proposal go without these. */
+export function asIkeSuite(suite: Suite): IkeSuite & Required<Pick<Suite, 'group'>> {
+  const { cipher, prf, group } = suite;
+  if (cipher && prf && group) return { ...suite, cipher, prf, group };
+  throw new TypeError('an IKE proposal needs a cipher, a PRF and a group');
+}
+
+function keySizes({ cipher, integrity }: Suite): Record<keyof TrafficKeys, number> {
+  return {
+    encryption: cipher ? cipher.keyBytes + cipher.saltBytes : 0,
+    integrity: integrity?.keyBytes ?? 0,
+  };
+}
+
+function cutter(material: Uint8Array): (length: number) => Uint8Array {
+  let offset = 0;
+  return (length) => material.subarray(offset, (offset += length));
+}

@@ -1,0 +1,234 @@
+// The Child SAs that we share with one peer, and which of them send.
+import type { InstalledChild, Lifetime, Policy, SaParams } from '../../keying.js';
+import type { TrafficKeys } from '../message/encrypted.js';
+import { IkeError } from '../message/errors.js';
+import type { Deletion } from '../message/payloads.js';
+import { OTHER_ROLE, wipe } from '../negotiation/keys.js';
+import type { ByRole, Role } from '../negotiation/keys.js';
+import type { Suite } from '../negotiation/proposals.js';
+import { covers, overlaps } from '../negotiation/traffic-selectors.js';
+import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { ChildSettings } from '../settings.js';
+import { Backoff } from './backoff.js';
+import { Timer } from './clock.js';
+import type { Context } from './context.js';
+import type { Rekeying } from './rekey.js';
+import type { Session } from './session.js';
+
+/** Packets that were sent before a Delete can arrive after it. */
+const LINGER_MS = 3000;
+const MAX_LINGERING = 64;
+/** How long a new Child SA leaves the sending to an older one, unless the peer uses it sooner. */
+const STANDBY_MS = 2000;
+const EARLIEST_REKEY_SHARE = 0.9;
+/** A fast link gets from its soft amount to its hard one sooner than a lost message is repeated. */
+const REKEY_GRACE_MS = 5000;
+
+export interface Identifiers {
+  readonly spi: number;
+  /** Only with IPComp. */
+  readonly cpi?: number;
+}
+
+/** What the two ends have agreed on. */
+export interface ChildTerms extends Traffic {
+  readonly settings: ChildSettings;
+  readonly policy: Policy;
+  readonly suite: Suite;
+  readonly inbound: Identifiers;
+  readonly outbound: Identifiers;
+  readonly tfcPadTo?: number;
+}
+
+export class ChildSa {
+  /** `doomed` waits for our Delete to be sent, and `deleting` for its answer. */
+  state: 'live' | 'doomed' | 'deleting' | 'gone' = 'live';
+  /** 0 unless it sends. The highest of those that select a packet takes it. */
+  sendRank = 0;
+  /** While it sends: how many of higher rank take all its traffic. */
+  coveredBy = 0;
+  standbyUntilMs = Infinity;
+  isRekeyDue = false;
+  /** Our own rekey, while it runs. */
+  rekeying?: Rekeying;
+  /** What the peer's rekey made of it. */
+  successor?: ChildSa;
+  hasFailedRekey = false;
+  readonly backoff: Backoff;
+
+  constructor(
+    readonly session: Session,
+    readonly terms: ChildTerms,
+    readonly installed: InstalledChild,
+  ) {
+    this.backoff = new Backoff(session.context);
+  }
+
+  /** Whether it is meant to stay, and so to be rekeyed. */
+  get isCurrent(): boolean {
+    return this.state === 'live' && this.successor?.state !== 'live';
+  }
+}
+
+export class ChildSet {
+  /** Oldest first. */
+  all: readonly ChildSa[] = [];
+  readonly #lingering = new Set<Timer>();
+  #lastRank = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly onChange: () => void,
+  ) {}
+
+  get hasEverSent(): boolean {
+    return this.#lastRank > 0;
+  }
+
+  /** Those that send, but for any whose traffic a newer one takes. */
+  get senders(): ChildSa[] {
+    return this.all.filter(({ sendRank, coveredBy }) => sendRank > 0 && coveredBy === 0);
+  }
+
+  /** It receives at once. `role` is ours in the exchange, and the keys are wiped. */
+  install(session: Session, terms: ChildTerms, keys: ByRole<TrafficKeys>, role: Role): ChildSa {
+    const { settings, policy, local, remote, suite } = terms;
+    const { link } = session;
+    try {
+      const installed = this.context.keying.install({
+        policy,
+        local,
+        remote,
+        mode: settings.mode,
+        path: link.path,
+        pathMtu: link.pathMtu,
+        predecessor: this.all.findLast((old) => old.sendRank > 0 && overlaps(old.terms, terms))
+          ?.installed,
+        via: link.via,
+        inbound: bundle(suite, terms.inbound, keys[OTHER_ROLE[role]]),
+        outbound: bundle(suite, terms.outbound, keys[role]),
+        esn: suite.esn,
+        replayWindow: settings.replayWindow,
+        tfcPadTo: terms.tfcPadTo,
+        dummyIntervalMs: settings.dummyIntervalMs,
+        softLifetime: scaled(settings.rekey, this.context.between(EARLIEST_REKEY_SHARE, 1)),
+        hardLifetime: settings.lifetime,
+        rekeyGraceMs: REKEY_GRACE_MS,
+        repairChecksums: settings.mode === 'transport' && link.hasNat,
+      });
+      const child = new ChildSa(session, terms, installed);
+      this.all = [...this.all, child];
+      this.context.children.set(installed, child);
+      return child;
+    } catch (error) {
+      throw new IkeError(
+        'install_failed',
+        `the Child SA cannot be installed: ${(error as Error).message}`,
+      );
+    } finally {
+      wipe(Object.values(keys).flatMap(({ encryption, integrity }) => [encryption, integrity]));
+    }
+  }
+
+  activate(child: ChildSa): void {
+    this.#rank(child, ++this.#lastRank);
+    this.context.keying.activate(child.installed);
+    this.onChange();
+  }
+
+  /** A responder does not know when its answer has arrived, so it holds back (RFC 7296 §2.8). */
+  standBy(child: ChildSa, predecessor?: ChildSa): void {
+    if (predecessor) predecessor.successor = child;
+    else child.standbyUntilMs = this.context.nowMs + STANDBY_MS;
+    this.promote();
+  }
+
+  /** Lets each child on standby send if the peer uses it, or if nothing else would. */
+  promote(): void {
+    for (const child of this.all.toReversed()) {
+      if (child.sendRank > 0 || child.state !== 'live') continue;
+      const isReady = child.installed.packetsIn > 0 || child.standbyUntilMs <= this.context.nowMs;
+      const standsIn = (other: ChildSa): boolean =>
+        other.sendRank > 0 && (other.successor === child || covers(other.terms, child.terms));
+      if (isReady || !this.all.some(standsIn)) this.activate(child);
+    }
+  }
+
+  /** Puts one session's children ahead of another's. A rekey's standby is not cut short. */
+  prefer(session: Session, other: Session): void {
+    const rival = Math.max(0, ...other.children.map(({ sendRank }) => sendRank));
+    for (const child of session.children) {
+      const maySend = child.sendRank > 0 || child.standbyUntilMs !== Infinity;
+      if (maySend && child.isCurrent && child.sendRank < rival) this.activate(child);
+    }
+  }
+
+  /** It stops sending, and its session will delete it. */
+  doom(child: ChildSa): void {
+    if (child.state === 'live') this.#silence(child, 'doomed');
+  }
+
+  remove(child: ChildSa): void {
+    if (child.state === 'gone') return;
+    this.all = this.all.filter((other) => other !== child);
+    this.context.children.delete(child.installed);
+    this.#silence(child, 'gone');
+    const finish = (): void => this.context.keying.remove(child.installed);
+    if (!this.serves(child.terms) || this.#lingering.size === MAX_LINGERING) return finish();
+    const timer = new Timer(this.context.clock, () => {
+      this.#lingering.delete(timer);
+      finish();
+    });
+    this.#lingering.add(timer);
+    timer.setIn(LINGER_MS);
+  }
+
+  /** Whether any of this traffic has a Child SA. The peer may have narrowed it for good. */
+  serves(traffic: Traffic): boolean {
+    return this.all.some(({ state, terms }) => state === 'live' && overlaps(terms, traffic));
+  }
+
+  stopLingering(): void {
+    for (const timer of this.#lingering) timer.fire();
+  }
+
+  /** `sendRank` is 0 or the highest. Counting here spares each report a comparison of all pairs. */
+  #rank(child: ChildSa, sendRank: number): void {
+    for (const other of this.all) {
+      if (other === child || other.sendRank === 0) continue;
+      const change = Number(sendRank > other.sendRank) - Number(child.sendRank > other.sendRank);
+      if (change !== 0 && covers(child.terms, other.terms)) other.coveredBy += change;
+    }
+    child.sendRank = sendRank;
+    child.coveredBy = 0;
+  }
+
+  #silence(child: ChildSa, state: ChildSa['state']): void {
+    child.state = state;
+    this.#rank(child, 0);
+    this.context.keying.deactivate(child.installed);
+    this.promote();
+    this.onChange();
+  }
+}
+
+export function deletionOf({ terms }: ChildSa): Deletion {
+  return { protocol: terms.suite.protocol, spis: [terms.inbound.spi] };
+}
+
+function scaled({ ms, bytes, packets }: Lifetime, share: number): Lifetime {
+  const scale = (limit?: number): number | undefined => limit && Math.ceil(limit * share);
+  return { ms: scale(ms), bytes: scale(bytes), packets: scale(packets) };
+}
+
+function bundle(
+  { cipher, integrity }: Suite,
+  { spi, cpi }: Identifiers,
+  keys: TrafficKeys,
+): SaParams[] {
+  const auth = integrity && { integrity, key: keys.integrity };
+  const compression: SaParams[] = cpi === undefined ? [] : [{ protocol: 'ipcomp', spi: cpi }];
+  if (cipher) return [...compression, { protocol: 'esp', spi, cipher, key: keys.encryption, auth }];
+  if (auth) return [...compression, { protocol: 'ah', spi, auth }];
+  throw new TypeError('its proposal has neither cipher nor integrity');
+}

@@ -1,0 +1,119 @@
+// What all parts of one IKE instance share.
+import { wipeBytesIn } from '../../../ocf/key-bytes.js';
+import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/key-operations.js';
+import type { InstalledChild, Keying } from '../../keying.js';
+import { Random } from '../../random.js';
+import type { IkeCounters, IkeOptions } from '../api.js';
+import { toHex } from '../message/bytes.js';
+import { FatalError, IkeError, temporary } from '../message/errors.js';
+import { NO_SPI, SPI_BYTES } from '../message/header.js';
+import type { ChildSa } from './child-sa.js';
+import { Clock } from './clock.js';
+import type { IkeSa } from './ike-sa.js';
+import { waitFor } from './task.js';
+import type { Task } from './task.js';
+
+/** At least half the key of any PRF (RFC 7296 §2.10). */
+const NONCE_BYTES = 32;
+const STRANGER_LOG_BURST = 30;
+const STRANGER_LOG_INTERVAL_MS = 1000;
+
+export class Context {
+  readonly clock = new Clock();
+  readonly keying: Keying;
+  /** By our own SPI. */
+  readonly sas = new Map<string, IkeSa>();
+  readonly children = new Map<InstalledChild, ChildSa>();
+  // prettier-ignore
+  readonly counters: IkeCounters = {
+    malformed: 0, unknown_spi: 0, bad_icv: 0, unexpected: 0, cookie_sent: 0, overloaded: 0, refused: 0,
+  };
+  /** Public-key operations under way, also those whose IKE SA has closed. */
+  computing = 0;
+  readonly #random: Random;
+  #strangerLogFullAtMs = 0;
+
+  constructor(readonly options: IkeOptions) {
+    this.keying = options.keying;
+    this.#random = new Random(options.fillRandom);
+  }
+
+  get nowMs(): number {
+    return this.clock.nowMs;
+  }
+
+  randomBytes(length: number): Uint8Array {
+    const bytes = new Uint8Array(length);
+    this.options.fillRandom(bytes);
+    return bytes;
+  }
+
+  /** Jitter keeps the two ends, and many tunnels, from acting in step (RFC 7296 §2.8.1). */
+  between(least: number, most: number): number {
+    return least + ((most - least) * (this.#random.nextWord() >>> 0)) / 2 ** 32;
+  }
+
+  newNonce(): Uint8Array {
+    return this.randomBytes(NONCE_BYTES);
+  }
+
+  newSpi(): string {
+    for (;;) {
+      const spi = toHex(this.randomBytes(SPI_BYTES));
+      if (spi !== NO_SPI && !this.sas.has(spi)) return spi;
+    }
+  }
+
+  /** Whether there is room in the log for one more line that a stranger has caused. */
+  mayLogStranger(): boolean {
+    const fullAtMs = Math.max(this.#strangerLogFullAtMs, this.nowMs) + STRANGER_LOG_INTERVAL_MS;
+    if (fullAtMs > this.nowMs + STRANGER_LOG_BURST * STRANGER_LOG_INTERVAL_MS) return false;
+    this.#strangerLogFullAtMs = fullAtMs;
+    return true;
+  }
+
+  /** Runs a public-key operation off this thread. `ifInvalid` says what bad input means. */
+  *compute<Kind extends KeyKind>(
+    operation: KeyOperation<Kind> & { kind: Kind },
+    ifInvalid?: () => IkeError,
+  ): Task<KeyResult<Kind>> {
+    const outcome = yield* this.#outcomeOf<Kind>(operation);
+    if (outcome.status === 'ok') return outcome.result;
+    if (outcome.status === 'ENOBUFS') throw temporary('the crypto queue is full');
+    if (outcome.status === 'EINVAL' && ifInvalid) throw ifInvalid();
+    throw new IkeError(
+      'crypto_failed',
+      `the operation "${operation.kind}" failed: ${outcome.message}`,
+    );
+  }
+
+  /** A bug of ours costs the one IKE SA that met it, and not every tunnel. */
+  explain(error: unknown): IkeError {
+    if (error instanceof IkeError) return error;
+    const stack = error instanceof Error ? error.stack : String(error);
+    if (this.mayLogStranger()) this.options.log('error', `internal error in IKE: ${stack}`);
+    return new FatalError(
+      'internal_error',
+      'espgate met an internal error; the log has the details',
+    );
+  }
+
+  /** A result that comes after its task was cancelled is wiped. */
+  *#outcomeOf<Kind extends KeyKind>(
+    operation: KeyOperation<Kind> & { kind: Kind },
+  ): Task<KeyOutcome<Kind>> {
+    let isAwaited = true;
+    try {
+      return yield* waitFor<KeyOutcome<Kind>>((resume) => {
+        this.options.crypto.kdispatch<Kind>(operation, (outcome) => {
+          this.computing -= 1;
+          if (isAwaited) resume(outcome);
+          else wipeBytesIn(outcome);
+        });
+        this.computing += 1;
+      });
+    } finally {
+      isAwaited = false;
+    }
+  }
+}

@@ -1,0 +1,90 @@
+// A request of ours until it is answered. Each retransmission repeats its bytes (RFC 7296 §2.1).
+import { Reassembly } from '../message/encrypted.js';
+import { FatalError } from '../message/errors.js';
+import type { IkeError } from '../message/errors.js';
+import type { Message } from '../message/message.js';
+import { Exchange, nameOf } from '../message/numbers.js';
+import { Timer } from './clock.js';
+import type { Context } from './context.js';
+import type { Link } from './path.js';
+
+/** Together these fit about eleven tries into the timeout, which rides out 20% loss each way. */
+const FIRST_DELAY_SHARE = 1 / 40;
+const DELAY_GROWTH = 1.25;
+const SHORTEST_FIRST_DELAY_MS = 200;
+const LONGEST_FIRST_DELAY_MS = 1000;
+const SLOW_AFTER_MS = 2000;
+
+export interface Outcomes {
+  readonly resume: (response: Message) => void;
+  readonly fail: (error: IkeError) => void;
+  /** Called once if the answer is slow to come, with what will be said if it never does. */
+  readonly onSlow?: (error: IkeError) => void;
+  /** For IKE_SA_INIT, whose answers anyone can forge: whether to stop waiting for another. */
+  readonly accepts?: (response: Message) => boolean;
+}
+
+export class PendingRequest {
+  readonly reassembly = new Reassembly();
+  readonly #timer: Timer;
+  readonly #sentAtMs: number;
+  #delayMs: number;
+  #isSlow = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly link: Link,
+    readonly message: Message,
+    private readonly datagrams: readonly Uint8Array[],
+    readonly outcomes: Outcomes,
+  ) {
+    this.#timer = new Timer(context.clock, () => this.#onDue());
+    this.#sentAtMs = context.nowMs;
+    const delayMs = Math.max(link.timeoutMs * FIRST_DELAY_SHARE, SHORTEST_FIRST_DELAY_MS);
+    this.#delayMs = Math.min(delayMs, LONGEST_FIRST_DELAY_MS);
+  }
+
+  send(): void {
+    const { nowMs } = this.context;
+    this.#timer.setAt(Math.min(nowMs + this.#delayMs, this.#sentAtMs + this.link.timeoutMs));
+    this.link.send(this.datagrams);
+  }
+
+  stop(): void {
+    this.#timer.clear();
+  }
+
+  #onDue(): void {
+    const waitedMs = this.context.nowMs - this.#sentAtMs;
+    if (waitedMs >= this.link.timeoutMs) return this.outcomes.fail(this.#silence());
+    this.#delayMs *= DELAY_GROWTH;
+    this.send();
+    if (this.#isSlow || waitedMs < SLOW_AFTER_MS) return;
+    this.#isSlow = true;
+    this.outcomes.onSlow?.(this.#silence());
+  }
+
+  #silence(): IkeError {
+    const { exchange } = this.message.header;
+    const { address, port } = this.link.remote;
+    const silence = `${nameOf(Exchange, exchange)} gets no answer from ${address} on UDP port ${port}`;
+    switch (exchange) {
+      case Exchange.IKE_SA_INIT:
+        return new FatalError(
+          'no_answer',
+          `${silence}; check that the peer runs IKEv2, knows our address, and that no firewall blocks the port`,
+        );
+      case Exchange.IKE_INTERMEDIATE:
+      case Exchange.IKE_AUTH:
+        return new FatalError(
+          'no_answer',
+          `${silence}, though IKE_SA_INIT got one; check that no firewall blocks that port or drops large packets`,
+        );
+      default:
+        return new FatalError(
+          'peer_dead',
+          `the peer is silent: ${silence}; check the peer and the network`,
+        );
+    }
+  }
+}

@@ -1,0 +1,304 @@
+// What follows from one authentication: a line of IKE SAs, each the rekey of the one before, and
+// the Child SAs that they hold. The children belong to the session, so no rekey has to move them.
+import type { IkeConnection } from '../connections/connection.js';
+import type { FollowUp } from '../exchanges/create-child-sa.js';
+import { serve } from '../exchanges/incoming-requests.js';
+import { agendaOf } from '../exchanges/next-exchange.js';
+import { FatalError } from '../message/errors.js';
+import type { IkeError, Problem } from '../message/errors.js';
+import type { Deletion } from '../message/payloads.js';
+import { isPutOff } from '../negotiation/failures.js';
+import type { Role } from '../negotiation/keys.js';
+import type { Traffic } from '../negotiation/traffic-selectors.js';
+import { Backoff } from './backoff.js';
+import type { ChildSa } from './child-sa.js';
+import { Timer } from './clock.js';
+import type { Context } from './context.js';
+import type { IkeSa, SaOwner } from './ike-sa.js';
+import { Liveness } from './liveness.js';
+import type { Link, Origin } from './path.js';
+import type { Peer } from './peer.js';
+import { RekeyCommands } from './rekey.js';
+import type { Rekeying } from './rekey.js';
+import type { Runner, Task } from './task.js';
+import type { Demand } from './wanted-child.js';
+
+/** How long an IKE SA that is not the current one waits for its Delete. */
+const SPARE_SA_MS = 60_000;
+const MAX_SAS = 8;
+const EARLIEST_REKEY_SHARE = 0.9;
+/** RFC 3948 §4. */
+const KEEPALIVE_MS = 20_000;
+
+const PEER_CLOSED = { code: 'peer_closed', reason: 'the peer closed the connection' };
+const EXPIRED = { code: 'expired', reason: 'the IKE SA expired before it was rekeyed' };
+const OUT_OF_STEP = {
+  code: 'out_of_step',
+  reason: 'the peer has put off the same request for minutes, so we start afresh',
+};
+
+/** How the session came about. */
+export interface SessionOrigin {
+  readonly role: Role;
+  readonly startedAtMs: number;
+  readonly lowestNonce: Uint8Array;
+  readonly certificates: readonly Uint8Array[];
+}
+
+export interface Chore {
+  readonly dueMs: number;
+  /** While a Child SA is being made or deleted, the IKE SA is not rekeyed (RFC 7296 §2.25.1). */
+  readonly concernsChild?: boolean;
+  /** What a new Child SA is asked for. */
+  readonly creates?: Traffic;
+  /** Paces its retries. */
+  readonly backoff?: Backoff;
+  start(): Task;
+  /** Not called after a fatal error. */
+  finish?(error?: IkeError): void;
+}
+
+export interface Job {
+  readonly chore: Chore;
+  readonly sa: IkeSa;
+  readonly runner: Runner;
+  /** The peer's Delete can overtake the answer that tells us of the Child SA. */
+  readonly deletedSpis: Set<number>;
+}
+
+export class Session implements SaOwner {
+  readonly context: Context;
+  readonly link: Link;
+  readonly establishedAtMs: number;
+  /** When its handshake began, by the calendar. */
+  readonly startedAtEpochMs: number;
+  readonly liveness: Liveness;
+  readonly commands = new RekeyCommands();
+  readonly rekeyBackoff: Backoff;
+  isOver = false;
+  rekeyDueMs = 0;
+  /** By the calendar, when the first certificate of either end expires. No rekey moves it. */
+  notAfterMs = Infinity;
+  /** Child SAs that only the peer still holds. */
+  orphans: Deletion[] = [];
+
+  /** Our exchange under way. None begins while we are in the middle of answering one. */
+  job?: Job;
+  answering = 0;
+  followUp?: FollowUp;
+  /** Our rekey of the IKE SA while it runs, and what the peer's rekey made meanwhile. */
+  rekeying?: Rekeying;
+  rival?: IkeSa;
+
+  readonly #sas = new Set<IkeSa>();
+  readonly #timer: Timer;
+  #expiry: { atMs: number; why: Problem } = { atMs: Infinity, why: EXPIRED };
+
+  constructor(
+    readonly connection: IkeConnection,
+    readonly peer: Peer,
+    /** The current IKE SA. */
+    public sa: IkeSa,
+    readonly origin: SessionOrigin,
+    readonly demands: readonly Demand[],
+  ) {
+    this.context = sa.context;
+    this.link = sa.link;
+    this.establishedAtMs = this.context.nowMs;
+    this.startedAtEpochMs =
+      this.context.clock.epochMs - (this.establishedAtMs - origin.startedAtMs);
+    this.liveness = new Liveness(connection.settings.liveness.intervalMs, this.establishedAtMs);
+    this.rekeyBackoff = new Backoff(this.context);
+    this.#timer = new Timer(this.context.clock, () => this.advance());
+    this.#own(sa);
+    this.adopt(sa);
+  }
+
+  get children(): ChildSa[] {
+    return this.peer.children.all.filter(({ session }) => session === this);
+  }
+
+  get isNewest(): boolean {
+    return this.peer.sessions.at(-1) === this;
+  }
+
+  /** Transport mode protects the outer addresses themselves, so it cannot follow a peer to another. */
+  get isStranded(): boolean {
+    return this.demands.some(
+      ({ settings, ends }) =>
+        settings.mode === 'transport' && ends.remote !== this.link.remote.address,
+    );
+  }
+
+  /** Called once IKE_AUTH is over. */
+  start(): void {
+    if (!this.isOver) this.#serve(this.sa);
+    this.advance();
+  }
+
+  /** Answers on a new IKE SA, which expires unless it is adopted. */
+  attach(sa: IkeSa): void {
+    if (this.#sas.size === MAX_SAS) [...this.#sas].find((other) => other !== this.sa)?.close();
+    this.#own(sa);
+    sa.closeIn(SPARE_SA_MS);
+    this.#serve(sa);
+  }
+
+  adopt(sa: IkeSa): void {
+    const { rekeyMs, lifetimeMs } = this.connection.settings;
+    const { nowMs } = this.context;
+    if (sa !== this.sa) this.connection.onRekeyed('ike-rekey');
+    this.sa.closeIn(SPARE_SA_MS);
+    this.sa = sa;
+    sa.closeIn(Infinity);
+    this.rival = undefined;
+    this.rekeyDueMs = nowMs + rekeyMs * this.context.between(EARLIEST_REKEY_SHARE, 1);
+    this.#expiry = { atMs: nowMs + lifetimeMs, why: EXPIRED };
+    this.rekeyBackoff.reset();
+  }
+
+  adoptRival(): void {
+    if (this.rival?.isClosed === false) this.adopt(this.rival);
+    this.rival = undefined;
+  }
+
+  rekey(done: (failure?: string) => void): void {
+    this.commands.add(this.children, this.sa, done);
+    this.rekeyBackoff.reset();
+    this.advance();
+  }
+
+  /** For callers on the packet path. */
+  endSoon(why: Problem): void {
+    this.#expiry = { atMs: 0, why };
+    this.advanceSoon();
+  }
+
+  checkLiveness(): void {
+    this.liveness.doubt();
+    this.advanceSoon();
+  }
+
+  /** For callers on the packet path, or in the middle of a change. */
+  advanceSoon(): void {
+    if (!this.isOver) this.#timer.setIn(0);
+  }
+
+  /** Does what is due, and sets the timer for what is not. */
+  advance(): void {
+    const { nowMs, epochMs } = this.context.clock;
+    if (!this.isOver && epochMs > this.notAfterMs) this.connection.judgeAgain(this);
+    if (this.isOver) return;
+    if (nowMs >= this.#expiry.atMs) return this.end(this.#expiry.why, 'delete');
+    // If the calendar is stepped, the next sample of liveness brings us back here.
+    const outOfDateAtMs = nowMs + (this.notAfterMs - epochMs) + 1;
+    let wakeAtMs = Math.min(this.#expiry.atMs, outOfDateAtMs, this.#keepUp(nowMs));
+    let due: Chore | undefined;
+    for (const chore of this.job || this.answering || this.followUp ? [] : agendaOf(this)) {
+      if (chore.dueMs <= nowMs) {
+        due = chore;
+        break;
+      }
+      wakeAtMs = Math.min(wakeAtMs, chore.dueMs);
+    }
+    this.#timer.setAt(wakeAtMs);
+    if (due) this.#begin(due);
+    else if (!this.job) this.commands.settle(this.sa);
+  }
+
+  /** Takes the Child SAs along to a new path or path MTU. */
+  refreshPath(): void {
+    const { link } = this;
+    link.pathMtu = this.connection.host.pathMtu(link.ends);
+    for (const { installed } of this.children)
+      this.context.keying.move(installed, link.path, link.pathMtu);
+    this.connection.host.onChange();
+  }
+
+  follow(origin: Origin): void {
+    if (this.link.leadsTo(origin)) return;
+    if (!this.link.follow(origin, this.origin.role === 'responder'))
+      return this.liveness.noteStray();
+    const { address, port } = origin.remote;
+    this.connection.host.log('info', 'the peer has moved', { remote: address, port });
+    this.refreshPath();
+    if (this.isStranded) this.advanceSoon();
+  }
+
+  onHeard(origin: Origin): void {
+    this.liveness.heardAtMs = this.context.nowMs;
+    this.follow(origin);
+  }
+
+  onClosed(sa: IkeSa): void {
+    this.#sas.delete(sa);
+    if (this.job?.sa === sa) this.job = undefined;
+    if (this.followUp?.sa === sa) this.followUp.end();
+    // A peer that deletes the old SA while our rekey is unanswered has finished its own (§2.8.2).
+    if (sa === this.sa && !this.isOver) this.adoptRival();
+    if (sa === this.sa) this.end(PEER_CLOSED, 'abandon');
+    else this.advanceSoon();
+  }
+
+  /** `how` is what happens to each IKE SA. The Child SAs go at once. */
+  end(why: Problem, how: 'delete' | 'abandon' | 'close'): void {
+    if (this.isOver) return;
+    this.isOver = true;
+    this.#timer.clear();
+    this.followUp?.end();
+    const runner = this.job?.runner;
+    for (const sa of [...this.#sas]) sa[how]();
+    runner?.cancel();
+    for (const child of this.children) this.peer.children.remove(child);
+    this.peer.remove(this);
+    this.commands.fail(why.reason);
+    this.connection.onSessionEnded(this, why);
+  }
+
+  #own(sa: IkeSa): void {
+    sa.owner = this;
+    this.#sas.add(sa);
+  }
+
+  #serve(sa: IkeSa): void {
+    sa.prepare(serve(this, sa), (error) => error && this.end(error, 'abandon')).start();
+  }
+
+  /** The duties that need no exchange. Returns when they are next due. */
+  #keepUp(nowMs: number): number {
+    const { children, liveness, link } = this;
+    this.peer.promote();
+    if (nowMs >= Math.min(liveness.sampleDueMs, liveness.probeDueMs)) {
+      liveness.sample(children, nowMs);
+      this.connection.onSampled(this);
+    }
+    const needsKeepalives = link.isLocalBehindNat && link.usesUdp;
+    if (needsKeepalives && nowMs >= link.lastSentMs + KEEPALIVE_MS) link.sendKeepalive();
+    const standby = children.filter(({ sendRank, state }) => sendRank === 0 && state === 'live');
+    return Math.min(
+      liveness.sampleDueMs,
+      needsKeepalives ? link.lastSentMs + KEEPALIVE_MS : Infinity,
+      ...standby.map(({ standbyUntilMs }) => standbyUntilMs),
+    );
+  }
+
+  #begin(chore: Chore): void {
+    const { sa } = this;
+    const runner = sa.prepare(chore.start(), (error) => this.#finish(chore, sa, error));
+    this.job = { chore, sa, runner, deletedSpis: new Set() };
+    runner.start();
+  }
+
+  #finish(chore: Chore, sa: IkeSa, error?: IkeError): void {
+    this.job = undefined;
+    if (error instanceof FatalError) {
+      if (sa === this.sa) return this.end(error, 'abandon');
+      sa.close();
+    } else if (chore.backoff?.hasStalled(isPutOff(error))) {
+      return this.end(OUT_OF_STEP, 'delete');
+    } else {
+      chore.finish?.(error);
+    }
+    this.advance();
+  }
+}

@@ -1,0 +1,176 @@
+// One gateway in memory: the real IKE and packet engine, with no I/O and no clock of their own.
+import { attachDrivers } from '#drivers/index.js';
+import { newDropCounters } from '#ipsec/drops.js';
+import { Engine } from '#ipsec/engine.js';
+import { addressIdentity } from '#ipsec/identity.js';
+import { Ike } from '#ipsec/ike/ike.js';
+import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
+import { PacketPool } from '#ipsec/packet.js';
+import { Framework } from '#ocf/framework.js';
+import { net } from '../../support/rig.js';
+
+export const HOUR_MS = 3_600_000;
+export const SECRET = 'a secret for tests';
+
+/** From a subnet, or from a list of a subnet and a protocol. */
+const selectorOf = (subnet) => net(...[subnet].flat());
+
+function childOf({ local, remote, ...fields }) {
+  return {
+    ...{ name: 'child', proposals: DEFAULT_ESP_PROPOSALS, mode: 'tunnel', ipcomp: false },
+    ...{ selectors: 'auto', start: 'now', replayWindow: 1024 },
+    ...{ rekey: { ms: HOUR_MS }, lifetime: { ms: 2 * HOUR_MS } },
+    ...{ local: local.map(selectorOf), remote: remote.map(selectorOf) },
+    ...fields,
+  };
+}
+
+export class Site {
+  /** `{ level, message, ...fields }` */
+  log = [];
+  /** Inner packets that came out of a tunnel. */
+  delivered = [];
+  drops = newDropCounters();
+  /** What the engine holds, as `install` was given it. */
+  installed = new Map();
+  /** SPIs that are set aside, and neither installed nor released. */
+  reserved = new Set();
+  /** How many children it has ever installed. */
+  installs = 0;
+  policyRequests = [];
+  connections = new Map();
+  pool = new PacketPool({ packets: 32, largePackets: 1 });
+  framework = new Framework();
+
+  constructor(world, address) {
+    this.world = world;
+    this.address = address;
+    attachDrivers(this.framework, ['openssl', 'software']);
+    const { framework, pool, drops } = this;
+    const { fillRandom } = world;
+    const connectionOf = ({ tunnel }) => this.connections.get(tunnel);
+    const childNames = (this.childNames = new Map());
+    this.engine = new Engine({
+      ...{ framework, pool, drops, fillRandom },
+      ports: {
+        transmit: (packet) => world.carryPacket(this, this.#copyOut(packet)),
+        deliver: (packet) => this.delivered.push(this.#copyOut(packet)),
+      },
+      events: {
+        acquire: (policy, ...ends) => connectionOf(policy).acquire(childNames.get(policy), ...ends),
+        expire: (child, limit) => {
+          if (limit === 'hard') this.installed.delete(child);
+          connectionOf(child.policy).expire(child, limit);
+        },
+        peerMoved: (child, ...place) => connectionOf(child.policy).peerMoved(child, ...place),
+      },
+    });
+    this.#watchEngine();
+    this.ike = new Ike({
+      keying: this.engine,
+      crypto: { kdispatch: (operation, callback) => world.compute(this, operation, callback) },
+      fillRandom,
+      send: (datagram) => world.carryDatagram(this, datagram),
+      log: this.#record,
+    });
+    this.tick();
+  }
+
+  /** Adds a tunnel to the peer at `to`. `isOpen` takes callers from any address, and calls none. */
+  connect({ to, isOpen = false, name = 'tunnel', children, ...fields }) {
+    const settings = {
+      ...{ name, remote: isOpen ? undefined : to, remoteId: to && addressIdentity(to) },
+      credentials: { kind: 'psk', secret: Buffer.from(SECRET) },
+      ...{ proposals: DEFAULT_IKE_PROPOSALS, encap: 'auto' },
+      ...{ rekeyMs: 4 * HOUR_MS, lifetimeMs: 5 * HOUR_MS },
+      liveness: { intervalMs: 10_000, timeoutMs: 30_000 },
+      children: children.map(childOf),
+      ...fields,
+    };
+    const policies = new Map(settings.children.map((child) => [child, this.#protect(name, child)]));
+    const connection = this.ike.add(settings, {
+      selectorsOf: (child) => child,
+      policyOf: (child, ends) => {
+        this.policyRequests.push({ tunnel: name, ...ends });
+        return policies.get(child);
+      },
+      pathMtu: () => this.world.mtu,
+      onRetry() {},
+      onChange() {},
+      log: this.#record,
+    });
+    this.connections.set(name, connection);
+    if (!isOpen) connection.setRoute({ local: this.address, remote: to });
+    return connection;
+  }
+
+  get warnings() {
+    return this.log.filter(({ level }) => level === 'warn').map(({ message }) => message);
+  }
+
+  /** The counters of dropped packets that are not 0. */
+  get losses() {
+    return Object.fromEntries(Object.entries(this.drops).filter(([, count]) => count > 0));
+  }
+
+  tick() {
+    this.engine.tick(this.world.nowMs);
+    this.ike.tick(this.world.nowMs, this.world.epochMs);
+    this.framework.flush();
+  }
+
+  /** `direction` is `output` for a clear packet, and `input` for one from the wire. */
+  process(direction, bytes) {
+    this.engine[direction](this.pool.copyOf(bytes));
+    this.framework.flush();
+  }
+
+  #record = (level, message, fields) => {
+    // IKE survives its own bugs, and a test must not.
+    if (level === 'error') this.world.faults.push(message);
+    this.log.push({ level, message, ...fields });
+  };
+
+  #protect(tunnel, { name, local, remote }) {
+    const order = this.childNames.size;
+    const policy = { tunnel, action: 'protect', order, interfaceId: 0, local, remote };
+    this.childNames.set(policy, name);
+    this.engine.addPolicy(policy);
+    return policy;
+  }
+
+  #watchEngine() {
+    const { engine, installed, reserved } = this;
+    const [install, remove, reserveSpi, releaseSpi] = [
+      'install',
+      'remove',
+      'reserveSpi',
+      'releaseSpi',
+    ].map((name) => engine[name].bind(engine));
+    engine.reserveSpi = (protocol) => {
+      const spi = reserveSpi(protocol);
+      if (protocol !== 'ipcomp') reserved.add(spi);
+      return spi;
+    };
+    engine.releaseSpi = (protocol, spi) => {
+      reserved.delete(spi);
+      releaseSpi(protocol, spi);
+    };
+    engine.install = (params) => {
+      const child = install(params);
+      installed.set(child, params);
+      this.installs += 1;
+      return child;
+    };
+    engine.remove = (child) => {
+      installed.delete(child);
+      remove(child);
+    };
+  }
+
+  #copyOut(packet) {
+    const copy = Buffer.from(packet.bytes.subarray(packet.start, packet.end));
+    this.pool.release(packet);
+    return copy;
+  }
+}
