@@ -23,7 +23,7 @@ export interface IkeOptions {
   readonly fillRandom: FillRandom;
   /** `via` is the tunnel that has to carry it. */
   send(datagram: Datagram, via?: string): void;
-  /** For what concerns no tunnel. Strangers can cause these, so IKE limits their rate. */
+  /** For what concerns no tunnel. Anyone can cause these, so IKE limits their rate. */
   log: ConnectionHost['log'];
 }
 

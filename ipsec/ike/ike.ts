@@ -8,17 +8,17 @@
 import { IKE_PORT } from '../protocols.js';
 import type { Connection, Datagram, IkeCounters, IkeOptions, KeyManager } from './api.js';
 import { IkeConnection } from './connections/connection.js';
-import { isFirstRequest, Reception } from './connections/half-open.js';
-import { Launcher } from './connections/initiation-limit.js';
+import { HalfOpenSas, isFirstRequest } from './connections/half-open.js';
+import { InitiationLimit } from './connections/initiation-limit.js';
 import { concat } from './message/bytes.js';
 import { HEADER_BYTES, MAJOR_VERSION, parseHeader } from './message/header.js';
 import type { Header } from './message/header.js';
 import { Message } from './message/message.js';
 import { Exchange, Notify } from './message/numbers.js';
-import { Directory } from './negotiation/pad.js';
-import { Context } from './sa/context.js';
+import { Pad } from './negotiation/pad.js';
+import { IkeContext } from './sa/context.js';
 import { KEEPALIVE, NON_ESP_MARKER } from './sa/path.js';
-import type { Origin } from './sa/path.js';
+import type { Endpoints } from './sa/path.js';
 import type { ConnectionHost, ConnectionSettings } from './settings.js';
 
 /** RFC 7296 §2 asks for 3000. A half-open SA keeps the message. */
@@ -26,15 +26,15 @@ const MAX_INIT_BYTES = 10_000;
 const MIN_ANSWERED_BYTES = 64;
 
 export class Ike implements KeyManager {
-  readonly #context: Context;
-  readonly #directory = new Directory();
-  readonly #launcher: Launcher;
-  readonly #reception: Reception;
+  readonly #context: IkeContext;
+  readonly #pad = new Pad();
+  readonly #initiationLimit: InitiationLimit;
+  readonly #halfOpen: HalfOpenSas;
 
   constructor(options: IkeOptions) {
-    this.#context = new Context(options);
-    this.#launcher = new Launcher(this.#context.clock);
-    this.#reception = new Reception(this.#context, this.#directory);
+    this.#context = new IkeContext(options);
+    this.#initiationLimit = new InitiationLimit(this.#context.clock);
+    this.#halfOpen = new HalfOpenSas(this.#context, this.#pad);
   }
 
   get counters(): IkeCounters {
@@ -52,7 +52,7 @@ export class Ike implements KeyManager {
   }
 
   add(settings: ConnectionSettings, host: ConnectionHost): Connection {
-    return new IkeConnection(this.#context, this.#directory, this.#launcher, settings, host);
+    return new IkeConnection(this.#context, this.#pad, this.#initiationLimit, settings, host);
   }
 
   receive({ bytes, local, remote }: Datagram): void {
@@ -68,21 +68,21 @@ export class Ike implements KeyManager {
     else this.#receiveProtected(header, datagram, origin);
   }
 
-  #receiveOtherVersion(header: Header, datagram: Uint8Array, origin: Origin): void {
+  #receiveOtherVersion(header: Header, datagram: Uint8Array, origin: Endpoints): void {
     const attempt = this.#context.sas.get(header.spis.initiator);
     if (header.majorVersion < MAJOR_VERSION) {
       if (attempt?.hasKeys === false) attempt.owner?.onIkev1?.();
-      else this.#reception.receiveIkev1(origin);
+      else this.#halfOpen.receiveIkev1(origin);
       return;
     }
     this.counters.malformed += 1;
     if (header.isResponse || datagram.length < MIN_ANSWERED_BYTES) return;
-    this.#reception.refuse(unprotected(header, datagram), origin, {
+    this.#halfOpen.refuse(unprotected(header, datagram), origin, {
       type: Notify.INVALID_MAJOR_VERSION,
     });
   }
 
-  #receiveInit(header: Header, datagram: Uint8Array, origin: Origin): void {
+  #receiveInit(header: Header, datagram: Uint8Array, origin: Endpoints): void {
     if (datagram.length > MAX_INIT_BYTES || header.messageId !== 0)
       return void (this.counters.malformed += 1);
     const message = unprotected(header, datagram);
@@ -92,7 +92,7 @@ export class Ike implements KeyManager {
         this.counters.malformed += 1;
       // Our own request, sent back: under `remote_id: any` we would authenticate to ourselves.
       else if (sa !== undefined) this.counters.unexpected += 1;
-      else this.#reception.receive(message, datagram, origin);
+      else this.#halfOpen.receive(message, datagram, origin);
       return;
     }
     if (sa?.role === 'initiator' && !header.isFromInitiator) sa.receiveInitResponse(message);
@@ -100,7 +100,7 @@ export class Ike implements KeyManager {
   }
 
   /** The flag says which SPI is ours, so our own message, sent back to us, finds no SA. */
-  #receiveProtected(header: Header, datagram: Uint8Array, origin: Origin): void {
+  #receiveProtected(header: Header, datagram: Uint8Array, origin: Endpoints): void {
     const role = header.isFromInitiator ? 'responder' : 'initiator';
     const { spis } = header;
     const sa = this.#context.sas.get(spis[role]);

@@ -8,21 +8,21 @@ import type { Authenticated, Handshake } from '../exchanges/handshake.js';
 import { temporary } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
 import { rejected, subjectOf } from '../negotiation/failures.js';
-import type { Directory } from '../negotiation/pad.js';
+import type { Pad } from '../negotiation/pad.js';
 import { formatProposal } from '../negotiation/proposals.js';
 import { formatTraffic } from '../negotiation/traffic-selectors.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import { deletionOf } from '../sa/child-sa.js';
 import type { ChildSa } from '../sa/child-sa.js';
-import type { Context } from '../sa/context.js';
-import type { Link } from '../sa/path.js';
+import type { IkeContext } from '../sa/context.js';
+import type { IkePath } from '../sa/path.js';
 import { Peer } from '../sa/peer.js';
 import { Session } from '../sa/session.js';
-import { Demand } from '../sa/wanted-child.js';
+import { WantedChild } from '../sa/wanted-child.js';
 import type { ChildSettings, ConnectionHost, ConnectionSettings, Ends } from '../settings.js';
-import type { Launcher } from './initiation-limit.js';
-import { Dialler } from './initiator.js';
-import { oneWay, reportOf, Troubles } from './report.js';
+import type { InitiationLimit } from './initiation-limit.js';
+import { Initiator } from './initiator.js';
+import { LastErrors, oneWay, reportOf } from './report.js';
 
 /** With `remote_id: any`, whoever has the secret can make up identities. */
 const MAX_PEERS = 10_000;
@@ -33,40 +33,40 @@ const ADDRESS_CHANGED = { code: 'restarted', reason: 'our address has changed' }
 const ADDRESS_LOST = { code: 'restarted', reason: 'our address has left this host' };
 
 export class IkeConnection implements Connection {
-  readonly troubles: Troubles;
-  readonly dialler: Dialler;
+  readonly lastErrors: LastErrors;
+  readonly initiator: Initiator;
   /** By identity. There is one at most, unless the tunnel takes any identity. */
   readonly peers = new Map<string, Peer>();
   isClosed = false;
   /** Children that traffic or the operator has called for, with the packet that did. */
-  readonly #demanded = new Map<ChildSettings, Traffic | undefined>();
+  readonly #wanted = new Map<ChildSettings, TrafficSelectors | undefined>();
   /** Our address on the latest route. It outlasts the gap between one address and the next. */
-  #source?: string;
+  #localAddress?: string;
 
   constructor(
-    private readonly context: Context,
-    private readonly directory: Directory,
-    launcher: Launcher,
+    private readonly context: IkeContext,
+    private readonly pad: Pad,
+    limit: InitiationLimit,
     public settings: ConnectionSettings,
     readonly host: ConnectionHost,
   ) {
-    this.troubles = new Troubles(host);
-    this.dialler = new Dialler(context, launcher, this);
-    directory.add(this);
+    this.lastErrors = new LastErrors(host);
+    this.initiator = new Initiator(context, limit, this);
+    pad.add(this);
   }
 
   // For the gateway
 
   setRoute(route: Ends | undefined): void {
-    const { dialler } = this;
-    const before = dialler.route;
+    const { initiator } = this;
+    const before = initiator.route;
     const isSame = route?.local === before?.local && route?.remote === before?.remote;
     if (this.isClosed) return;
-    dialler.route = route;
-    if (!isSame) dialler.hangUp();
+    initiator.route = route;
+    if (!isSame) initiator.cancel();
     if (route) this.#sendFrom(route.local);
-    if (!isSame && before?.remote !== route?.remote) dialler.backoff.reset();
-    dialler.dialIfDue();
+    if (!isSame && before?.remote !== route?.remote) initiator.backoff.reset();
+    initiator.initiateIfDue();
   }
 
   /** One that only waits keeps its SAs, since it could not replace them if the address came back. */
@@ -77,16 +77,16 @@ export class IkeConnection implements Connection {
 
   setCredentials(credentials: Credentials): void {
     if (this.isClosed) return;
-    this.directory.delete(this);
+    this.pad.delete(this);
     this.settings = { ...this.settings, credentials };
-    this.directory.add(this);
-    for (const session of this.sessions) this.judgeAgain(session);
+    this.pad.add(this);
+    for (const session of this.sessions) this.revalidate(session);
   }
 
   acquire(childName: string, local: Selector, remote: Selector): void {
     const child = this.settings.children.find(({ name }) => name === childName);
     if (child === undefined || child.start === 'wait') return;
-    this.#demand(child, { local: [local], remote: [remote] });
+    this.#want(child, { local: [local], remote: [remote] });
   }
 
   expire(installed: InstalledChild, limit: 'soft' | 'hard'): void {
@@ -96,7 +96,7 @@ export class IkeConnection implements Connection {
     child.isRekeyDue = true;
     session.advanceSoon();
     if (limit === 'soft') return;
-    if (child.state !== 'deleting') session.orphans.push(deletionOf(child));
+    if (child.state !== 'deleting') session.pendingDeletes.push(deletionOf(child));
     const problem = {
       code: 'expired',
       reason: `${subjectOf(child.terms.settings)} expired before it was rekeyed`,
@@ -112,8 +112,8 @@ export class IkeConnection implements Connection {
     const child = this.context.children.get(installed);
     if (child === undefined) return;
     const { session, terms } = child;
-    if (!terms.settings.replayWindow || !session.link.usesUdp) return session.liveness.noteStray();
-    session.follow({ local: session.link.local, remote: { address, port } });
+    if (!terms.settings.replayWindow || !session.path.usesUdp) return session.liveness.noteStray();
+    session.follow({ local: session.path.local, remote: { address, port } });
   }
 
   rekey(done: (failure?: string) => void): void {
@@ -130,17 +130,17 @@ export class IkeConnection implements Connection {
 
   restart(): void {
     this.#disconnect(RESTARTED, 'delete');
-    this.troubles.clear('ike', 'child', 'child-rekey', 'ike-rekey');
-    this.dialler.backoff.reset();
-    for (const child of this.settings.children) this.#demand(child);
+    this.lastErrors.clear('ike', 'child', 'child-rekey', 'ike-rekey');
+    this.initiator.backoff.reset();
+    for (const child of this.settings.children) this.#want(child);
   }
 
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.directory.delete(this);
+    this.pad.delete(this);
     this.#disconnect(CLOSED, 'abandon');
-    this.dialler.dialIfDue();
+    this.initiator.initiateIfDue();
   }
 
   report(): ConnectionReport {
@@ -163,29 +163,29 @@ export class IkeConnection implements Connection {
 
   /** Whether INITIAL_CONTACT would be true. */
   get isOnlyContact(): boolean {
-    return this.peers.size === 0 && this.directory.isUnique(this);
+    return this.peers.size === 0 && this.pad.isUnique(this);
   }
 
   wants(child: ChildSettings): boolean {
-    return child.start === 'now' || this.#demanded.has(child);
+    return child.start === 'now' || this.#wanted.has(child);
   }
 
-  configure(link: Link): void {
-    link.via = this.settings.via;
-    link.timeoutMs = this.settings.liveness.timeoutMs;
-    link.pathMtu = this.host.pathMtu(link.ends);
+  configure(path: IkePath): void {
+    path.via = this.settings.via;
+    path.timeoutMs = this.settings.liveness.timeoutMs;
+    path.pathMtu = this.host.pathMtu(path.ends);
   }
 
-  demandsAt(ends: Ends): Demand[] {
+  wantedChildrenAt(ends: Ends): WantedChild[] {
     return this.settings.children.map((child) => {
-      const demand = new Demand(this.context, child, this.host, ends);
-      demand.trigger = this.#demanded.get(child);
-      return demand;
+      const wanted = new WantedChild(this.context, child, this.host, ends);
+      wanted.trigger = this.#wanted.get(child);
+      return wanted;
     });
   }
 
   /** The last word before `establish`: a reload may have come while signatures were computed. */
-  checkWelcome({ identity, certificates, credentials }: Authenticated): void {
+  checkAuthorized({ identity, certificates, credentials }: Authenticated): void {
     if (this.isClosed) throw temporary('the tunnel was removed');
     const verdict =
       credentials !== this.settings.credentials &&
@@ -200,46 +200,54 @@ export class IkeConnection implements Connection {
 
   establish(
     handshake: Handshake,
-    who: Authenticated,
-    demands: readonly Demand[],
+    authenticated: Authenticated,
+    wantedChildren: readonly WantedChild[],
     isInitialContact: boolean,
   ): Session {
     const { sa, suite } = handshake;
-    const key = identityKey(who.identity);
+    const key = identityKey(authenticated.identity);
     const peer =
-      this.peers.get(key) ?? new Peer(this.context, who.identity, () => this.host.onChange());
+      this.peers.get(key) ??
+      new Peer(this.context, authenticated.identity, () => this.host.onChange());
     this.peers.set(key, peer);
-    this.configure(sa.link);
-    const session = new Session(this, peer, sa, handshake.toOrigin(who.certificates), demands);
+    this.configure(sa.path);
+    const session = new Session(
+      this,
+      peer,
+      sa,
+      handshake.summarize(authenticated.certificates),
+      wantedChildren,
+    );
     // After such a reload, the dates are those of files that are gone.
-    session.notAfterMs = who.credentials === this.settings.credentials ? who.notAfterMs : 0;
+    session.notAfterMs =
+      authenticated.credentials === this.settings.credentials ? authenticated.notAfterMs : 0;
     peer.add(session, isInitialContact);
-    this.dialler.onEstablished(sa);
-    this.troubles.clear('ike', 'child', 'one-way');
+    this.initiator.onEstablished(sa);
+    this.lastErrors.clear('ike', 'child', 'one-way');
     const fields = {
-      ...sa.link.ends,
-      remote_id: formatIdentity(who.identity),
+      ...sa.path.ends,
+      remote_id: formatIdentity(authenticated.identity),
       ike: formatProposal(suite),
     };
-    this.host.log('info', 'authenticated', { ...fields, encap: sa.link.usesUdp ? 'udp' : 'raw' });
+    this.host.log('info', 'authenticated', { ...fields, encap: sa.path.usesUdp ? 'udp' : 'raw' });
     this.host.onChange();
     return session;
   }
 
   onSlow(problem: Problem): void {
-    this.dialler.delay = problem;
-    if (this.troubles.get('ike') === undefined)
+    this.initiator.delay = problem;
+    if (this.lastErrors.get('ike') === undefined)
       this.host.log('warn', problem.reason, { reason_code: problem.code });
     this.host.onChange();
   }
 
   onAttemptFailed(problem: Problem): void {
-    if (this.peers.size === 0) this.#fall(problem);
+    if (this.peers.size === 0) this.#onDown(problem);
   }
 
   onRefusedPeer(problem: Problem, remote: string): void {
     if (this.peers.size === 0)
-      this.troubles.note('ike', {
+      this.lastErrors.note('ike', {
         ...problem,
         reason: `${problem.reason} (the peer is at ${remote})`,
       });
@@ -249,23 +257,23 @@ export class IkeConnection implements Connection {
   // For sessions
 
   /** A reload may have renewed a CA, or our own certificate, and then the session goes on. */
-  judgeAgain(session: Session): void {
-    const verdict = this.#recheck(session.origin.certificates, session.startedAtEpochMs);
+  revalidate(session: Session): void {
+    const verdict = this.#recheck(session.handshake.certificates, session.startedAtEpochMs);
     if ('code' in verdict) session.end(verdict, 'delete');
     else session.notAfterMs = verdict.notAfterMs;
   }
 
   /** The pairs of subnets that should have a Child SA, and have none with any peer. */
-  missingAt({ demands }: Session): Traffic[] {
+  missingAt({ wantedChildren }: Session): TrafficSelectors[] {
     const sets = [...this.peers.values()].map(({ children }) => children);
-    return demands
+    return wantedChildren
       .filter(({ settings }) => settings.start !== 'on-demand' || this.wants(settings))
-      .flatMap((demand) => demand.missing(sets));
+      .flatMap((wanted) => wanted.missing(sets));
   }
 
   onChildUp({ session, terms, installed }: ChildSa): void {
-    if (this.troubles.get('child') && this.missingAt(session).length === 0)
-      this.troubles.clear('child');
+    if (this.lastErrors.get('child') && this.missingAt(session).length === 0)
+      this.lastErrors.clear('child');
     const fields = {
       child: terms.settings.name,
       traffic: formatTraffic(terms),
@@ -279,45 +287,45 @@ export class IkeConnection implements Connection {
   }
 
   onRekeyed(kind: 'child-rekey' | 'ike-rekey'): void {
-    this.troubles.clear(kind);
+    this.lastErrors.clear(kind);
     this.host.log('debug', kind === 'ike-rekey' ? 'rekeyed the IKE SA' : 'rekeyed a Child SA');
     this.host.onChange();
   }
 
   /** Beside another session, one may send while the other receives. */
-  onSampled({ liveness, link, peer }: Session): void {
+  onSampled({ liveness, path, peer }: Session): void {
     const isAlone = this.peers.size === 1 && peer.sessions.length === 1;
-    if (liveness.isOneWay && isAlone) this.troubles.note('one-way', oneWay(link));
-    else this.troubles.clear('one-way');
+    if (liveness.isOneWay && isAlone) this.lastErrors.note('one-way', oneWay(path));
+    else this.lastErrors.clear('one-way');
   }
 
-  forgetDemand(child: ChildSettings): void {
-    this.#demanded.delete(child);
+  stopWanting(child: ChildSettings): void {
+    this.#wanted.delete(child);
   }
 
   /** Removes a child. If that leaves its traffic without an SA, says why and plans a new one. */
   loseChild(child: ChildSa, why: Problem): void {
     const { session, terms } = child;
-    const isExpected = child.state !== 'live' || child.rekeying !== undefined;
+    const isExpected = child.state !== 'live' || child.ownRekey !== undefined;
     session.peer.children.remove(child);
     if (isExpected || session.peer.children.serves(terms)) return;
-    this.troubles.note('child', why);
-    this.forgetDemand(terms.settings);
-    session.demands.find(({ settings }) => settings === terms.settings)?.backoff.fail();
+    this.lastErrors.note('child', why);
+    this.stopWanting(terms.settings);
+    session.wantedChildren.find(({ settings }) => settings === terms.settings)?.backoff.fail();
   }
 
   /** The peer has forgotten a child, so we make another, whoever made the first (§2.25). */
   replaceLostChild(child: ChildSa, why: Problem): void {
-    this.troubles.note('child', why);
+    this.lastErrors.note('child', why);
     child.session.peer.children.remove(child);
-    this.#demand(child.terms.settings);
+    this.#want(child.terms.settings);
   }
 
   onSessionEnded({ peer }: Session, why: Problem): void {
     if (peer.sessions.length === 0) this.peers.delete(identityKey(peer.identity));
     this.host.onChange();
     if (why === CLOSED || why === RESTARTED) return;
-    if (this.peers.size === 0) this.#fall(why);
+    if (this.peers.size === 0) this.#onDown(why);
     else
       this.host.log('info', why.reason, {
         reason_code: why.code,
@@ -334,35 +342,36 @@ export class IkeConnection implements Connection {
   }
 
   #sendFrom(address: string): void {
-    const before = this.#source;
-    this.#source = address;
+    const before = this.#localAddress;
+    this.#localAddress = address;
     for (const session of this.sessions) {
-      const hasMoved = session.link.local.address === before && before !== address;
+      const hasMoved = session.path.local.address === before && before !== address;
       if (hasMoved) session.end(ADDRESS_CHANGED, 'abandon');
       else session.refreshPath();
     }
   }
 
-  #fall(why: Problem): void {
-    this.troubles.note('ike', why, why.code === 'peer_closed' ? 'info' : 'warn');
-    this.#demanded.clear();
-    this.dialler.backoff.fail();
-    this.dialler.dialSoon();
+  #onDown(why: Problem): void {
+    this.lastErrors.note('ike', why, why.code === 'peer_closed' ? 'info' : 'warn');
+    this.#wanted.clear();
+    this.initiator.backoff.fail();
+    this.initiator.initiateSoon();
     this.host.onRetry();
   }
 
-  #demand(child: ChildSettings, trigger?: Traffic): void {
-    this.#demanded.set(child, trigger);
-    this.dialler.dialSoon();
+  #want(child: ChildSettings, trigger?: TrafficSelectors): void {
+    this.#wanted.set(child, trigger);
+    this.initiator.initiateSoon();
     if (this.peers.size > 1) return;
     for (const session of this.sessions) {
-      for (const demand of session.demands) if (demand.settings === child) demand.trigger = trigger;
+      for (const wanted of session.wantedChildren)
+        if (wanted.settings === child) wanted.trigger = trigger;
       session.advanceSoon();
     }
   }
 
   #disconnect(why: Problem, how: 'delete' | 'abandon' | 'close'): void {
-    this.dialler.hangUp();
+    this.initiator.cancel();
     for (const session of this.sessions) session.end(why, how);
   }
 }

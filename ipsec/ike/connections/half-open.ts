@@ -1,5 +1,5 @@
-// Where strangers knock. It bounds what an IKE_SA_INIT request can cost before its sender has
-// authenticated: memory, key exchanges and lines in the log.
+// Half-open IKE SAs (RFC 7296 §2.6). This bounds what an IKE_SA_INIT request can cost before its
+// sender has authenticated: memory, key exchanges and lines in the log.
 import { createHash, createHmac, timingSafeEqual } from 'node:crypto';
 import { requireGroup } from '../exchanges/create-child-sa.js';
 import { Responder } from '../exchanges/initial-exchanges.js';
@@ -8,61 +8,61 @@ import type { IkeError, Problem, Refusal } from '../message/errors.js';
 import { NO_SPI } from '../message/header.js';
 import { Message } from '../message/message.js';
 import { Notify } from '../message/numbers.js';
-import { findKeyShare, notification, readNonce } from '../message/payloads.js';
+import { findKe, notification, readNonce } from '../message/payloads.js';
 import type { Payloads } from '../message/payloads.js';
 import { readProposals } from '../message/sa-payload.js';
 import type { WireProposal } from '../message/sa-payload.js';
 import { isAdditionalExchange } from '../message/transforms.js';
 import { IKEV1_PEER, noCommonProposal } from '../negotiation/failures.js';
-import type { Directory } from '../negotiation/pad.js';
+import type { Pad } from '../negotiation/pad.js';
 import { choose } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
-import type { Context } from '../sa/context.js';
+import type { IkeContext } from '../sa/context.js';
 import { IkeSa } from '../sa/ike-sa.js';
-import { Link, sendMessage } from '../sa/path.js';
-import type { Origin } from '../sa/path.js';
+import { IkePath, sendMessage } from '../sa/path.js';
+import type { Endpoints } from '../sa/path.js';
 import type { ConnectionSettings, Ends } from '../settings.js';
 import type { IkeConnection } from './connection.js';
 
 const COOKIES_FROM_HALF_OPEN = 64;
 const MAX_HALF_OPEN = 1024;
 const MAX_HALF_OPEN_PER_ADDRESS = 256;
-/** Far below the crypto queue's limit, so that strangers can neither fill it nor delay rekeys long. */
+/** Far below the crypto queue's limit, so that a flood can neither fill it nor delay rekeys long. */
 const MAX_COMPUTING = 256;
 const HALF_OPEN_MS = 30_000;
 
-const SECRET_BYTES = 32;
+const COOKIE_SECRET_BYTES = 32;
 const COOKIE_BYTES = 16;
-const PERIOD_MS = 60_000;
+const COOKIE_PERIOD_MS = 60_000;
 
-interface Choice {
+interface InitChoice {
   readonly settings: ConnectionSettings;
   readonly suite: Suite;
   readonly offer: WireProposal;
 }
 
-export class Reception {
+export class HalfOpenSas {
   /** Oldest first, by the request's sender and hash: SPI and address are not enough (§2.1). */
-  readonly #halfOpen = new Map<string, Responder>();
+  readonly #byRequest = new Map<string, Responder>();
   readonly #perAddress = new Map<string, number>();
   readonly #cookies: Cookies;
 
   constructor(
-    private readonly context: Context,
-    private readonly directory: Directory,
+    private readonly context: IkeContext,
+    private readonly pad: Pad,
   ) {
     this.#cookies = new Cookies(context);
   }
 
-  receive(request: Message, datagram: Uint8Array, origin: Origin): void {
+  receive(request: Message, datagram: Uint8Array, origin: Endpoints): void {
     const { address } = origin.remote;
     const key = (): string =>
       `${address} ${createHash('sha256').update(datagram).digest('base64')}`;
-    const known = this.#perAddress.has(address) ? this.#halfOpen.get(key()) : undefined;
+    const known = this.#perAddress.has(address) ? this.#byRequest.get(key()) : undefined;
     if (known !== undefined)
-      return known.initResponse && known.sa.link.send([known.initResponse], origin);
+      return known.initResponse && known.sa.path.send([known.initResponse], origin);
     try {
-      const choice = this.#mayEnter(request, origin) && this.#choose(request, origin);
+      const choice = this.#admits(request, origin) && this.#choose(request, origin);
       if (choice) this.#open(key(), request, origin, choice);
     } catch (thrown) {
       const error = this.context.explain(thrown);
@@ -72,25 +72,25 @@ export class Reception {
     }
   }
 
-  receiveIkev1(origin: Origin): void {
-    this.#blame(endsOf(origin), () => IKEV1_PEER);
+  receiveIkev1(origin: Endpoints): void {
+    this.#reportRefusal(endsOf(origin), () => IKEV1_PEER);
   }
 
   /** Answers without protection, and with fewer bytes than any request that gets this far. */
-  refuse({ header }: Message, origin: Origin, refusal: Refusal): void {
+  refuse({ header }: Message, origin: Endpoints, refusal: Refusal): void {
     const fields = { ...header, isResponse: true, isFromInitiator: false };
     const response = Message.compose(fields, [notification(refusal)]).toUnprotected();
-    sendMessage(this.context, response, origin, this.directory.carrierFor(endsOf(origin)));
+    sendMessage(this.context, response, origin, this.pad.viaFor(endsOf(origin)));
   }
 
-  #mayEnter(request: Message, origin: Origin): boolean {
+  #admits(request: Message, origin: Endpoints): boolean {
     const { counters } = this.context;
     const { address } = origin.remote;
     const nonce = readNonce(request.payloads);
     const subject = `${address} ${request.header.spis.initiator}`;
     const cookie = request.payloads.notification(Notify.COOKIE)?.data;
     if (
-      this.#halfOpen.size >= COOKIES_FROM_HALF_OPEN &&
+      this.#byRequest.size >= COOKIES_FROM_HALF_OPEN &&
       !this.#cookies.isValid(cookie, subject, nonce)
     ) {
       counters.cookie_sent += 1;
@@ -106,21 +106,21 @@ export class Reception {
     return false;
   }
 
-  #choose(request: Message, origin: Origin): Choice | undefined {
+  #choose(request: Message, origin: Endpoints): InitChoice | undefined {
     const ends = endsOf(origin);
     const theirs = usableOffers(request.payloads);
-    const listeners = this.directory.listenersFor(ends);
-    for (const settings of listeners) {
-      const choice = choose(settings.proposals, theirs, findKeyShare(request.payloads)?.groupId);
+    const candidates = this.pad.settingsFor(ends);
+    for (const settings of candidates) {
+      const choice = choose(settings.proposals, theirs, findKe(request.payloads)?.groupId);
       if (choice === undefined) continue;
       requireGroup(choice.suite, request.payloads);
       return { settings, ...choice };
     }
     // strongSwan never tries again after a refusal, and its tunnel may be just about to start here.
-    if (listeners.length > 0) this.refuse(request, origin, { type: Notify.NO_PROPOSAL_CHOSEN });
-    this.#blame(ends, () =>
-      listeners.length > 0
-        ? noCommonProposal('the IKE SA', listeners[0].proposals, readProposals(request.payloads))
+    if (candidates.length > 0) this.refuse(request, origin, { type: Notify.NO_PROPOSAL_CHOSEN });
+    this.#reportRefusal(ends, () =>
+      candidates.length > 0
+        ? noCommonProposal('the IKE SA', candidates[0].proposals, readProposals(request.payloads))
         : {
             code: 'unknown_peer',
             reason: 'a peer tries to connect, and no enabled tunnel has its address as remote',
@@ -129,38 +129,43 @@ export class Reception {
     return undefined;
   }
 
-  #open(key: string, request: Message, origin: Origin, { settings, suite, offer }: Choice): void {
+  #open(
+    key: string,
+    request: Message,
+    origin: Endpoints,
+    { settings, suite, offer }: InitChoice,
+  ): void {
     const { context } = this;
     // A real peer is through within a round trip, so the oldest is the likeliest to be none.
-    if (this.#halfOpen.size === MAX_HALF_OPEN) {
+    if (this.#byRequest.size === MAX_HALF_OPEN) {
       context.counters.overloaded += 1;
-      const [oldest] = this.#halfOpen.values();
+      const [oldest] = this.#byRequest.values();
       oldest.sa.close();
     }
-    const link = new Link(context, origin);
-    link.via = settings.via;
-    link.forcesUdp = settings.encap === 'udp';
-    const sa = new IkeSa(context, link, 'responder', {
+    const path = new IkePath(context, origin);
+    path.via = settings.via;
+    path.forcesUdp = settings.encap === 'udp';
+    const sa = new IkeSa(context, path, 'responder', {
       ...request.header.spis,
       responder: context.newSpi(),
     });
     const { address } = origin.remote;
-    const leave = (): void => {
-      if (this.#halfOpen.delete(key)) this.#count(address, -1);
+    const forget = (): void => {
+      if (this.#byRequest.delete(key)) this.#count(address, -1);
     };
-    const responder = new Responder(sa, this.directory, leave);
-    this.#halfOpen.set(key, responder);
+    const responder = new Responder(sa, this.pad, forget);
+    this.#byRequest.set(key, responder);
     this.#count(address, 1);
-    this.#watch(responder, leave);
+    this.#watch(responder, forget);
     sa.prepare(
       responder.run(request, suite, offer),
       (error) => error && this.#fail(responder, error),
     ).start();
   }
 
-  #watch(responder: Responder, leave: () => void): void {
+  #watch(responder: Responder, forget: () => void): void {
     const { sa } = responder;
-    const { link } = sa;
+    const { path } = sa;
     const expiresAtMs = this.context.nowMs + HALF_OPEN_MS;
     let wasHeard = false;
     sa.closeIn(HALF_OPEN_MS);
@@ -168,37 +173,37 @@ export class Reception {
       onHeard(origin) {
         wasHeard = true;
         // Some NATs give port 4500 another address than port 500.
-        if (origin.remote.address === link.remote.address || link.isRemoteBehindNat)
-          link.moveTo(origin);
+        if (origin.remote.address === path.remote.address || path.isRemoteBehindNat)
+          path.moveTo(origin);
       },
       onClosed: () => {
-        leave();
+        forget();
         if (wasHeard || !sa.hasKeys || this.context.nowMs < expiresAtMs) return;
         // A peer gives up its own attempt when ours gets through first.
-        if (this.directory.soleTunnelFor(link.ends)?.peers.size !== 0) return;
-        const port = link.hasNat || link.forcesUdp ? 'UDP port 4500' : 'our answer';
+        if (this.pad.soleConnectionFor(path.ends)?.peers.size !== 0) return;
+        const port = path.hasNat || path.forcesUdp ? 'UDP port 4500' : 'our answer';
         const reason = `the peer sent IKE_SA_INIT, and then no IKE_AUTH; check that no firewall blocks ${port} or drops large packets`;
-        this.#blame(link.ends, () => ({ code: 'no_answer', reason }));
+        this.#reportRefusal(path.ends, () => ({ code: 'no_answer', reason }));
       },
     };
   }
 
   /** The SA stays until it expires, to repeat the refusal and to count against its sender. */
-  #fail({ sa, ends, suspect }: Responder, error: IkeError): void {
+  #fail({ sa, ends, likelyConnection }: Responder, error: IkeError): void {
     sa.respond([notification(error.refusal)]);
     if (isTemporary(error)) {
       this.context.counters.overloaded += 1;
       return sa.close();
     }
-    this.#blame(ends, () => error, suspect);
+    this.#reportRefusal(ends, () => error, likelyConnection);
   }
 
   /** `describe` runs only if there is room in the log, since a flood must stay cheap. */
-  #blame(ends: Ends, describe: () => Problem, suspect?: IkeConnection): void {
+  #reportRefusal(ends: Ends, describe: () => Problem, likelyConnection?: IkeConnection): void {
     this.context.counters.refused += 1;
-    if (!this.context.mayLogStranger()) return;
+    if (!this.context.mayLogUnauthenticated()) return;
     const { code, reason } = describe();
-    const connection = suspect ?? this.directory.soleTunnelFor(ends);
+    const connection = likelyConnection ?? this.pad.soleConnectionFor(ends);
     if (connection) connection.onRefusedPeer({ code, reason }, ends.remote);
     else this.context.options.log('warn', reason, { reason_code: code, remote: ends.remote });
   }
@@ -217,7 +222,7 @@ export function isFirstRequest({ header }: Message): boolean {
   );
 }
 
-function endsOf({ local, remote }: Origin): Ends {
+function endsOf({ local, remote }: Endpoints): Ends {
   return { local: local.address, remote: remote.address };
 }
 
@@ -234,13 +239,13 @@ function usableOffers(request: Payloads): WireProposal[] {
 class Cookies {
   readonly #secret: Uint8Array;
 
-  constructor(private readonly context: Context) {
-    this.#secret = context.randomBytes(SECRET_BYTES);
+  constructor(private readonly context: IkeContext) {
+    this.#secret = context.randomBytes(COOKIE_SECRET_BYTES);
   }
 
   /** `subject` names the initiator: its address and SPI. */
   make(subject: string, nonce: Uint8Array, periodsAgo = 0): Uint8Array {
-    const period = Math.floor(this.context.nowMs / PERIOD_MS) - periodsAgo;
+    const period = Math.floor(this.context.nowMs / COOKIE_PERIOD_MS) - periodsAgo;
     const hmac = createHmac('sha256', this.#secret).update(`${period} ${subject} `).update(nonce);
     return hmac.digest().subarray(0, COOKIE_BYTES);
   }

@@ -6,46 +6,46 @@ const MAX_UNDER_WAY = 128;
 const LONGEST_STANDSTILL_MS = 1000;
 
 /** Starts a handshake and calls `done` when it is over. */
-export type Launch = (done: () => void) => void;
+export type Initiation = (done: () => void) => void;
 
 /** Spreads the handshakes of many tunnels, so that they swamp neither our queues nor a hub's. */
-export class Launcher {
-  readonly #waiting = new Set<Launch>();
+export class InitiationLimit {
+  readonly #waiting = new Set<Initiation>();
   #underWay = 0;
-  #isLaunching = false;
+  #isStarting = false;
   #lastSuccessMs = -Infinity;
 
   constructor(private readonly clock: Clock) {}
 
-  enqueue(launch: Launch): void {
-    this.#waiting.add(launch);
-    this.#launch();
+  enqueue(initiation: Initiation): void {
+    this.#waiting.add(initiation);
+    this.#start();
   }
 
   noteSuccess(): void {
     this.#lastSuccessMs = this.clock.nowMs;
   }
 
-  #launch(): void {
-    if (this.#isLaunching) return;
-    this.#isLaunching = true;
+  #start(): void {
+    if (this.#isStarting) return;
+    this.#isStarting = true;
     try {
-      for (const launch of this.#waiting) {
+      for (const initiation of this.#waiting) {
         if (this.#underWay === MAX_UNDER_WAY) break;
-        this.#waiting.delete(launch);
-        this.#giveTurn(launch);
+        this.#waiting.delete(initiation);
+        this.#giveTurn(initiation);
       }
     } finally {
-      this.#isLaunching = false;
+      this.#isStarting = false;
     }
   }
 
   /** While handshakes keep succeeding the others are only queued, and more would slow them all. */
-  #giveTurn(launch: Launch): void {
+  #giveTurn(initiation: Initiation): void {
     const end = (): void => {
       turn.clear();
       this.#underWay -= 1;
-      this.#launch();
+      this.#start();
     };
     const turn: Timer = new Timer(this.clock, () => {
       const standstillAtMs = this.#lastSuccessMs + LONGEST_STANDSTILL_MS;
@@ -54,6 +54,6 @@ export class Launcher {
     });
     this.#underWay += 1;
     turn.setIn(LONGEST_STANDSTILL_MS);
-    launch(() => turn.isSet && end());
+    initiation(() => turn.isSet && end());
   }
 }

@@ -5,14 +5,14 @@ import type { IkeError, Problem } from '../message/errors.js';
 import { NO_SPI } from '../message/header.js';
 import { Backoff } from '../sa/backoff.js';
 import { Timer } from '../sa/clock.js';
-import type { Context } from '../sa/context.js';
+import type { IkeContext } from '../sa/context.js';
 import { IkeSa } from '../sa/ike-sa.js';
-import { Link } from '../sa/path.js';
+import { IkePath } from '../sa/path.js';
 import type { Ends } from '../settings.js';
 import type { IkeConnection } from './connection.js';
-import type { Launcher } from './initiation-limit.js';
+import type { InitiationLimit } from './initiation-limit.js';
 
-export class Dialler {
+export class Initiator {
   readonly backoff: Backoff;
   route?: Ends;
   /** What the attempt under way is slow to get. */
@@ -21,30 +21,30 @@ export class Dialler {
   readonly #timer: Timer;
 
   constructor(
-    private readonly context: Context,
-    private readonly launcher: Launcher,
+    private readonly context: IkeContext,
+    private readonly limit: InitiationLimit,
     private readonly connection: IkeConnection,
   ) {
     this.backoff = new Backoff(context);
-    this.#timer = new Timer(context.clock, () => this.dialIfDue());
+    this.#timer = new Timer(context.clock, () => this.initiateIfDue());
   }
 
-  dialSoon(): void {
+  initiateSoon(): void {
     this.#timer.setIn(0);
   }
 
-  dialIfDue(): void {
+  initiateIfDue(): void {
     if (!this.#isNeeded) this.#timer.clear();
     else if (this.context.nowMs < this.backoff.dueMs) this.#timer.setAt(this.backoff.dueMs);
-    else this.launcher.enqueue(this.#launch);
+    else this.limit.enqueue(this.#start);
   }
 
   /** A session has come up. Our attempt goes on only if the peer may have seen its IKE_AUTH. */
   onEstablished(sa: IkeSa): void {
     this.backoff.succeed();
-    if (this.#attempt?.sa === sa) this.launcher.noteSuccess();
+    if (this.#attempt?.sa === sa) this.limit.noteSuccess();
     if (this.#attempt?.sa === sa) this.release();
-    else if (this.#attempt?.sa.hasSentAuth === false) this.hangUp();
+    else if (this.#attempt?.sa.hasSentAuth === false) this.cancel();
   }
 
   /** Lets go of the attempt's SA without closing it. */
@@ -55,7 +55,7 @@ export class Dialler {
     return attempt?.sa;
   }
 
-  hangUp(): void {
+  cancel(): void {
     const sa = this.release();
     if (sa?.hasSentAuth) sa.abandon();
     else sa?.close();
@@ -65,18 +65,18 @@ export class Dialler {
     return this.route !== undefined && this.#attempt === undefined && this.connection.needsSession;
   }
 
-  readonly #launch = (done: () => void): void => {
+  readonly #start = (done: () => void): void => {
     const { context, route } = this;
     if (!this.#isNeeded || route === undefined) return done();
     const { settings, host } = this.connection;
     const port = settings.encap === 'udp' ? NAT_T_PORT : IKE_PORT;
-    const link = new Link(context, {
+    const path = new IkePath(context, {
       local: { address: route.local, port },
       remote: { address: route.remote, port },
     });
-    link.forcesUdp = settings.encap === 'udp';
-    this.connection.configure(link);
-    const sa = new IkeSa(context, link, 'initiator', {
+    path.forcesUdp = settings.encap === 'udp';
+    this.connection.configure(path);
+    const sa = new IkeSa(context, path, 'initiator', {
       initiator: context.newSpi(),
       responder: NO_SPI,
     });

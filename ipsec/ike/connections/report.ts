@@ -5,8 +5,8 @@ import { shortened } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
 import { formatProposal } from '../negotiation/proposals.js';
 import { formatTraffic } from '../negotiation/traffic-selectors.js';
-import type { ChildSa, Identifiers } from '../sa/child-sa.js';
-import type { Link } from '../sa/path.js';
+import type { ChildSa, SpiAndCpi } from '../sa/child-sa.js';
+import type { IkePath } from '../sa/path.js';
 import type { Session } from '../sa/session.js';
 import { protocolOf } from '../settings.js';
 import type { ConnectionHost } from '../settings.js';
@@ -21,26 +21,26 @@ const WAITING_FOR_TRAFFIC = {
 const WAITING_FOR_PEER = { code: 'waiting_for_peer', reason: 'it waits for the peer to connect' };
 const CONNECTING = { code: 'connecting', reason: 'the handshake is under way' };
 
-type Kind = 'ike' | 'child' | 'child-rekey' | 'ike-rekey' | 'one-way';
+type ErrorKind = 'ike' | 'child' | 'child-rekey' | 'ike-rekey' | 'one-way';
 
 /** The latest problem of each kind that a connection has. Each is logged when it is news. */
-export class Troubles {
-  readonly #problems = new Map<Kind, Problem>();
+export class LastErrors {
+  readonly #problems = new Map<ErrorKind, Problem>();
 
   constructor(private readonly host: ConnectionHost) {}
 
-  get(kind: Kind): Problem | undefined {
+  get(kind: ErrorKind): Problem | undefined {
     return this.#problems.get(kind);
   }
 
-  note(kind: Kind, { code, reason }: Problem, level: 'warn' | 'info' = 'warn'): void {
+  note(kind: ErrorKind, { code, reason }: Problem, level: 'warn' | 'info' = 'warn'): void {
     if (this.#problems.get(kind)?.reason === reason) return;
     this.#problems.set(kind, { code, reason });
     this.host.log(level, reason, { reason_code: code });
     this.host.onChange();
   }
 
-  clear(...kinds: Kind[]): void {
+  clear(...kinds: ErrorKind[]): void {
     for (const kind of kinds) if (this.#problems.delete(kind)) this.host.onChange();
   }
 }
@@ -49,39 +49,39 @@ export function reportOf(connection: IkeConnection): ConnectionReport {
   const newest = connection.sessions.at(-1);
   if (newest === undefined) return { ...withoutSession(connection), children: [] };
   const children = [...connection.peers.values()].flatMap((peer) => peer.children.senders);
-  const { link, peer, sa } = newest;
+  const { path, peer, sa } = newest;
   return {
     ...withSession(connection, newest, children.length > 0),
-    peer: { ...link.ends, id: formatIdentity(peer.identity), ike: formatProposal(sa.keys.suite) },
+    peer: { ...path.ends, id: formatIdentity(peer.identity), ike: formatProposal(sa.keys.suite) },
     children: children.map(childReport),
   };
 }
 
-export function oneWay({ usesUdp, remote }: Link): Problem {
-  const suspect = usesUdp
+export function oneWay({ usesUdp, remote }: IkePath): Problem {
+  const blocked = usesUdp
     ? `UDP port ${remote.port}`
     : 'IP protocols 50 and 51 ("encap: udp" avoids them)';
-  const reason = `we send ESP or AH and receive none, though IKE works; check the routes behind the peer, and that no firewall blocks ${suspect}`;
+  const reason = `we send ESP or AH and receive none, though IKE works; check the routes behind the peer, and that no firewall blocks ${blocked}`;
   return { code: 'nothing_received', reason };
 }
 
 function withoutSession(connection: IkeConnection): Condition {
-  const { needsSession, dialler, troubles } = connection;
-  const problem = troubles.get('ike');
+  const { needsSession, initiator, lastErrors } = connection;
+  const problem = lastErrors.get('ike');
   if (problem && (needsSession || problem.code !== 'peer_closed'))
     return { state: 'down', problem };
-  if (needsSession && dialler.route)
-    return { state: 'connecting', problem: dialler.delay ?? CONNECTING };
+  if (needsSession && initiator.route)
+    return { state: 'connecting', problem: initiator.delay ?? CONNECTING };
   return waiting(connection);
 }
 
 function withSession(connection: IkeConnection, session: Session, hasChildren: boolean): Condition {
-  const { troubles } = connection;
+  const { lastErrors } = connection;
   const missing = connection.missingAt(session);
-  const cause = troubles.get('child');
-  const rekeyFailure = troubles.get('child-rekey') ?? troubles.get('ike-rekey');
+  const cause = lastErrors.get('child');
+  const rekeyFailure = lastErrors.get('child-rekey') ?? lastErrors.get('ike-rekey');
   if (missing.length === 0 && hasChildren)
-    return { state: 'up', problem: rekeyFailure ?? troubles.get('one-way') };
+    return { state: 'up', problem: rekeyFailure ?? lastErrors.get('one-way') };
   if (missing.length === 0)
     return cause && cause.code !== 'peer_closed'
       ? { state: 'down', problem: cause }
@@ -93,7 +93,7 @@ function withSession(connection: IkeConnection, session: Session, hasChildren: b
   if (hasChildren) return { state: 'partial', problem };
   if (cause) return { state: 'down', problem };
   return {
-    state: session.demands.some(({ settings }) => connection.wants(settings))
+    state: session.wantedChildren.some(({ settings }) => connection.wants(settings))
       ? 'connecting'
       : 'waiting',
     problem,
@@ -109,7 +109,7 @@ function childReport({ terms, installed }: ChildSa): ChildReport {
   const { settings, local, remote, suite } = terms;
   const protocol = protocolOf(settings);
   const algorithms = formatProposal(suite);
-  const bundle = ({ spi, cpi }: Identifiers): ChildReport['inbound'] => [
+  const bundle = ({ spi, cpi }: SpiAndCpi): ChildReport['inbound'] => [
     ...(cpi === undefined ? [] : [{ protocol: 'ipcomp' as const, spi: cpi }]),
     { protocol, spi },
   ];

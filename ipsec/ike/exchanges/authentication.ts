@@ -1,4 +1,4 @@
-// Proving who we are, and checking who the peer is (RFC 7296 §2.15).
+// The ID, CERT and AUTH payloads: making ours, and checking those of the peer (RFC 7296 §2.15).
 import { timingSafeEqual } from 'node:crypto';
 import { addressIdentity, identityKey } from '../../identity.js';
 import type { Identity } from '../../identity.js';
@@ -12,18 +12,18 @@ import type {
 import type { IkeConnection } from '../connections/connection.js';
 import { PayloadType } from '../message/numbers.js';
 import {
+  authPayload,
   certificatePayload,
   identityPayload,
+  parseAuth,
   parseIdentityPayload,
-  parseProof,
-  proofPayload,
   readCertificates,
 } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
-import { quote, rejected, wrongIdentity } from '../negotiation/failures.js';
+import { quoteIdentity, rejected, wrongIdentity } from '../negotiation/failures.js';
 import { OTHER_ROLE, prf } from '../negotiation/keys.js';
 import type { Role } from '../negotiation/keys.js';
-import type { Link } from '../sa/path.js';
+import type { IkePath } from '../sa/path.js';
 import type { Task } from '../sa/task.js';
 import type { ConnectionSettings } from '../settings.js';
 import type { Authenticated, Handshake } from './handshake.js';
@@ -32,10 +32,10 @@ const SHARED_KEY_METHOD = 2;
 const KEY_PAD = Buffer.from('Key Pad for IKEv2');
 const ID_PAYLOADS = { initiator: PayloadType.IDi, responder: PayloadType.IDr } as const;
 
-export function ownIdentity({ localId, credentials }: ConnectionSettings, link: Link): Identity {
+export function ownIdentity({ localId, credentials }: ConnectionSettings, path: IkePath): Identity {
   return (
     localId ??
-    (credentials.kind === 'certificate' ? credentials.subject : addressIdentity(link.local.address))
+    (credentials.kind === 'certificate' ? credentials.subject : addressIdentity(path.local.address))
   );
 }
 
@@ -44,32 +44,36 @@ export function readIdentity(payloads: Payloads, of: Role): Identity {
 }
 
 /** Our ID and certificates, and our AUTH payload. */
-export function* prove(
+export function* identify(
   handshake: Handshake,
   { settings, host }: IkeConnection,
-): Task<{ claim: Payload[]; proof: Payload }> {
-  const { role, link, context } = handshake.sa;
+): Task<{ idAndCerts: Payload[]; auth: Payload }> {
+  const { role, path, context } = handshake.sa;
   const { credentials } = settings;
   const id = identityPayload(
     ID_PAYLOADS[role],
-    asCertified(ownIdentity(settings, link), credentials),
+    asCertified(ownIdentity(settings, path), credentials),
   );
   const octets = handshake.signedOctets(role, id.body);
   if (credentials.kind === 'psk') {
-    if (link.isLocalBehindNat && settings.localId === undefined && context.mayLogStranger()) {
+    if (
+      path.isLocalBehindNat &&
+      settings.localId === undefined &&
+      context.mayLogUnauthenticated()
+    ) {
       host.log(
         'warn',
-        `we are behind a NAT, and our identity defaults to the private address ${link.local.address}; if the peer expects the public one, set local_id`,
+        `we are behind a NAT, and our identity defaults to the private address ${path.local.address}; if the peer expects the public one, set local_id`,
       );
     }
-    const data = sharedKeyProof(handshake, credentials.secret, octets);
-    return { claim: [id], proof: proofPayload({ method: SHARED_KEY_METHOD, data }) };
+    const data = sharedKeyAuth(handshake, credentials.secret, octets);
+    return { idAndCerts: [id], auth: authPayload({ method: SHARED_KEY_METHOD, data }) };
   }
   const signing = credentials.sign(octets, handshake.peerHashIds);
   const { signature } = yield* context.compute<'sign'>(signing.operation);
   return {
-    claim: [id, ...credentials.chain.map(certificatePayload)],
-    proof: proofPayload(signing.proofOf(signature)),
+    idAndCerts: [id, ...credentials.chain.map(certificatePayload)],
+    auth: authPayload(signing.proofOf(signature)),
   };
 }
 
@@ -91,35 +95,35 @@ export function* authenticate(
   const identity = readIdentity(payloads, peerRole);
   if (remoteId !== 'any' && identityKey(identity) !== identityKey(remoteId))
     throw wrongIdentity(identity, remoteId);
-  const proof = readProof(payloads, identity, credentials.kind);
+  const auth = readAuth(payloads, identity, credentials.kind);
   const signedOctets = handshake.signedOctets(peerRole, payloads.require(ID_PAYLOADS[peerRole]));
 
   if (credentials.kind === 'certificate') {
-    const claim = { identity, certificates: readCertificates(payloads), proof, signedOctets };
+    const claim = { identity, certificates: readCertificates(payloads), proof: auth, signedOctets };
     const verified = yield* verifySignatures(handshake, connection, credentials, claim);
     const { certificates, notAfterMs } = verified;
     return { identity, credentials, certificates, notAfterMs };
   }
-  const expected = sharedKeyProof(handshake, credentials.secret, signedOctets);
-  if (proof.data.length === expected.length && timingSafeEqual(proof.data, expected))
+  const expected = sharedKeyAuth(handshake, credentials.secret, signedOctets);
+  if (auth.data.length === expected.length && timingSafeEqual(auth.data, expected))
     return { identity, credentials, certificates: [], notAfterMs: Infinity };
   throw rejected({
     code: 'wrong_secret',
-    reason: `the peer ${quote(identity)} has another pre-shared key; compare the two, with any quotes or spaces`,
+    reason: `the peer ${quoteIdentity(identity)} has another pre-shared key; compare the two, with any quotes or spaces`,
   });
 }
 
-function readProof(payloads: Payloads, identity: Identity, kind: 'psk' | 'certificate'): Proof {
+function readAuth(payloads: Payloads, identity: Identity, kind: 'psk' | 'certificate'): Proof {
   const body = payloads.find(PayloadType.AUTH);
-  const peer = `the peer ${quote(identity)}`;
+  const peer = `the peer ${quoteIdentity(identity)}`;
   if (body === undefined) {
     throw rejected({
       code: 'authentication_method',
       reason: `${peer} wants EAP, which espgate does not do; give it a pre-shared key or a certificate`,
     });
   }
-  const proof = parseProof(body);
-  if ((proof.method === SHARED_KEY_METHOD) === (kind === 'psk')) return proof;
+  const auth = parseAuth(body);
+  if ((auth.method === SHARED_KEY_METHOD) === (kind === 'psk')) return auth;
   const reason =
     kind === 'psk'
       ? `${peer} signs with a certificate, and we have only a pre-shared key for it; use the same method at both ends`
@@ -143,9 +147,9 @@ function* verifySignatures(
   return verification;
 }
 
-function sharedKeyProof({ suite }: Handshake, secret: Uint8Array, octets: Uint8Array): Uint8Array {
+function sharedKeyAuth({ suite }: Handshake, secret: Uint8Array, octets: Uint8Array): Uint8Array {
   const key = prf(suite.prf, secret, KEY_PAD);
-  const proof = prf(suite.prf, key, octets);
+  const auth = prf(suite.prf, key, octets);
   key.fill(0);
-  return proof;
+  return auth;
 }

@@ -7,13 +7,13 @@ import type { Payload, Payloads } from '../message/payloads.js';
 import { noCommonTraffic, PeerRefusal, subjectOf } from '../negotiation/failures.js';
 import { seedOf, wipe } from '../negotiation/keys.js';
 import { covers, formatTraffic, narrow } from '../negotiation/traffic-selectors.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
-import type { ChildSa, ChildTerms, Identifiers } from '../sa/child-sa.js';
-import type { Context } from '../sa/context.js';
-import { Rekeying } from '../sa/rekey.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
+import type { ChildSa, ChildTerms, SpiAndCpi } from '../sa/child-sa.js';
+import type { IkeContext } from '../sa/context.js';
+import { OwnRekey } from '../sa/rekey.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
-import type { Demand } from '../sa/wanted-child.js';
+import type { WantedChild } from '../sa/wanted-child.js';
 import { protocolOf } from '../settings.js';
 import {
   checkMode,
@@ -22,21 +22,21 @@ import {
   readChildTraffic,
   readCpi,
   readTfcPadding,
-  reserveIdentifiers,
+  reserveSpiAndCpi,
 } from './child-sa-terms.js';
-import { gatherSecrets, requestCreation } from './create-child-sa.js';
-import type { Choice, Creation } from './create-child-sa.js';
+import { gatherSecrets, requestCreateChildSa } from './create-child-sa.js';
+import type { Accepted, Choice } from './create-child-sa.js';
 
 /** Our half of the negotiation. It holds an SPI until it is released. */
 export class ChildOffer {
-  readonly inbound: Identifiers;
+  readonly inbound: SpiAndCpi;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: IkeContext,
     readonly subject: Pick<ChildTerms, 'settings' | 'policy'>,
-    readonly traffic: Traffic,
+    readonly traffic: TrafficSelectors,
   ) {
-    this.inbound = reserveIdentifiers(context.keying, subject.settings, subject.settings.ipcomp);
+    this.inbound = reserveSpiAndCpi(context.keying, subject.settings, subject.settings.ipcomp);
   }
 
   get spi(): Uint8Array {
@@ -55,8 +55,8 @@ export class ChildOffer {
     seed: readonly Uint8Array[],
   ): ChildSa {
     const { settings } = this.subject;
-    checkMode(settings, response, 'initiator', session.link);
-    const answered = readChildTraffic(response, 'initiator', settings, session.link);
+    checkMode(settings, response, 'initiator', session.path);
+    const answered = readChildTraffic(response, 'initiator', settings, session.path);
     const traffic = narrow(answered, this.traffic);
     if (traffic === undefined) throw noCommonTraffic([this.traffic], answered);
     const cpi = settings.ipcomp ? readCpi(response) : undefined;
@@ -70,7 +70,7 @@ export class ChildOffer {
       outbound: { spi: parseChildSpi(spi), cpi },
       tfcPadTo: readTfcPadding(response, settings),
     };
-    if (session.job?.deletedSpis.has(terms.outbound.spi)) {
+    if (session.running?.deletedSpis.has(terms.outbound.spi)) {
       throw new IkeError(
         'peer_closed',
         `the peer deleted ${subjectOf(settings)} as soon as it was made`,
@@ -88,7 +88,7 @@ export class ChildOffer {
   /** After a failure on our side, the peer may hold its half. */
   withdraw(session: Session, error: unknown): void {
     if (error instanceof PeerRefusal) return;
-    session.orphans.push({
+    session.pendingDeletes.push({
       protocol: ProtocolId[protocolOf(this.subject.settings)],
       spis: [this.inbound.spi],
     });
@@ -99,15 +99,19 @@ export class ChildOffer {
   }
 }
 
-export function* createChild(session: Session, demand: Demand, traffic: Traffic): Task {
+export function* createChild(
+  session: Session,
+  wanted: WantedChild,
+  traffic: TrafficSelectors,
+): Task {
   const { children } = session.peer;
-  const offer = new ChildOffer(session.context, demand, traffic);
-  // A double that appears meanwhile is on a crossed session, and goes with whichever of them loses.
+  const offer = new ChildOffer(session.context, wanted, traffic);
+  // A duplicate that appears meanwhile is on a colliding session, and goes with the loser.
   const earlier = children.all;
   const child = yield* negotiate(session, offer, undefined, () => true);
   if (child === undefined) return;
   if (earlier.some((other) => other.isCurrent && covers(other.terms, child.terms))) {
-    children.doom(child);
+    children.retire(child);
     const reason = `we asked for ${formatTraffic(traffic)}, and the peer gave only what had a Child SA already; make its subnets mirror ours`;
     throw new IkeError('selectors_refused', reason);
   }
@@ -118,29 +122,29 @@ export function* createChild(session: Session, demand: Demand, traffic: Traffic)
 export function* rekeyChild(old: ChildSa): Task {
   const { session, terms } = old;
   const { children } = session.peer;
-  const rekeying = (old.rekeying = new Rekeying());
+  const ownRekey = (old.ownRekey = new OwnRekey());
   let hasWon = false;
   try {
     const fresh = yield* negotiate(
       session,
       new ChildOffer(session.context, terms, terms),
       old,
-      (creation) => {
-        hasWon = rekeying.wins(creation.nonces);
+      (accepted) => {
+        hasWon = ownRekey.wins(accepted.nonces);
         if (hasWon && session.followUp?.acceptance.replaces === old) session.followUp.end();
         // The loser of a collision skips the additional key exchanges (RFC 9370 §2.2.4).
-        return hasWon || creation.suite.additionalGroups.length === 0;
+        return hasWon || accepted.suite.additionalGroups.length === 0;
       },
     );
     if (fresh === undefined) return;
     if (hasWon) children.activate(fresh);
-    children.doom(hasWon ? old : fresh);
+    children.retire(hasWon ? old : fresh);
     session.connection.onRekeyed('child-rekey');
   } catch (error) {
     if (!(error instanceof PeerRefusal && error.type === Notify.CHILD_SA_NOT_FOUND)) throw error;
     if (old.isCurrent) session.connection.replaceLostChild(old, error);
   } finally {
-    old.rekeying = undefined;
+    old.ownRekey = undefined;
   }
 }
 
@@ -148,12 +152,12 @@ function* negotiate(
   session: Session,
   offer: ChildOffer,
   old: ChildSa | undefined,
-  goesOn: (creation: Creation) => boolean,
+  goesOn: (accepted: Accepted) => boolean,
 ): Task<ChildSa | undefined> {
   const { sa } = session;
   const { settings } = offer.subject;
   try {
-    const creation = yield* requestCreation(sa, {
+    const accepted = yield* requestCreateChildSa(sa, {
       subject: old ? `the rekey of ${subjectOf(settings)}` : subjectOf(settings),
       proposals: settings.proposals,
       traffic: offer.traffic,
@@ -163,10 +167,10 @@ function* negotiate(
       before: old ? [rekeyNotification(old)] : [],
       after: offer.payloads,
     });
-    if (!goesOn(creation)) return undefined;
-    const secrets = yield* gatherSecrets(sa, creation);
+    if (!goesOn(accepted)) return undefined;
+    const secrets = yield* gatherSecrets(sa, accepted);
     try {
-      return offer.install(session, creation.response, creation, seedOf(creation.nonces, secrets));
+      return offer.install(session, accepted.response, accepted, seedOf(accepted.nonces, secrets));
     } finally {
       wipe(secrets);
     }

@@ -2,7 +2,7 @@
 import { uint32 } from '../message/bytes.js';
 import { IkeError, temporary } from '../message/errors.js';
 import { Notify } from '../message/numbers.js';
-import { findKeyShare, parseChildSpi } from '../message/payloads.js';
+import { findKe, parseChildSpi } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { answerPayload, readProposals } from '../message/sa-payload.js';
 import type { WireProposal } from '../message/sa-payload.js';
@@ -12,13 +12,13 @@ import type { ByRole } from '../negotiation/keys.js';
 import { choose, withoutKeyExchange } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
 import { covers, narrow, overlaps, readTraffic } from '../negotiation/traffic-selectors.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, ChildTerms } from '../sa/child-sa.js';
 import type { IkeSa } from '../sa/ike-sa.js';
-import type { Link } from '../sa/path.js';
+import type { IkePath } from '../sa/path.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
-import type { Demand } from '../sa/wanted-child.js';
+import type { WantedChild } from '../sa/wanted-child.js';
 import { protocolOf } from '../settings.js';
 import {
   checkMode,
@@ -27,16 +27,16 @@ import {
   readChildTraffic,
   readCpi,
   readTfcPadding,
-  reserveIdentifiers,
+  reserveSpiAndCpi,
 } from './child-sa-terms.js';
-import { answerCreation } from './create-child-sa.js';
+import { answerCreateChildSa } from './create-child-sa.js';
 import type { Acceptance } from './create-child-sa.js';
 
 const MAX_CHILDREN_PER_PEER = 1024;
 
 interface Fit {
-  readonly demand: Demand;
-  readonly traffic: Traffic;
+  readonly wanted: WantedChild;
+  readonly traffic: TrafficSelectors;
 }
 
 interface Match extends Fit {
@@ -47,9 +47,11 @@ interface Match extends Fit {
 export function* answerChild(session: Session, sa: IkeSa, request: Payloads): Task {
   checkIkeSa(session, sa);
   const old = findRekeyed(session, request);
-  const demands = session.demands.filter(({ settings }) => !old || settings === old.terms.settings);
-  const match = findMatch(findFits(demands, request, session.link, old), request, true);
-  yield* answerCreation(
+  const wantedChildren = session.wantedChildren.filter(
+    ({ settings }) => !old || settings === old.terms.settings,
+  );
+  const match = findMatch(findFits(wantedChildren, request, session.path, old), request, true);
+  yield* answerCreateChildSa(
     session,
     sa,
     request,
@@ -63,7 +65,7 @@ export function answerFirstChild(
   request: Payloads,
   nonces: ByRole<Uint8Array>,
 ): Payload[] {
-  const match = findMatch(findFits(session.demands, request, session.link), request, false);
+  const match = findMatch(findFits(session.wantedChildren, request, session.path), request, false);
   const acceptance = new ChildAcceptance(session, session.sa, request, match);
   try {
     const { sa, others } = acceptance.admit(nonces);
@@ -74,8 +76,12 @@ export function answerFirstChild(
   }
 }
 
-export function canServe(demands: readonly Demand[], request: Payloads, link: Link): boolean {
-  return demands.some((demand) => fit(demand, request, link) !== undefined);
+export function canServe(
+  wantedChildren: readonly WantedChild[],
+  request: Payloads,
+  path: IkePath,
+): boolean {
+  return wantedChildren.some((wanted) => fit(wanted, request, path) !== undefined);
 }
 
 class ChildAcceptance implements Acceptance {
@@ -94,27 +100,23 @@ class ChildAcceptance implements Acceptance {
 
   admit(nonces: ByRole<Uint8Array>): { sa: Payload; others: Payload[] } {
     const { session, request, replaces } = this;
-    const { demand, traffic, suite, offer } = this.match;
-    const { settings } = demand;
+    const { wanted, traffic, suite, offer } = this.match;
+    const { settings } = wanted;
     checkIkeSa(session, this.sa);
-    checkMode(settings, request, 'responder', session.link);
+    checkMode(settings, request, 'responder', session.path);
     checkRoom(session, traffic, replaces);
     checkOwnership(session, traffic);
     const outbound = {
       spi: parseChildSpi(offer.spi),
       cpi: settings.ipcomp ? readCpi(request) : undefined,
     };
-    replaces?.rekeying?.meet(nonces);
-    const inbound = reserveIdentifiers(
-      session.context.keying,
-      settings,
-      outbound.cpi !== undefined,
-    );
+    replaces?.ownRekey?.collideWith(nonces);
+    const inbound = reserveSpiAndCpi(session.context.keying, settings, outbound.cpi !== undefined);
     this.#terms = {
       local: traffic.local,
       remote: traffic.remote,
       settings,
-      policy: demand.policy,
+      policy: wanted.policy,
       suite,
       inbound,
       outbound,
@@ -135,9 +137,9 @@ class ChildAcceptance implements Acceptance {
     const child = children.install(session, this.#terms, keys, 'responder');
     children.standBy(child, replaces);
     if (replaces) return session.connection.onRekeyed('child-rekey');
-    // The peer may be about to ask for more, and asking at the same time would make doubles.
-    for (const { backoff } of session.demands) backoff.giveWay();
-    this.match.demand.backoff.succeed();
+    // The peer may be about to ask for more, and asking at the same time would make duplicates.
+    for (const { backoff } of session.wantedChildren) backoff.deferToPeer();
+    this.match.wanted.backoff.succeed();
     session.connection.onChildUp(child);
   }
 
@@ -151,13 +153,13 @@ class ChildAcceptance implements Acceptance {
 }
 
 function checkIkeSa(session: Session, sa: IkeSa): void {
-  if (session.isOver || session.rekeying || sa !== session.sa)
+  if (session.isOver || session.ownRekey || sa !== session.sa)
     throw temporary('the IKE SA is being replaced');
 }
 
-function checkRoom(session: Session, traffic: Traffic, old?: ChildSa): void {
+function checkRoom(session: Session, traffic: TrafficSelectors, old?: ChildSa): void {
   if (old && old.state !== 'live') throw temporary('the Child SA is being deleted');
-  const asked = session.job?.chore.creates;
+  const asked = session.running?.exchange.creates;
   if (!old && asked && overlaps(asked, traffic))
     throw temporary('we are asking for the same Child SA');
   if (session.peer.children.all.length < MAX_CHILDREN_PER_PEER * (old ? 2 : 1)) return;
@@ -176,7 +178,7 @@ function findRekeyed(session: Session, request: Payloads): ChildSa | undefined {
   if (old !== undefined) return old;
   const error = temporary('the peer rekeys a Child SA that we do not have');
   // It may be the one whose answer is still on its way to us.
-  if (session.job?.chore.concernsChild) throw error;
+  if (session.running?.exchange.concernsChild) throw error;
   throw new IkeError(error.code, error.reason, {
     type: Notify.CHILD_SA_NOT_FOUND,
     protocol,
@@ -185,18 +187,18 @@ function findRekeyed(session: Session, request: Payloads): ChildSa | undefined {
 }
 
 function fit(
-  demand: Demand,
+  wanted: WantedChild,
   request: Payloads,
-  link: Link,
+  path: IkePath,
   old?: ChildSa,
 ): (Fit & { rank: number }) | undefined {
-  const offered = readChildTraffic(request, 'responder', demand.settings, link);
+  const offered = readChildTraffic(request, 'responder', wanted.settings, path);
   // A rekey keeps its selectors, even if the peer offers more (§2.9.2).
-  const traffic = old && covers(offered, old.terms) ? old.terms : narrow(offered, demand.allowed);
+  const traffic = old && covers(offered, old.terms) ? old.terms : narrow(offered, wanted.allowed);
   const first = { local: offered.local.slice(0, 1), remote: offered.remote.slice(0, 1) };
   return (
     traffic && {
-      demand,
+      wanted,
       traffic,
       rank: Number(covers(traffic, offered)) + Number(covers(traffic, first)),
     }
@@ -204,11 +206,16 @@ function fit(
 }
 
 /** Best first: those that take all that was offered, and then those that take its first choice. */
-function findFits(demands: readonly Demand[], request: Payloads, link: Link, old?: ChildSa): Fit[] {
-  const fits = demands.flatMap((demand) => fit(demand, request, link, old) ?? []);
+function findFits(
+  wantedChildren: readonly WantedChild[],
+  request: Payloads,
+  path: IkePath,
+  old?: ChildSa,
+): Fit[] {
+  const fits = wantedChildren.flatMap((wanted) => fit(wanted, request, path, old) ?? []);
   if (fits.length > 0) return fits.sort((a, b) => b.rank - a.rank);
   throw noCommonTraffic(
-    demands.map(({ configured }) => configured),
+    wantedChildren.map(({ configured }) => configured),
     readTraffic(request, 'responder'),
   );
 }
@@ -216,11 +223,11 @@ function findFits(demands: readonly Demand[], request: Payloads, link: Link, old
 function findMatch(fits: readonly Fit[], request: Payloads, hasKeyExchange: boolean): Match {
   const offers = readProposals(request);
   const theirs = hasKeyExchange ? offers : offers.map(withoutKeyExchange);
-  const oursFor = ({ demand: { settings } }: Fit): ChildTerms['settings']['proposals'] =>
+  const oursFor = ({ wanted: { settings } }: Fit): ChildTerms['settings']['proposals'] =>
     hasKeyExchange ? settings.proposals : settings.proposals.map(withoutKeyExchange);
   for (const each of fits) {
-    const choice = choose(oursFor(each), theirs, findKeyShare(request)?.groupId);
+    const choice = choose(oursFor(each), theirs, findKe(request)?.groupId);
     if (choice) return { ...each, ...choice };
   }
-  throw noCommonProposal(subjectOf(fits[0].demand.settings), oursFor(fits[0]), theirs);
+  throw noCommonProposal(subjectOf(fits[0].wanted.settings), oursFor(fits[0]), theirs);
 }

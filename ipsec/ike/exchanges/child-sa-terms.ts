@@ -9,7 +9,7 @@ import { IkeError } from '../message/errors.js';
 import { Notify } from '../message/numbers.js';
 import { notifyIf } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
-import { quote, subjectOf } from '../negotiation/failures.js';
+import { quoteIdentity, subjectOf } from '../negotiation/failures.js';
 import type { Role } from '../negotiation/keys.js';
 import {
   formatTraffic,
@@ -17,9 +17,9 @@ import {
   readTraffic,
   trafficPayloads,
 } from '../negotiation/traffic-selectors.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
-import type { Identifiers } from '../sa/child-sa.js';
-import type { Link } from '../sa/path.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
+import type { SpiAndCpi } from '../sa/child-sa.js';
+import type { IkePath } from '../sa/path.js';
 import type { Peer } from '../sa/peer.js';
 import type { Session } from '../sa/session.js';
 import { protocolOf } from '../settings.js';
@@ -28,11 +28,11 @@ import type { ChildSettings } from '../settings.js';
 const IPCOMP_DEFLATE = 2;
 
 /** Sets our SPI aside until `releaseSpi`. */
-export function reserveIdentifiers(
+export function reserveSpiAndCpi(
   keying: Keying,
   settings: ChildSettings,
   compresses: boolean,
-): Identifiers {
+): SpiAndCpi {
   return {
     spi: keying.reserveSpi(protocolOf(settings)),
     cpi: compresses ? keying.reserveSpi('ipcomp') : undefined,
@@ -41,8 +41,8 @@ export function reserveIdentifiers(
 
 export function childPayloads(
   settings: ChildSettings,
-  { cpi }: Identifiers,
-  traffic: Traffic,
+  { cpi }: SpiAndCpi,
+  traffic: TrafficSelectors,
   role: Role,
 ): Payload[] {
   return [
@@ -72,17 +72,17 @@ export function readChildTraffic(
   payloads: Payloads,
   role: Role,
   { mode }: ChildSettings,
-  link: Link,
-): Traffic {
+  path: IkePath,
+): TrafficSelectors {
   const traffic = readTraffic(payloads, role);
-  return mode === 'transport' ? asSeenHere(traffic, link) : traffic;
+  return mode === 'transport' ? asSeenHere(traffic, path) : traffic;
 }
 
 /** In transport mode a peer names the hosts as it sees them through a NAT (RFC 7296 §2.23.1). */
-function asSeenHere({ local, remote }: Traffic, link: Link): Traffic {
+function asSeenHere({ local, remote }: TrafficSelectors, path: IkePath): TrafficSelectors {
   return {
-    local: link.isLocalBehindNat ? readdressed(local, link.local.address) : local,
-    remote: link.isRemoteBehindNat ? readdressed(remote, link.remote.address) : remote,
+    local: path.isLocalBehindNat ? readdressed(local, path.local.address) : local,
+    remote: path.isRemoteBehindNat ? readdressed(remote, path.remote.address) : remote,
   };
 }
 
@@ -98,14 +98,14 @@ export function checkMode(
   settings: ChildSettings,
   payloads: Payloads,
   role: Role,
-  link: Link,
+  path: IkePath,
 ): void {
   const theirs = payloads.says(Notify.USE_TRANSPORT_MODE) ? 'transport' : 'tunnel';
   if (theirs !== settings.mode && (role === 'initiator' || theirs === 'tunnel')) {
     const reason = `${subjectOf(settings)} is in ${settings.mode} mode here and in ${theirs} mode at the peer; change either`;
     throw new IkeError('mode_mismatch', reason);
   }
-  if (protocolOf(settings) === 'ah' && link.usesUdp) {
+  if (protocolOf(settings) === 'ah' && path.usesUdp) {
     throw new IkeError(
       'nat_detected',
       `${subjectOf(settings)} uses AH, which cannot cross a NAT; use esp`,
@@ -114,15 +114,18 @@ export function checkMode(
 }
 
 /** One peer must not take over the addresses of another (RFC 3948 §5.1, §5.2). */
-export function checkOwnership(session: Session, traffic: Traffic): void {
+export function checkOwnership(session: Session, traffic: TrafficSelectors): void {
   const holder = holderInTunnel(session, traffic) ?? holderBehindNat(session, traffic);
   if (holder === undefined) return;
-  const reason = `${quote(session.peer.identity)} asks for ${formatTraffic(traffic)}, but ${quote(holder.identity)} holds some of those addresses; give each peer subnets of its own`;
+  const reason = `${quoteIdentity(session.peer.identity)} asks for ${formatTraffic(traffic)}, but ${quoteIdentity(holder.identity)} holds some of those addresses; give each peer subnets of its own`;
   throw new IkeError('selectors_refused', reason, { type: Notify.TS_UNACCEPTABLE });
 }
 
 /** With `remote_id: any`, a tunnel has many peers. */
-function holderInTunnel({ connection, peer }: Session, { remote }: Traffic): Peer | undefined {
+function holderInTunnel(
+  { connection, peer }: Session,
+  { remote }: TrafficSelectors,
+): Peer | undefined {
   for (const other of connection.peers.values()) {
     if (other !== peer && other.children.all.some(({ terms }) => anyOverlap(terms.remote, remote)))
       return other;
@@ -131,13 +134,14 @@ function holderInTunnel({ connection, peer }: Session, { remote }: Traffic): Pee
 }
 
 /** A NAT and the hosts behind it all go by its address, which no configuration shows. */
-function holderBehindNat(asker: Session, traffic: Traffic): Peer | undefined {
+function holderBehindNat(asker: Session, traffic: TrafficSelectors): Peer | undefined {
   const address = firstAddressOf(asker);
   const nat = prefixSelector(address);
-  const namesNat = ({ remote }: Traffic): boolean => remote.some((each) => contains(nat, each));
+  const namesNat = ({ remote }: TrafficSelectors): boolean =>
+    remote.some((each) => contains(nat, each));
   if (!namesNat(traffic)) return undefined;
   for (const { session, terms } of asker.context.children.values()) {
-    if (!asker.link.isRemoteBehindNat && !session.link.isRemoteBehindNat) continue;
+    if (!asker.path.isRemoteBehindNat && !session.path.isRemoteBehindNat) continue;
     const clashes =
       firstAddressOf(session) === address && namesNat(terms) && overlaps(terms, traffic);
     if (clashes && identityKey(session.peer.identity) !== identityKey(asker.peer.identity))
@@ -147,6 +151,6 @@ function holderBehindNat(asker: Session, traffic: Traffic): Peer | undefined {
 }
 
 /** A peer that moves keeps the selectors of the address from which it connected. */
-function firstAddressOf({ demands }: Session): string {
-  return demands[0].ends.remote;
+function firstAddressOf({ wantedChildren }: Session): string {
+  return wantedChildren[0].ends.remote;
 }

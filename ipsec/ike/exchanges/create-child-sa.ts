@@ -3,7 +3,7 @@
 import { NO_BYTES, uint16 } from '../message/bytes.js';
 import { IkeError, malformed, temporary } from '../message/errors.js';
 import { Exchange, Notify } from '../message/numbers.js';
-import { findKeyShare, noncePayload, notify, readNonce } from '../message/payloads.js';
+import { findKe, noncePayload, notify, readNonce } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { offerPayload, readAnswer } from '../message/sa-payload.js';
 import type { Proposal } from '../message/sa-payload.js';
@@ -18,10 +18,10 @@ import { Timer } from '../sa/clock.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
-import { answerExchange, finishExchange, startExchange } from './key-exchange.js';
-import type { OwnShare } from './key-exchange.js';
+import { answerKeyExchange, finishKeyExchange, startKeyExchange } from './key-exchange.js';
+import type { OwnKe } from './key-exchange.js';
 
-export interface CreationRequest extends Asked {
+export interface CreateChildSaRequest extends Asked {
   readonly spi: Uint8Array;
   /** The groups that the peer is likeliest to take. */
   readonly likelyGroups: readonly (Group | undefined)[];
@@ -35,25 +35,21 @@ export interface Choice {
 }
 
 /** A request that the peer has accepted. */
-export interface Creation extends Choice {
+export interface Accepted extends Choice {
   readonly asked: Asked;
   readonly response: Payloads;
   readonly nonces: ByRole<Uint8Array>;
-  readonly share?: OwnShare;
+  readonly ke?: OwnKe;
 }
 
-export function* requestCreation(sa: IkeSa, asked: CreationRequest): Task<Creation> {
+export function* requestCreateChildSa(sa: IkeSa, asked: CreateChildSaRequest): Task<Accepted> {
   const { proposals, spi, likelyGroups, before = [], after = [] } = asked;
   const untried = groupsOf(proposals);
   let group = likelyGroups.find((each) => each && untried.includes(each)) ?? untried.at(0);
   for (;;) {
-    const share = group && (yield* startExchange(sa.context, group));
+    const ke = group && (yield* startKeyExchange(sa.context, group));
     const nonce = sa.context.newNonce();
-    const offer = [
-      offerPayload(proposals, spi),
-      noncePayload(nonce),
-      ...(share ? [share.payload] : []),
-    ];
+    const offer = [offerPayload(proposals, spi), noncePayload(nonce), ...(ke ? [ke.payload] : [])];
     const { payloads } = yield* sa.request(Exchange.CREATE_CHILD_SA, [
       ...before,
       ...offer,
@@ -61,10 +57,10 @@ export function* requestCreation(sa: IkeSa, asked: CreationRequest): Task<Creati
     ]);
     if (payloads.error === undefined) {
       const nonces = { initiator: nonce, responder: readNonce(payloads) };
-      return { ...readChoice(payloads, proposals), asked, response: payloads, nonces, share };
+      return { ...readChoice(payloads, proposals), asked, response: payloads, nonces, ke };
     }
     if (group) untried.splice(untried.indexOf(group), 1);
-    group = wantedGroup(payloads, untried);
+    group = requestedGroup(payloads, untried);
     if (group === undefined) throw explainRefusal(payloads.error, asked);
   }
 }
@@ -72,21 +68,21 @@ export function* requestCreation(sa: IkeSa, asked: CreationRequest): Task<Creati
 /** Finishes the first key exchange, runs any others, and returns their secrets in order. */
 export function* gatherSecrets(
   sa: IkeSa,
-  { suite, share, response, asked }: Creation,
+  { suite, ke, response, asked }: Accepted,
 ): Task<Uint8Array[]> {
-  if (suite.group && suite.group !== share?.group) throw malformed('an answer for another group');
+  if (suite.group && suite.group !== ke?.group) throw malformed('an answer for another group');
   const secrets = [
-    suite.group && share ? yield* finishExchange(sa.context, share, response) : NO_BYTES,
+    suite.group && ke ? yield* finishKeyExchange(sa.context, ke, response) : NO_BYTES,
   ];
   let latest = response;
   for (const group of suite.additionalGroups) {
-    const link = latest.notification(Notify.ADDITIONAL_KEY_EXCHANGE);
-    if (link === undefined) throw malformed('no ADDITIONAL_KEY_EXCHANGE');
-    const next = yield* startExchange(sa.context, group);
-    const request = [next.payload, notify(Notify.ADDITIONAL_KEY_EXCHANGE, link.data)];
+    const linkData = latest.notification(Notify.ADDITIONAL_KEY_EXCHANGE);
+    if (linkData === undefined) throw malformed('no ADDITIONAL_KEY_EXCHANGE');
+    const next = yield* startKeyExchange(sa.context, group);
+    const request = [next.payload, notify(Notify.ADDITIONAL_KEY_EXCHANGE, linkData.data)];
     latest = (yield* sa.request(Exchange.IKE_FOLLOWUP_KE, request)).payloads;
     if (latest.error) throw explainRefusal(latest.error, { ...asked, suspectsPfs: false });
-    secrets.push(yield* finishExchange(sa.context, next, latest));
+    secrets.push(yield* finishKeyExchange(sa.context, next, latest));
   }
   return secrets;
 }
@@ -100,7 +96,7 @@ export function readChoice(response: Payloads, offered: readonly Proposal[]): Ch
 }
 
 /** The group that INVALID_KE_PAYLOAD asks for, if it is one of these. */
-export function wantedGroup(response: Payloads, groups: readonly Group[]): Group | undefined {
+export function requestedGroup(response: Payloads, groups: readonly Group[]): Group | undefined {
   const data = response.notification(Notify.INVALID_KE_PAYLOAD)?.data;
   if (data?.length !== 2) return undefined;
   return groups.find(({ transformId }) => transformId === ((data[0] << 8) | data[1]));
@@ -108,7 +104,7 @@ export function wantedGroup(response: Payloads, groups: readonly Group[]): Group
 
 /** RFC 9370 §2.2.4 suggests 5 to 20 seconds. */
 const FOLLOW_UP_TIMEOUT_MS = 20_000;
-const LINK_BYTES = 8;
+const LINK_DATA_BYTES = 8;
 
 /** Our acceptance of a request. It holds nothing that must be released until `admit` has passed. */
 export interface Acceptance {
@@ -124,7 +120,7 @@ export interface Acceptance {
 
 /** Asks for another group, unless the request's KE payload is for the one that we chose. */
 export function requireGroup({ group }: Suite, request: Payloads): void {
-  if (group === undefined || findKeyShare(request)?.groupId === group.transformId) return;
+  if (group === undefined || findKe(request)?.groupId === group.transformId) return;
   const { code, reason } = temporary(`the peer is to try again with ${group.keyword}`);
   throw new IkeError(code, reason, {
     type: Notify.INVALID_KE_PAYLOAD,
@@ -132,7 +128,7 @@ export function requireGroup({ group }: Suite, request: Payloads): void {
   });
 }
 
-export function* answerCreation(
+export function* answerCreateChildSa(
   session: Session,
   sa: IkeSa,
   request: Payloads,
@@ -141,18 +137,18 @@ export function* answerCreation(
   const { suite } = acceptance;
   const nonces = { initiator: readNonce(request), responder: sa.context.newNonce() };
   requireGroup(suite, request);
-  const share = suite.group && (yield* answerExchange(sa.context, suite.group, request));
+  const ke = suite.group && (yield* answerKeyExchange(sa.context, suite.group, request));
   try {
     const answer = acceptance.admit(nonces);
     const payloads = [
       answer.sa,
       noncePayload(nonces.responder),
-      ...(share ? [share.payload] : []),
+      ...(ke ? [ke.payload] : []),
       ...answer.others,
     ];
-    new FollowUp(session, sa, acceptance, nonces).proceed(share?.shared ?? NO_BYTES, payloads);
+    new FollowUp(session, sa, acceptance, nonces).proceed(ke?.shared ?? NO_BYTES, payloads);
   } catch (error) {
-    share?.shared.fill(0);
+    ke?.shared.fill(0);
     throw error;
   }
 }
@@ -160,20 +156,20 @@ export function* answerCreation(
 export function* answerFollowUp(session: Session, sa: IkeSa, request: Payloads): Task {
   const { followUp } = session;
   const group = followUp?.sa === sa ? followUp.groupLinkedBy(request) : undefined;
-  const share = group && (yield* answerExchange(sa.context, group, request));
-  if (!followUp || !share || session.followUp !== followUp) {
-    share?.shared.fill(0);
+  const ke = group && (yield* answerKeyExchange(sa.context, group, request));
+  if (!followUp || !ke || session.followUp !== followUp) {
+    ke?.shared.fill(0);
     const { code, reason } = temporary('an additional key exchange came too late');
     throw new IkeError(code, reason, { type: Notify.STATE_NOT_FOUND });
   }
-  followUp.proceed(share.shared, [share.payload]);
+  followUp.proceed(ke.shared, [ke.payload]);
 }
 
 /** An accepted request, until its last key exchange is done. */
 export class FollowUp {
   readonly #secrets: Uint8Array[] = [];
   readonly #timer: Timer;
-  #link = NO_BYTES;
+  #linkData = NO_BYTES;
 
   constructor(
     private readonly session: Session,
@@ -187,17 +183,17 @@ export class FollowUp {
   }
 
   groupLinkedBy(request: Payloads): Group | undefined {
-    const link = request.notification(Notify.ADDITIONAL_KEY_EXCHANGE)?.data;
-    return link && Buffer.compare(link, this.#link) === 0 ? this.#nextGroup : undefined;
+    const linkData = request.notification(Notify.ADDITIONAL_KEY_EXCHANGE)?.data;
+    return linkData && Buffer.compare(linkData, this.#linkData) === 0 ? this.#nextGroup : undefined;
   }
 
   /** Takes the secret of the exchange at hand, and answers it. */
   proceed(secret: Uint8Array, payloads: readonly Payload[]): void {
     this.#secrets.push(secret);
     if (this.#nextGroup !== undefined) {
-      this.#link = this.sa.context.randomBytes(LINK_BYTES);
+      this.#linkData = this.sa.context.randomBytes(LINK_DATA_BYTES);
       this.#timer.setIn(FOLLOW_UP_TIMEOUT_MS);
-      this.sa.respond([...payloads, notify(Notify.ADDITIONAL_KEY_EXCHANGE, this.#link)]);
+      this.sa.respond([...payloads, notify(Notify.ADDITIONAL_KEY_EXCHANGE, this.#linkData)]);
       return;
     }
     try {

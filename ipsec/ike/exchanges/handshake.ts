@@ -10,7 +10,7 @@ import type { Payload } from '../message/payloads.js';
 import { IkeKeys, lowestNonce, OTHER_ROLE, prf } from '../negotiation/keys.js';
 import type { ByRole, IkeSuite, Role } from '../negotiation/keys.js';
 import type { IkeSa } from '../sa/ike-sa.js';
-import type { SessionOrigin } from '../sa/session.js';
+import type { HandshakeSummary } from '../sa/session.js';
 
 export const SIGNATURE_HASHES: Payload = notify(
   Notify.SIGNATURE_HASH_ALGORITHMS,
@@ -55,7 +55,7 @@ export class Handshake {
       { length: hashes.length >> 1 },
       (_, i) => (hashes[2 * i] << 8) | hashes[2 * i + 1],
     );
-    sa.link.mayFragment = theirs.says(Notify.IKEV2_FRAGMENTATION_SUPPORTED);
+    sa.path.mayFragment = theirs.says(Notify.IKEV2_FRAGMENTATION_SUPPORTED);
     sa.setKeys(IkeKeys.first(suite, shared, this.nonces, sa.spis));
     sa.countInit();
     shared.fill(0);
@@ -67,7 +67,7 @@ export class Handshake {
     const chain = (role: Role): Uint8Array =>
       prf(
         this.suite.prf,
-        keys.proof[role],
+        keys.authentication[role],
         this.#intermediates[role],
         messages[role].toSignedForm(),
       );
@@ -83,12 +83,12 @@ export class Handshake {
     return concat(
       this.#initMessages[signer],
       this.nonces[OTHER_ROLE[signer]],
-      prf(this.suite.prf, this.sa.keys.proof[signer], identity),
+      prf(this.suite.prf, this.sa.keys.authentication[signer], identity),
       ...(this.#authMessageId > 1 ? [initiator, responder, uint32(this.#authMessageId)] : []),
     );
   }
 
-  toOrigin(certificates: readonly Uint8Array[]): SessionOrigin {
+  summarize(certificates: readonly Uint8Array[]): HandshakeSummary {
     const { sa, startedAtMs, nonces } = this;
     return { role: sa.role, startedAtMs, lowestNonce: lowestNonce(nonces), certificates };
   }

@@ -11,35 +11,36 @@ import {
 } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { offerPayload } from '../message/sa-payload.js';
-import { explainRefusal, quote, subjectOf } from '../negotiation/failures.js';
+import { explainRefusal, quoteIdentity, subjectOf } from '../negotiation/failures.js';
 import type { Asked } from '../negotiation/failures.js';
 import { seedOf } from '../negotiation/keys.js';
 import { formatProposal, withoutKeyExchange } from '../negotiation/proposals.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
-import type { Demand } from '../sa/wanted-child.js';
-import { authenticate, ownIdentity, prove } from './authentication.js';
+import type { WantedChild } from '../sa/wanted-child.js';
+import { authenticate, identify, ownIdentity } from './authentication.js';
 import { ChildOffer } from './child-sa-initiator.js';
 import { readChoice } from './create-child-sa.js';
 import type { Authenticated, Handshake } from './handshake.js';
-import { requestKeys } from './ike-sa-init.js';
-import { finishCreation } from './next-exchange.js';
+import { requestIkeSaInit } from './ike-sa-init.js';
+import { settleNewChild } from './next-exchange.js';
 
 const ADDRESS_TYPES: readonly number[] = [IDENTITY_TYPES.ipv4, IDENTITY_TYPES.ipv6];
 
 export function* initiate(connection: IkeConnection, sa: IkeSa): Task {
-  const handshake = yield* requestKeys(connection, sa);
-  const { claim, proof } = yield* prove(handshake, connection);
-  const demands = connection.demandsAt(sa.link.ends);
-  const demand = demands.find(({ settings }) => connection.wants(settings)) ?? demands[0];
-  const offer = new ChildOffer(sa.context, demand, demand.nextAsk() ?? demand.allowed);
+  const handshake = yield* requestIkeSaInit(connection, sa);
+  const { idAndCerts, auth } = yield* identify(handshake, connection);
+  const wantedChildren = connection.wantedChildrenAt(sa.path.ends);
+  const wanted =
+    wantedChildren.find(({ settings }) => connection.wants(settings)) ?? wantedChildren[0];
+  const offer = new ChildOffer(sa.context, wanted, wanted.nextSelectors() ?? wanted.allowed);
   try {
     const asked = askedOf(offer);
     const request = sa.compose(Exchange.IKE_AUTH, [
-      ...claim,
-      ...wishesOf(connection),
-      proof,
+      ...idAndCerts,
+      ...certReqAndIdr(connection),
+      auth,
       offerPayload(asked.proposals, offer.spi),
       ...offer.payloads,
       ...notifyIf(connection.isOnlyContact, Notify.INITIAL_CONTACT),
@@ -47,14 +48,14 @@ export function* initiate(connection: IkeConnection, sa: IkeSa): Task {
     const { payloads } = yield* sa.send(request, {
       onSlow: (problem) => connection.onSlow(problem),
     });
-    const peer = yield* checkResponder(handshake, connection, payloads);
+    const authenticated = yield* checkResponder(handshake, connection, payloads);
     const session = connection.establish(
       handshake,
-      peer,
-      demands,
+      authenticated,
+      wantedChildren,
       payloads.says(Notify.INITIAL_CONTACT),
     );
-    takeFirstChild(session, handshake, demand, offer, payloads);
+    takeFirstChild(session, handshake, wanted, offer, payloads);
     session.start();
   } finally {
     offer.release();
@@ -69,7 +70,7 @@ function askedOf({ subject: { settings }, traffic }: ChildOffer): Asked {
 }
 
 /** An address is not asked for: a peer that goes by another name would refuse without saying it. */
-function wishesOf({ settings: { credentials, remoteId } }: IkeConnection): Payload[] {
+function certReqAndIdr({ settings: { credentials, remoteId } }: IkeConnection): Payload[] {
   const isNamed = remoteId !== 'any' && !ADDRESS_TYPES.includes(remoteId.type);
   return [
     ...(credentials.kind === 'certificate'
@@ -91,20 +92,21 @@ function* checkResponder(
       settings.credentials.kind === 'psk'
         ? 'has the same pre-shared key'
         : 'trusts our certificate';
-    const expected = settings.remoteId === 'any' ? '' : `, goes by ${quote(settings.remoteId)}`;
-    const reason = `the peer refused our authentication as ${quote(ownIdentity(settings, sa.link))}; check that it expects this identity${expected}, and ${evidence}`;
+    const expected =
+      settings.remoteId === 'any' ? '' : `, goes by ${quoteIdentity(settings.remoteId)}`;
+    const reason = `the peer refused our authentication as ${quoteIdentity(ownIdentity(settings, sa.path))}; check that it expects this identity${expected}, and ${evidence}`;
     throw new IkeError('authentication_refused', reason);
   }
   if (response.error && response.find(PayloadType.AUTH) === undefined) {
     throw explainRefusal(response.error, { subject: 'IKE_AUTH', proposals: settings.proposals });
   }
   try {
-    const peer = yield* authenticate(handshake, connection, response);
-    connection.checkWelcome(peer);
-    return peer;
+    const authenticated = yield* authenticate(handshake, connection, response);
+    connection.checkAuthorized(authenticated);
+    return authenticated;
   } catch (error) {
     // The peer believes that it is connected, and must be told.
-    connection.dialler.release();
+    connection.initiator.release();
     sa.delete([notify(Notify.AUTHENTICATION_FAILED)]);
     throw error;
   }
@@ -114,7 +116,7 @@ function* checkResponder(
 function takeFirstChild(
   session: Session,
   { nonces }: Handshake,
-  demand: Demand,
+  wanted: WantedChild,
   offer: ChildOffer,
   response: Payloads,
 ): void {
@@ -135,11 +137,11 @@ function takeFirstChild(
     );
     session.peer.children.activate(child);
     session.connection.onChildUp(child);
-    finishCreation(session, demand, offer.traffic);
+    settleNewChild(session, wanted, offer.traffic);
   } catch (thrown) {
     const error = session.context.explain(thrown);
     if (error instanceof FatalError) return session.end(error, 'abandon');
     offer.withdraw(session, error);
-    finishCreation(session, demand, offer.traffic, error);
+    settleNewChild(session, wanted, offer.traffic, error);
   }
 }

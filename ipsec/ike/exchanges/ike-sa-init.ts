@@ -16,27 +16,27 @@ import { asIkeSuite } from '../negotiation/keys.js';
 import { groupsOf } from '../negotiation/proposals.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Task } from '../sa/task.js';
-import { readChoice, wantedGroup } from './create-child-sa.js';
+import { readChoice, requestedGroup } from './create-child-sa.js';
 import { Handshake, SIGNATURE_HASHES } from './handshake.js';
-import { finishExchange, startExchange } from './key-exchange.js';
-import type { OwnShare } from './key-exchange.js';
+import { finishKeyExchange, startKeyExchange } from './key-exchange.js';
+import type { OwnKe } from './key-exchange.js';
 
 const MAX_ROUNDS = 8;
 const MAX_COOKIE_BYTES = 64;
 
 /** Runs up to the keys of IKE_AUTH. */
-export function* requestKeys(connection: IkeConnection, sa: IkeSa): Task<Handshake> {
-  const { context, link } = sa;
+export function* requestIkeSaInit(connection: IkeConnection, sa: IkeSa): Task<Handshake> {
+  const { context, path } = sa;
   const startedAtMs = context.nowMs;
   const init = new InitRequest(connection, sa);
-  const { request, response, share } = yield* init.run();
+  const { request, response, ke } = yield* init.run();
   const suite = asIkeSuite(readChoice(response.payloads, connection.settings.proposals).suite);
   sa.spis = response.header.spis;
-  if (link.detectNat(sa.spis, response.payloads) && link.hasNat) {
+  if (path.detectNat(sa.spis, response.payloads) && path.hasNat) {
     if (connection.settings.encap === 'raw') throw natForbidsRaw();
-    link.moveToNatPort();
+    path.moveToNatPort();
   }
-  const shared = yield* finishExchange(context, share, response.payloads);
+  const shared = yield* finishKeyExchange(context, ke, response.payloads);
   const handshake = new Handshake(
     sa,
     suite,
@@ -46,7 +46,7 @@ export function* requestKeys(connection: IkeConnection, sa: IkeSa): Task<Handsha
   );
 
   for (const group of suite.additionalGroups) {
-    const next = yield* startExchange(context, group);
+    const next = yield* startKeyExchange(context, group);
     const initiator = sa.compose(Exchange.IKE_INTERMEDIATE, [next.payload]);
     const responder = yield* sa.send(initiator, {
       onSlow: (problem) => connection.onSlow(problem),
@@ -54,7 +54,7 @@ export function* requestKeys(connection: IkeConnection, sa: IkeSa): Task<Handsha
     if (responder.payloads.error) throw explainRefusal(responder.payloads.error, init.asked);
     handshake.addIntermediate(
       { initiator, responder },
-      yield* finishExchange(context, next, responder.payloads),
+      yield* finishKeyExchange(context, next, responder.payloads),
     );
   }
   return handshake;
@@ -66,7 +66,7 @@ class InitRequest {
   readonly #nonce: Uint8Array;
   #cookie = NO_BYTES;
   /** Anyone can forge an error here, so it is shown at once but acted on only at the timeout. */
-  #complaint?: IkeError;
+  #unprotectedError?: IkeError;
 
   constructor(
     private readonly connection: IkeConnection,
@@ -76,24 +76,24 @@ class InitRequest {
     this.asked = { subject: 'the IKE SA', proposals };
     this.#groups = groupsOf(proposals);
     this.#nonce = sa.context.newNonce();
-    sa.owner = { onClosed: () => undefined, onIkev1: () => this.#complain(IKEV1_PEER) };
+    sa.owner = { onClosed: () => undefined, onIkev1: () => this.#noteUnprotectedError(IKEV1_PEER) };
   }
 
-  *run(): Task<{ request: Message; response: Message; share: OwnShare }> {
-    let share = yield* startExchange(this.sa.context, this.#groups[0]);
+  *run(): Task<{ request: Message; response: Message; ke: OwnKe }> {
+    let ke = yield* startKeyExchange(this.sa.context, this.#groups[0]);
     for (let round = 0; round < MAX_ROUNDS; round++) {
-      const request = this.sa.compose(Exchange.IKE_SA_INIT, this.#payloads(share));
-      const response = yield* this.#send(request, share.group);
+      const request = this.sa.compose(Exchange.IKE_SA_INIT, this.#payloads(ke));
+      const response = yield* this.#send(request, ke.group);
       const cookie = response.payloads.notification(Notify.COOKIE);
-      const group = wantedGroup(response.payloads, this.#groups);
+      const group = requestedGroup(response.payloads, this.#groups);
       if (cookie) this.#cookie = cookie.data;
-      else if (group) share = yield* startExchange(this.sa.context, group);
-      else return { request, response, share };
+      else if (group) ke = yield* startKeyExchange(this.sa.context, group);
+      else return { request, response, ke };
     }
     throw new IkeError('peer_refused', 'the peer asks again and again for another cookie or group');
   }
 
-  #payloads(share: OwnShare): Payload[] {
+  #payloads(ke: OwnKe): Payload[] {
     const { proposals } = this.asked;
     const isHybrid = proposals.some(({ transforms }) =>
       transforms.some(({ type }) => isAdditionalExchange(type)),
@@ -101,9 +101,9 @@ class InitRequest {
     return [
       ...notifyIf(this.#cookie.length > 0, Notify.COOKIE, this.#cookie),
       offerPayload(proposals, NO_BYTES),
-      share.payload,
+      ke.payload,
       noncePayload(this.#nonce),
-      ...this.sa.link.natDetectionPayloads(this.sa.spis),
+      ...this.sa.path.natDetectionPayloads(this.sa.spis),
       notify(Notify.IKEV2_FRAGMENTATION_SUPPORTED),
       SIGNATURE_HASHES,
       ...notifyIf(isHybrid, Notify.INTERMEDIATE_EXCHANGE_SUPPORTED),
@@ -114,10 +114,10 @@ class InitRequest {
     try {
       return yield* this.sa.send(request, {
         accepts: (response) => this.#accepts(response, group),
-        onSlow: (silence) => this.#complaint ?? this.connection.onSlow(silence),
+        onSlow: (silence) => this.#unprotectedError ?? this.connection.onSlow(silence),
       });
     } catch (silence) {
-      throw this.#complaint ?? silence;
+      throw this.#unprotectedError ?? silence;
     }
   }
 
@@ -133,12 +133,12 @@ class InitRequest {
           Buffer.compare(cookie, this.#cookie) !== 0
         );
       }
-      const wanted = wantedGroup(payloads, this.#groups);
-      if (wanted) return wanted !== group;
+      const asked = requestedGroup(payloads, this.#groups);
+      if (asked) return asked !== group;
       this.#check(response, group);
       return true;
     } catch (error) {
-      this.#complain(this.sa.context.explain(error));
+      this.#noteUnprotectedError(this.sa.context.explain(error));
       return false;
     }
   }
@@ -158,10 +158,10 @@ class InitRequest {
     readPublicValue(payloads, group);
   }
 
-  #complain(error: IkeError): void {
-    const isNews = this.#complaint?.code !== error.code;
-    if (!isNews || (this.#complaint && !this.sa.context.mayLogStranger())) return;
-    this.#complaint = error;
-    this.connection.troubles.note('ike', error);
+  #noteUnprotectedError(error: IkeError): void {
+    const isNews = this.#unprotectedError?.code !== error.code;
+    if (!isNews || (this.#unprotectedError && !this.sa.context.mayLogUnauthenticated())) return;
+    this.#unprotectedError = error;
+    this.connection.lastErrors.note('ike', error);
   }
 }

@@ -3,7 +3,7 @@ import { fromHex, toHex } from '../message/bytes.js';
 import { FatalError, malformed, temporary } from '../message/errors.js';
 import { NO_SPI } from '../message/header.js';
 import type { Spis } from '../message/header.js';
-import { findKeyShare } from '../message/payloads.js';
+import { findKe } from '../message/payloads.js';
 import type { Payloads } from '../message/payloads.js';
 import { answerPayload, readProposals } from '../message/sa-payload.js';
 import type { Proposal } from '../message/sa-payload.js';
@@ -14,68 +14,69 @@ import type { ByRole, Role } from '../negotiation/keys.js';
 import { choose } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
 import { IkeSa } from '../sa/ike-sa.js';
-import { Rekeying } from '../sa/rekey.js';
+import { OwnRekey } from '../sa/rekey.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
-import { answerCreation, gatherSecrets, requestCreation } from './create-child-sa.js';
-import type { Creation } from './create-child-sa.js';
+import { answerCreateChildSa, gatherSecrets, requestCreateChildSa } from './create-child-sa.js';
+import type { Accepted } from './create-child-sa.js';
 
 const SUBJECT = 'the rekey of the IKE SA';
 
 export function* rekeyIke(session: Session): Task {
   const { sa: old, context } = session;
-  const rekeying = (session.rekeying = new Rekeying());
+  const ownRekey = (session.ownRekey = new OwnRekey());
   try {
     const spi = context.newSpi();
-    const creation = yield* requestCreation(old, {
+    const accepted = yield* requestCreateChildSa(old, {
       subject: SUBJECT,
       proposals: keepingPrf(session.connection.settings.proposals, old),
       spi: fromHex(spi),
       likelyGroups: [old.keys.suite.group],
     });
-    const hasWon = rekeying.wins(creation.nonces);
-    if (hasWon) session.rival = undefined;
+    const hasWon = ownRekey.wins(accepted.nonces);
+    if (hasWon) session.collidingSa = undefined;
     if (hasWon && session.followUp?.acceptance.replaces === old) session.followUp.end();
     // The loser of a collision skips the additional key exchanges (RFC 9370 §2.2.4).
-    if (!hasWon && creation.suite.additionalGroups.length > 0) return;
+    if (!hasWon && accepted.suite.additionalGroups.length > 0) return;
 
-    const spis = { initiator: spi, responder: parseIkeSpi(creation.spi) };
-    const secrets = yield* gatherOrGiveUp(old, creation);
-    const fresh = successorOf(old, 'initiator', creation.suite, spis, secrets, creation.nonces);
+    const spis = { initiator: spi, responder: parseIkeSpi(accepted.spi) };
+    const secrets = yield* gatherOrGiveUp(old, accepted);
+    const fresh = successorOf(old, 'initiator', accepted.suite, spis, secrets, accepted.nonces);
     session.attach(fresh);
     if (hasWon) session.adopt(fresh);
     (hasWon ? old : fresh).delete();
   } finally {
-    session.rekeying = undefined;
+    session.ownRekey = undefined;
   }
 }
 
 export function* answerIkeRekey(session: Session, old: IkeSa, request: Payloads): Task {
   const checkFree = (): void => {
     if (session.isOver || old !== session.sa) throw temporary('the IKE SA is being deleted');
-    if (session.job?.chore.concernsChild) throw temporary('a Child SA is being made or deleted');
+    if (session.running?.exchange.concernsChild)
+      throw temporary('a Child SA is being made or deleted');
   };
   checkFree();
   const ours = session.connection.settings.proposals;
   const theirs = readProposals(request);
-  const groupId = findKeyShare(request)?.groupId;
+  const groupId = findKe(request)?.groupId;
   const choice = choose(keepingPrf(ours, old), theirs, groupId) ?? choose(ours, theirs, groupId);
   if (choice === undefined) throw noCommonProposal(SUBJECT, ours, theirs);
   const { suite, offer } = choice;
   const spis = { initiator: parseIkeSpi(offer.spi), responder: old.context.newSpi() };
 
-  yield* answerCreation(session, old, request, {
+  yield* answerCreateChildSa(session, old, request, {
     suite,
     replaces: old,
     admit(nonces) {
       checkFree();
-      session.rekeying?.meet(nonces);
+      session.ownRekey?.collideWith(nonces);
       return { sa: answerPayload(suite, offer, fromHex(spis.responder)), others: [] };
     },
     complete(secrets, nonces) {
       const fresh = successorOf(old, 'responder', suite, spis, secrets, nonces);
       session.attach(fresh);
-      if (session.rekeying) session.rival = fresh;
+      if (session.ownRekey) session.collidingSa = fresh;
       else session.adopt(fresh);
     },
   });
@@ -94,9 +95,9 @@ function keepingPrf(proposals: readonly Proposal[], { keys }: IkeSa): Proposal[]
 }
 
 /** The peer may have moved to the new SA, so if we cannot follow, the old one is no use either. */
-function* gatherOrGiveUp(old: IkeSa, creation: Creation): Task<Uint8Array[]> {
+function* gatherOrGiveUp(old: IkeSa, accepted: Accepted): Task<Uint8Array[]> {
   try {
-    return yield* gatherSecrets(old, creation);
+    return yield* gatherSecrets(old, accepted);
   } catch (error) {
     if (error instanceof PeerRefusal) throw error;
     const { code, reason } = old.context.explain(error);
@@ -114,7 +115,7 @@ function successorOf(
 ): IkeSa {
   const keys = old.keys.next(asIkeSuite(suite), secrets, nonces, spis);
   wipe(secrets);
-  const sa = new IkeSa(old.context, old.link, role, spis);
+  const sa = new IkeSa(old.context, old.path, role, spis);
   sa.setKeys(keys);
   return sa;
 }

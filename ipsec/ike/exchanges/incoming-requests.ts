@@ -13,18 +13,18 @@ import { answerFollowUp } from './create-child-sa.js';
 import { answerIkeRekey } from './ike-sa-rekey.js';
 import { answerInformational } from './informational.js';
 
-type Topic = 'child' | 'child-rekey' | 'ike-rekey';
+type RequestKind = 'child' | 'child-rekey' | 'ike-rekey';
 
-export function* serve(session: Session, sa: IkeSa): Task {
+export function* answerRequests(session: Session, sa: IkeSa): Task {
   while (!sa.isClosed) {
     const request = yield* sa.nextRequest();
-    let topic: Topic = 'child';
+    let kind: RequestKind = 'child';
     session.answering += 1;
     try {
-      topic = topicOf(request);
-      yield* answer(session, sa, request, topic);
+      kind = kindOf(request);
+      yield* answer(session, sa, request, kind);
     } catch (error) {
-      refuse(session, sa, topic, sa.context.explain(error));
+      refuse(session, sa, kind, sa.context.explain(error));
     } finally {
       session.answering -= 1;
     }
@@ -32,18 +32,23 @@ export function* serve(session: Session, sa: IkeSa): Task {
   }
 }
 
-function topicOf({ header, payloads }: Message): Topic {
+function kindOf({ header, payloads }: Message): RequestKind {
   if (header.exchange !== Exchange.CREATE_CHILD_SA) return 'child';
   if (readProposals(payloads)[0].protocol === ProtocolId.ike) return 'ike-rekey';
   return payloads.says(Notify.REKEY_SA) ? 'child-rekey' : 'child';
 }
 
-function* answer(session: Session, sa: IkeSa, { header, payloads }: Message, topic: Topic): Task {
+function* answer(
+  session: Session,
+  sa: IkeSa,
+  { header, payloads }: Message,
+  kind: RequestKind,
+): Task {
   switch (header.exchange) {
     case Exchange.INFORMATIONAL:
       return answerInformational(session, sa, payloads);
     case Exchange.CREATE_CHILD_SA:
-      return yield* (topic === 'ike-rekey' ? answerIkeRekey : answerChild)(session, sa, payloads);
+      return yield* (kind === 'ike-rekey' ? answerIkeRekey : answerChild)(session, sa, payloads);
     case Exchange.IKE_FOLLOWUP_KE:
       return yield* answerFollowUp(session, sa, payloads);
     default:
@@ -51,10 +56,10 @@ function* answer(session: Session, sa: IkeSa, { header, payloads }: Message, top
   }
 }
 
-function refuse(session: Session, sa: IkeSa, topic: Topic, error: IkeError): void {
+function refuse(session: Session, sa: IkeSa, kind: RequestKind, error: IkeError): void {
   sa.respond([notification(error.refusal)]);
   if (error instanceof FatalError) session.end(error, 'abandon');
   else if (isTemporary(error))
     session.connection.host.log('debug', `put off a request: ${error.reason}`);
-  else session.connection.troubles.note(topic, error);
+  else session.connection.lastErrors.note(kind, error);
 }

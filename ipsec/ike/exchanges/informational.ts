@@ -15,20 +15,20 @@ const REJECTED = {
     'the peer authenticated, and then rejected us; check that it expects our local_id, and has our secret or trusts our CA',
 };
 
-export function* probe(session: Session): Task {
-  session.liveness.noteProbe(session.context.nowMs);
+export function* checkLiveness(session: Session): Task {
+  session.liveness.noteCheck(session.context.nowMs);
   yield* session.sa.request(Exchange.INFORMATIONAL, []);
 }
 
 export function* deleteChildren(session: Session): Task {
-  const orphans = [...session.orphans];
+  const pendingDeletes = [...session.pendingDeletes];
   const children = session.children.filter(({ state }) => state !== 'live');
   for (const child of children) child.state = 'deleting';
   yield* session.sa.request(
     Exchange.INFORMATIONAL,
-    deletePayloads([...orphans, ...children.map(deletionOf)]),
+    deletePayloads([...pendingDeletes, ...children.map(deletionOf)]),
   );
-  session.orphans = session.orphans.slice(orphans.length);
+  session.pendingDeletes = session.pendingDeletes.slice(pendingDeletes.length);
   for (const child of children) session.peer.children.remove(child);
 }
 
@@ -50,7 +50,7 @@ function removeChildren(session: Session, deletions: readonly Deletion[]): Delet
   const named = new Set(
     deletions.flatMap(({ protocol, spis }) => spis.map((spi) => `${protocol} ${spi}`)),
   );
-  const remembered = session.job?.deletedSpis;
+  const remembered = session.running?.deletedSpis;
   for (const spi of deletions.flatMap(({ spis }) => spis)) {
     if (remembered && remembered.size < MAX_REMEMBERED_SPIS) remembered.add(spi);
   }

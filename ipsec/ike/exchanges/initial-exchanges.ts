@@ -18,39 +18,39 @@ import type { WireProposal } from '../message/sa-payload.js';
 import {
   natForbidsRaw,
   noCommonProposal,
-  quote,
+  quoteIdentity,
   rejected,
   wrongIdentity,
 } from '../negotiation/failures.js';
 import { asIkeSuite } from '../negotiation/keys.js';
-import type { Directory } from '../negotiation/pad.js';
+import type { Pad } from '../negotiation/pad.js';
 import { choose } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
-import type { Demand } from '../sa/wanted-child.js';
+import type { WantedChild } from '../sa/wanted-child.js';
 import type { Ends } from '../settings.js';
-import { authenticate, ownIdentity, prove, readIdentity } from './authentication.js';
+import { authenticate, identify, ownIdentity, readIdentity } from './authentication.js';
 import { answerFirstChild, canServe } from './child-sa-responder.js';
 import { Handshake, SIGNATURE_HASHES } from './handshake.js';
 import type { Authenticated } from './handshake.js';
-import { answerExchange } from './key-exchange.js';
+import { answerKeyExchange } from './key-exchange.js';
 
 /** How many tunnels with the same identity, or with `any`, one peer is tried against. */
 const MAX_CANDIDATES = 16;
 
 interface Admitted {
   readonly connection: IkeConnection;
-  readonly peer: Authenticated;
-  readonly demands: readonly Demand[];
+  readonly authenticated: Authenticated;
+  readonly wantedChildren: readonly WantedChild[];
 }
 
 export class Responder {
   /** For retransmissions of the request. */
   initResponse?: Uint8Array;
   /** The tunnel that the peer seems to want, once that is known. */
-  suspect?: IkeConnection;
+  likelyConnection?: IkeConnection;
   /**
    * Where IKE_SA_INIT was answered. The peer has shown that it receives there, so these choose its
    * tunnel and selectors, whatever source a NAT or a forger puts on its IKE_AUTH.
@@ -59,10 +59,10 @@ export class Responder {
 
   constructor(
     readonly sa: IkeSa,
-    private readonly directory: Directory,
+    private readonly pad: Pad,
     private readonly onEstablished: () => void,
   ) {
-    this.ends = sa.link.ends;
+    this.ends = sa.path.ends;
   }
 
   *run(request: Message, suite: Suite, offer: WireProposal): Task {
@@ -70,7 +70,7 @@ export class Responder {
     const handshake = yield* this.#answerInit(request, suite, offer);
     for (const group of suite.additionalGroups) {
       const initiator = yield* this.#expect(Exchange.IKE_INTERMEDIATE);
-      const { payload, shared } = yield* answerExchange(sa.context, group, initiator.payloads);
+      const { payload, shared } = yield* answerKeyExchange(sa.context, group, initiator.payloads);
       const responder = sa.respond([payload]);
       if (responder) handshake.addIntermediate({ initiator, responder }, shared);
     }
@@ -79,13 +79,13 @@ export class Responder {
 
   *#answerInit(request: Message, chosen: Suite, offer: WireProposal): Task<Handshake> {
     const { sa } = this;
-    const { context, link } = sa;
+    const { context, path } = sa;
     const startedAtMs = context.nowMs;
     const suite = asIkeSuite(chosen);
     const { payloads, header } = request;
-    const traversesNat = link.detectNat(header.spis, payloads);
-    const authorities = this.directory.authoritiesFor(link.ends);
-    const { payload, shared } = yield* answerExchange(context, suite.group, payloads);
+    const traversesNat = path.detectNat(header.spis, payloads);
+    const authorities = this.pad.authoritiesFor(path.ends);
+    const { payload, shared } = yield* answerKeyExchange(context, suite.group, payloads);
     const echo = (type: number): Payload[] => notifyIf(payloads.says(type), type);
     const response = Message.compose(
       { ...header, spis: sa.spis, isResponse: true, isFromInitiator: false },
@@ -93,7 +93,7 @@ export class Responder {
         answerPayload(suite, offer, NO_BYTES),
         payload,
         noncePayload(context.newNonce()),
-        ...(traversesNat ? link.natDetectionPayloads(sa.spis) : []),
+        ...(traversesNat ? path.natDetectionPayloads(sa.spis) : []),
         ...(authorities ? [certificateRequestPayload(authorities)] : []),
         ...echo(Notify.IKEV2_FRAGMENTATION_SUPPORTED),
         ...(payloads.says(Notify.SIGNATURE_HASH_ALGORITHMS) ? [SIGNATURE_HASHES] : []),
@@ -108,7 +108,7 @@ export class Responder {
       startedAtMs,
     );
     this.initResponse = response.toUnprotected();
-    link.send([this.initResponse]);
+    path.send([this.initResponse]);
     return handshake;
   }
 
@@ -120,31 +120,31 @@ export class Responder {
 
   *#answerAuth(handshake: Handshake, request: Payloads): Task {
     const { sa } = this;
-    const { connection, peer, demands } = yield* this.#admit(handshake, request);
-    if (sa.link.hasNat && connection.settings.encap === 'raw') throw natForbidsRaw();
-    const { claim, proof } = yield* prove(handshake, connection);
-    connection.checkWelcome(peer);
+    const { connection, authenticated, wantedChildren } = yield* this.#admit(handshake, request);
+    if (sa.path.hasNat && connection.settings.encap === 'raw') throw natForbidsRaw();
+    const { idAndCerts, auth } = yield* identify(handshake, connection);
+    connection.checkAuthorized(authenticated);
     this.onEstablished();
     const session = connection.establish(
       handshake,
-      peer,
-      demands,
+      authenticated,
+      wantedChildren,
       request.says(Notify.INITIAL_CONTACT),
     );
-    for (const { backoff } of demands) backoff.giveWay();
+    for (const { backoff } of wantedChildren) backoff.deferToPeer();
     const child =
       request.all(PayloadType.SA).length > 0 ? firstChild(session, request, handshake) : [];
     if (child instanceof FatalError) {
       sa.respond([notification(child.refusal)]);
       return session.end(child, 'abandon');
     }
-    sa.respond([...claim, proof, ...child]);
+    sa.respond([...idAndCerts, auth, ...child]);
     session.start();
   }
 
-  /** Of the tunnels that accept the peer's proof, the first that has its traffic. */
+  /** Of the tunnels that accept the peer's AUTH, the first that has its traffic. */
   *#admit(handshake: Handshake, request: Payloads): Task<Admitted> {
-    const { link, context } = this.sa;
+    const { path, context } = this.sa;
     let fallback: Admitted | undefined;
     let failure: IkeError | undefined;
     const candidates = this.#candidates(request);
@@ -153,16 +153,20 @@ export class Responder {
         const { proposals } = connection.settings;
         if (!choose(proposals, [handshake.suite]))
           throw noCommonProposal('the IKE SA', proposals, [handshake.suite]);
-        const peer = yield* authenticate(handshake, connection, request);
+        const authenticated = yield* authenticate(handshake, connection, request);
         if (connection.isClosed) continue;
-        const admitted = { connection, peer, demands: connection.demandsAt(this.ends) };
+        const admitted = {
+          connection,
+          authenticated,
+          wantedChildren: connection.wantedChildrenAt(this.ends),
+        };
         const needsNoChoice = candidates.length === 1 || request.all(PayloadType.SA).length === 0;
-        if (needsNoChoice || canServe(admitted.demands, request, link))
+        if (needsNoChoice || canServe(admitted.wantedChildren, request, path))
           return this.#settleOn(admitted);
         fallback ??= admitted;
       } catch (error) {
         failure ??= context.explain(error);
-        this.suspect ??= connection;
+        this.likelyConnection ??= connection;
       }
     }
     if (fallback) return this.#settleOn(fallback);
@@ -171,27 +175,28 @@ export class Responder {
   }
 
   #settleOn(admitted: Admitted): Admitted {
-    this.suspect = admitted.connection;
+    this.likelyConnection = admitted.connection;
     return admitted;
   }
 
   /** Those whose own identity the peer asks for come first. */
   #candidates(request: Payloads): IkeConnection[] {
-    const { link } = this.sa;
+    const { path } = this.sa;
     const identity = readIdentity(request, 'initiator');
-    const candidates = this.directory.find(this.ends, identity, MAX_CANDIDATES);
+    const candidates = this.pad.find(this.ends, identity, MAX_CANDIDATES);
     if (candidates.length === 0) {
-      const expected = this.directory.soleTunnelFor(this.ends)?.settings.remoteId;
+      const expected = this.pad.soleConnectionFor(this.ends)?.settings.remoteId;
       if (expected && expected !== 'any') throw wrongIdentity(identity, expected);
       throw rejected({
         code: 'unknown_identity',
-        reason: `the peer identifies as ${quote(identity)}, and no tunnel for its address has that remote_id`,
+        reason: `the peer identifies as ${quoteIdentity(identity)}, and no tunnel for its address has that remote_id`,
       });
     }
-    const wished = request.find(PayloadType.IDr) && identityKey(readIdentity(request, 'responder'));
-    const isWished = ({ settings }: IkeConnection): boolean =>
-      identityKey(ownIdentity(settings, link)) === wished;
-    return [...candidates.filter(isWished), ...candidates.filter((each) => !isWished(each))];
+    const askedFor =
+      request.find(PayloadType.IDr) && identityKey(readIdentity(request, 'responder'));
+    const isAskedFor = ({ settings }: IkeConnection): boolean =>
+      identityKey(ownIdentity(settings, path)) === askedFor;
+    return [...candidates.filter(isAskedFor), ...candidates.filter((each) => !isAskedFor(each))];
   }
 }
 
@@ -207,7 +212,7 @@ function firstChild(
     const error = session.context.explain(thrown);
     const { refusal } = error;
     if (error instanceof FatalError) return error;
-    session.connection.troubles.note('child', error);
+    session.connection.lastErrors.note('child', error);
     return [notification(refusal)];
   }
 }

@@ -4,20 +4,20 @@ import { isTemporary } from '../message/errors.js';
 import type { IkeError } from '../message/errors.js';
 import { Notify } from '../message/numbers.js';
 import { PeerRefusal } from '../negotiation/failures.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { Backoff } from '../sa/backoff.js';
 import type { ChildSa } from '../sa/child-sa.js';
-import type { Chore, Session } from '../sa/session.js';
-import type { Demand } from '../sa/wanted-child.js';
+import type { PendingExchange, Session } from '../sa/session.js';
+import type { WantedChild } from '../sa/wanted-child.js';
 import { createChild, rekeyChild } from './child-sa-initiator.js';
 import { rekeyIke } from './ike-sa-rekey.js';
-import { deleteChildren, probe } from './informational.js';
+import { checkLiveness, deleteChildren } from './informational.js';
 
 const NO_NEW_CHILD = 'the peer gives no new Child SA on this IKE SA, so we start afresh';
 
-export function* agendaOf(session: Session): Generator<Chore> {
+export function* pendingExchanges(session: Session): Generator<PendingExchange> {
   const { children, commands } = session;
-  if (session.orphans.length > 0 || children.some(({ state }) => state !== 'live')) {
+  if (session.pendingDeletes.length > 0 || children.some(({ state }) => state !== 'live')) {
     yield { dueMs: 0, concernsChild: true, start: () => deleteChildren(session) };
   }
   for (const child of children) {
@@ -25,31 +25,31 @@ export function* agendaOf(session: Session): Generator<Chore> {
       yield childRekey(child);
   }
   yield ikeRekey(session);
-  for (const demand of session.isNewest ? session.demands : []) {
-    if (!session.connection.wants(demand.settings)) continue;
-    demand.pauseIfAllTried(session.peer.children);
-    const ask = demand.nextAsk(session.peer.children);
-    if (ask) yield childCreation(session, demand, ask);
+  for (const wanted of session.isNewest ? session.wantedChildren : []) {
+    if (!session.connection.wants(wanted.settings)) continue;
+    wanted.pauseIfAllTried(session.peer.children);
+    const requested = wanted.nextSelectors(session.peer.children);
+    if (requested) yield newChild(session, wanted, requested);
   }
   yield livenessCheck(session);
 }
 
 /** Also settles the Child SA that IKE_AUTH asked for. */
-export function finishCreation(
+export function settleNewChild(
   session: Session,
-  demand: Demand,
-  ask: Traffic,
+  wanted: WantedChild,
+  requested: TrafficSelectors,
   error?: IkeError,
 ): void {
   if (error === undefined) {
-    demand.trigger = undefined;
-    demand.backoff.succeed();
+    wanted.trigger = undefined;
+    wanted.backoff.succeed();
   } else if (isTemporary(error)) {
-    demand.backoff.giveWay();
+    wanted.backoff.deferToPeer();
   } else {
-    session.connection.troubles.note('child', error);
-    if (!demand.refuse(ask, session.peer.children)) return;
-    session.connection.forgetDemand(demand.settings);
+    session.connection.lastErrors.note('child', error);
+    if (!wanted.refuse(requested, session.peer.children)) return;
+    session.connection.stopWanting(wanted.settings);
     if (needsFreshStart(session, error))
       session.endSoon({ code: error.code, reason: NO_NEW_CHILD });
   }
@@ -64,31 +64,35 @@ function needsFreshStart({ peer: { children } }: Session, error: IkeError): bool
   return children.hasEverSent || error.type === Notify.NO_ADDITIONAL_SAS;
 }
 
-/** A stranded session ends only on an answer from the new address: one raced packet proves no move. */
-function livenessCheck(session: Session): Chore {
+/** The session ends only on an answer from the new address: one raced packet proves no move. */
+function livenessCheck(session: Session): PendingExchange {
   return {
-    dueMs: session.isStranded ? 0 : session.liveness.probeDueMs,
-    start: () => probe(session),
+    dueMs: session.mustReconnect ? 0 : session.liveness.checkDueMs,
+    start: () => checkLiveness(session),
     finish() {
-      if (!session.isStranded) return;
-      const reason = `the peer has moved to ${session.link.remote.address}, where transport mode cannot follow, so it has to connect afresh; use tunnel mode if that happens often`;
+      if (!session.mustReconnect) return;
+      const reason = `the peer has moved to ${session.path.remote.address}, where transport mode cannot follow, so it has to connect afresh; use tunnel mode if that happens often`;
       session.endSoon({ code: 'restarted', reason });
     },
   };
 }
 
-function childCreation(session: Session, demand: Demand, ask: Traffic): Chore {
+function newChild(
+  session: Session,
+  wanted: WantedChild,
+  requested: TrafficSelectors,
+): PendingExchange {
   return {
-    dueMs: demand.backoff.dueMs,
-    backoff: demand.backoff,
+    dueMs: wanted.backoff.dueMs,
+    backoff: wanted.backoff,
     concernsChild: true,
-    creates: ask,
-    start: () => createChild(session, demand, ask),
-    finish: (error) => finishCreation(session, demand, ask, error),
+    creates: requested,
+    start: () => createChild(session, wanted, requested),
+    finish: (error) => settleNewChild(session, wanted, requested, error),
   };
 }
 
-function childRekey(child: ChildSa): Chore {
+function childRekey(child: ChildSa): PendingExchange {
   return {
     dueMs: child.backoff.dueMs,
     backoff: child.backoff,
@@ -102,7 +106,7 @@ function childRekey(child: ChildSa): Chore {
   };
 }
 
-function ikeRekey(session: Session): Chore {
+function ikeRekey(session: Session): PendingExchange {
   const { sa, rekeyBackoff } = session;
   return {
     dueMs: Math.max(
@@ -112,13 +116,13 @@ function ikeRekey(session: Session): Chore {
     backoff: rekeyBackoff,
     start: () => rekeyIke(session),
     finish(error) {
-      session.adoptRival();
+      session.adoptCollidingSa();
       if (session.sa === sa) retryRekey(session, 'ike-rekey', rekeyBackoff, error);
     },
   };
 }
 
-/** Returns whether it was a real failure, and not just two exchanges that crossed. */
+/** Returns whether it was a real failure, and not just two exchanges that collided. */
 function retryRekey(
   session: Session,
   kind: 'child-rekey' | 'ike-rekey',
@@ -126,11 +130,11 @@ function retryRekey(
   error?: IkeError,
 ): boolean {
   if (error === undefined || isTemporary(error)) {
-    backoff.giveWay();
+    backoff.deferToPeer();
     return false;
   }
   backoff.fail();
-  session.connection.troubles.note(kind, error);
+  session.connection.lastErrors.note(kind, error);
   session.commands.fail(error.reason);
   return true;
 }

@@ -14,13 +14,13 @@ const FRAGMENT_FIELDS_BYTES = 4;
 const MAX_FRAGMENTS = 256;
 const MAX_CONTENT_BYTES = 65535 - PAYLOAD_HEADER_BYTES;
 
-/** A message that was not fragmented is piece 1 of 1. */
-export interface Piece extends Content {
+/** A message that was not fragmented is fragment 1 of 1. */
+export interface Fragment extends Content {
   readonly number: number;
   readonly total: number;
 }
 
-export interface TrafficKeys {
+export interface SenderKeys {
   /** With any salt at its end. */
   readonly encryption: Uint8Array;
   readonly integrity: Uint8Array;
@@ -68,7 +68,7 @@ export function decrypt(
   header: Header,
   datagram: Uint8Array,
   cipher: MessageCipher,
-): Piece | 'malformed' | 'bad_icv' {
+): Fragment | 'malformed' | 'bad_icv' {
   const isFragment = header.nextPayload === PayloadType.EncryptedFragment;
   if (!isFragment && header.nextPayload !== PayloadType.Encrypted) return 'malformed';
   const ivStart = HEADER_BYTES + PAYLOAD_HEADER_BYTES + (isFragment ? FRAGMENT_FIELDS_BYTES : 0);
@@ -85,27 +85,27 @@ export function decrypt(
   return { headerBytes: concat(headerBytes), firstType, flags, bytes, number, total };
 }
 
-/** Collects the authentic pieces of one message (RFC 7383 §2.6). */
+/** Collects the authentic fragments of one message (RFC 7383 §2.6). */
 export class Reassembly {
-  readonly #pieces = new Map<number, Piece>();
+  readonly #fragments = new Map<number, Fragment>();
   #total = 0;
   #bytes = 0;
 
-  add(piece: Piece): Content | undefined {
-    if (piece.total === 1) return piece;
-    // More pieces than before mean that the sender has started again with smaller ones.
-    if (piece.total > this.#total) {
-      this.#pieces.clear();
-      this.#total = piece.total;
+  add(fragment: Fragment): Content | undefined {
+    if (fragment.total === 1) return fragment;
+    // More fragments than before mean that the sender has started again with smaller ones.
+    if (fragment.total > this.#total) {
+      this.#fragments.clear();
+      this.#total = fragment.total;
       this.#bytes = 0;
     }
-    const isUnwanted = piece.total < this.#total || this.#pieces.has(piece.number);
-    if (isUnwanted || this.#bytes + piece.bytes.length > MAX_CONTENT_BYTES) return undefined;
-    this.#pieces.set(piece.number, piece);
-    this.#bytes += piece.bytes.length;
-    if (this.#pieces.size < this.#total) return undefined;
-    const pieces = [...this.#pieces.values()].sort((a, b) => a.number - b.number);
-    return { ...pieces[0], bytes: concat(...pieces.map(({ bytes }) => bytes)) };
+    const isUnwanted = fragment.total < this.#total || this.#fragments.has(fragment.number);
+    if (isUnwanted || this.#bytes + fragment.bytes.length > MAX_CONTENT_BYTES) return undefined;
+    this.#fragments.set(fragment.number, fragment);
+    this.#bytes += fragment.bytes.length;
+    if (this.#fragments.size < this.#total) return undefined;
+    const fragments = [...this.#fragments.values()].sort((a, b) => a.number - b.number);
+    return { ...fragments[0], bytes: concat(...fragments.map(({ bytes }) => bytes)) };
   }
 }
 
@@ -117,10 +117,10 @@ export class MessageCipher {
   readonly #cipher: Cipher;
   readonly #icvBytes: number;
   readonly #hash?: string;
-  readonly #keys: TrafficKeys;
+  readonly #keys: SenderKeys;
   #sealed = 0;
 
-  constructor({ cipher, integrity }: IkeSuite, keys: TrafficKeys) {
+  constructor({ cipher, integrity }: IkeSuite, keys: SenderKeys) {
     const isHmac = integrity?.algorithm.startsWith('hmac-') ?? false;
     if (cipher.kind !== 'aead' && !(isHmac && cipher.kind === 'plain' && cipher.keyBytes > 0)) {
       throw new TypeError('IKE needs an AEAD, or a cipher and an HMAC');

@@ -41,7 +41,7 @@ export function temporary(reason: string): IkeError {
   return new IkeError(TEMPORARY, reason, { type: Notify.TEMPORARY_FAILURE });
 }
 
-/** Exchanges cross in ordinary service, so these are tried again and not reported. */
+/** Exchanges collide in ordinary service, so these are tried again and not reported. */
 export function isTemporary({ code }: Problem): boolean {
   return code === TEMPORARY;
 }

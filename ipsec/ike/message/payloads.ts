@@ -122,16 +122,16 @@ function unsupported(type: number): IkeError {
   return new IkeError('unsupported', reason, refusal);
 }
 
-export interface KeyShare {
+export interface Ke {
   readonly groupId: number;
   readonly value: Uint8Array;
 }
 
-export function keyExchangePayload({ transformId }: Group, value: Uint8Array): Payload {
+export function kePayload({ transformId }: Group, value: Uint8Array): Payload {
   return { type: PayloadType.KE, body: concat(uint16(transformId), uint16(0), value) };
 }
 
-export function findKeyShare(payloads: Payloads): KeyShare | undefined {
+export function findKe(payloads: Payloads): Ke | undefined {
   const body = payloads.find(PayloadType.KE);
   if (body === undefined) return undefined;
   const reader = new Reader(body, 'the KE payload');
@@ -141,9 +141,9 @@ export function findKeyShare(payloads: Payloads): KeyShare | undefined {
 }
 
 export function readPublicValue(payloads: Payloads, group: Group): Uint8Array {
-  const share = findKeyShare(payloads);
-  if (share?.groupId !== group.transformId) throw malformed(`no KE payload for ${group.keyword}`);
-  return share.value;
+  const ke = findKe(payloads);
+  if (ke?.groupId !== group.transformId) throw malformed(`no KE payload for ${group.keyword}`);
+  return ke.value;
 }
 
 export function noncePayload(nonce: Uint8Array): Payload {
@@ -167,11 +167,11 @@ export function parseIdentityPayload(body: Uint8Array): Identity {
   return { type, data: concat(reader.rest()) };
 }
 
-export function proofPayload({ method, data }: Proof): Payload {
+export function authPayload({ method, data }: Proof): Payload {
   return { type: PayloadType.AUTH, body: concat(uint8s(method, 0, 0, 0), data) };
 }
 
-export function parseProof(body: Uint8Array): Proof {
+export function parseAuth(body: Uint8Array): Proof {
   const reader = new Reader(body, 'the AUTH payload');
   const [method] = reader.bytes(4);
   return { method, data: reader.rest() };

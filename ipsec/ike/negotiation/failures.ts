@@ -9,7 +9,7 @@ import type { Proposal } from '../message/sa-payload.js';
 import type { ChildSettings } from '../settings.js';
 import { choose, formatProposals, whatDiffers, withoutKeyExchange } from './proposals.js';
 import { formatTraffic } from './traffic-selectors.js';
-import type { Traffic } from './traffic-selectors.js';
+import type { TrafficSelectors } from './traffic-selectors.js';
 
 const MAX_QUOTED_PROPOSALS = 12;
 const PFS_FIX = 'make both ends name the same group for the Child SA, or none';
@@ -23,7 +23,7 @@ export function subjectOf({ name }: ChildSettings): string {
   return `the Child SA "${name}"`;
 }
 
-export function quote(identity: Identity): string {
+export function quoteIdentity(identity: Identity): string {
   return shortened(describeIdentity(identity));
 }
 
@@ -32,7 +32,7 @@ export function rejected({ code, reason }: Problem): IkeError {
 }
 
 export function wrongIdentity(received: Identity, expected: Identity): IkeError {
-  const facts = `the peer identifies as ${quote(received)}, and we expect ${quote(expected)}`;
+  const facts = `the peer identifies as ${quoteIdentity(received)}, and we expect ${quoteIdentity(expected)}`;
   return formatIdentity(received) === formatIdentity(expected)
     ? rejected({
         code: 'identity_type',
@@ -54,7 +54,7 @@ export interface Asked {
   /** Such as "the IKE SA". */
   readonly subject: string;
   readonly proposals: readonly Proposal[];
-  readonly traffic?: Traffic;
+  readonly traffic?: TrafficSelectors;
   /** The same proposals have worked before, without their groups. */
   readonly suspectsPfs?: boolean;
 }
@@ -138,7 +138,10 @@ export function noCommonProposal(
       );
 }
 
-export function noCommonTraffic(ours: readonly Traffic[], theirs: Traffic): IkeError {
+export function noCommonTraffic(
+  ours: readonly TrafficSelectors[],
+  theirs: TrafficSelectors,
+): IkeError {
   const reason = `the peer's selectors do not fit ours: it has ${formatTraffic(theirs)}, and we have ${shortened(ours.map(formatTraffic).join(', '))} (local <-> remote); make the subnets mirror each other`;
   return new IkeError('selectors_refused', reason, { type: Notify.TS_UNACCEPTABLE });
 }

@@ -2,7 +2,7 @@
 import { createHmac } from 'node:crypto';
 import type { Cipher } from '../../algorithms.js';
 import { concat, NO_BYTES, uint8s } from '../message/bytes.js';
-import type { TrafficKeys } from '../message/encrypted.js';
+import type { SenderKeys } from '../message/encrypted.js';
 import { spiBytes } from '../message/header.js';
 import type { Spis } from '../message/header.js';
 import type { Prf } from '../message/transforms.js';
@@ -62,10 +62,10 @@ export function wipe(secrets: readonly Uint8Array[]): void {
 export class IkeKeys {
   /** SK_d */
   readonly derivation: Uint8Array;
-  /** SK_e and SK_a, by the sender's role. */
-  readonly traffic: ByRole<TrafficKeys>;
+  /** SK_e and SK_a */
+  readonly bySender: ByRole<SenderKeys>;
   /** SK_p */
-  readonly proof: ByRole<Uint8Array>;
+  readonly authentication: ByRole<Uint8Array>;
   readonly #material: Uint8Array;
 
   private constructor(
@@ -87,11 +87,11 @@ export class IkeKeys {
     const take = cutter(this.#material);
     this.derivation = take(outputBytes);
     const [ai, ar, ei, er] = [integrity, integrity, encryption, encryption].map(take);
-    this.traffic = {
+    this.bySender = {
       initiator: { encryption: ei, integrity: ai },
       responder: { encryption: er, integrity: ar },
     };
-    this.proof = { initiator: take(outputBytes), responder: take(outputBytes) };
+    this.authentication = { initiator: take(outputBytes), responder: take(outputBytes) };
   }
 
   static first(
@@ -116,12 +116,12 @@ export class IkeKeys {
   }
 
   /** By the sender's role in the exchange that made the Child SA. */
-  forChild(suite: Suite, seed: readonly Uint8Array[]): ByRole<TrafficKeys> {
+  forChild(suite: Suite, seed: readonly Uint8Array[]): ByRole<SenderKeys> {
     const { encryption, integrity } = keySizes(suite);
     const take = cutter(
       prfPlus(this.suite.prf, this.derivation, seed, 2 * (encryption + integrity)),
     );
-    const direction = (): TrafficKeys => ({
+    const direction = (): SenderKeys => ({
       encryption: take(encryption),
       integrity: take(integrity),
     });
@@ -140,7 +140,7 @@ export function asIkeSuite(suite: Suite): IkeSuite & Required<Pick<Suite, 'group
   throw new TypeError('an IKE proposal needs a cipher, a PRF and a group');
 }
 
-function keySizes({ cipher, integrity }: Suite): Record<keyof TrafficKeys, number> {
+function keySizes({ cipher, integrity }: Suite): Record<keyof SenderKeys, number> {
   return {
     encryption: cipher ? cipher.keyBytes + cipher.saltBytes : 0,
     integrity: integrity?.keyBytes ?? 0,

@@ -1,5 +1,5 @@
-// Finds the tunnels that a caller may want: by its address, and later by its identity.
-// No lookup grows with the number of tunnels.
+// The Peer Authorization Database (RFC 4301 §4.4.3). It finds the connections that a peer may use:
+// by its address, and later by its identity. No lookup grows with their number.
 import { identityKey } from '../../identity.js';
 import type { Identity } from '../../identity.js';
 import type { IkeConnection } from '../connections/connection.js';
@@ -13,116 +13,116 @@ const ANY = 'any';
 const MAX_REQUESTED_AUTHORITIES = 20;
 const WEAK_TRANSFORMS = TRANSFORMS.filter(({ tier }) => tier === 'weak');
 
-class Groups {
-  readonly #groups = new Map<string, Set<IkeConnection>>();
+class Index {
+  readonly #sets = new Map<string, Set<IkeConnection>>();
 
   get size(): number {
-    return this.#groups.size;
+    return this.#sets.size;
   }
 
   keys(): string[] {
-    return [...this.#groups.keys()];
+    return [...this.#sets.keys()];
   }
 
   get(key: string): ReadonlySet<IkeConnection> {
-    return this.#groups.get(key) ?? new Set();
+    return this.#sets.get(key) ?? new Set();
   }
 
-  /** One member of each group. */
+  /** One connection for each key. */
   samples(): IkeConnection[] {
-    return [...this.#groups.values()].map(([first]) => first);
+    return [...this.#sets.values()].map(([first]) => first);
   }
 
   add(key: string, connection: IkeConnection): void {
-    this.#groups.set(key, (this.#groups.get(key) ?? new Set()).add(connection));
+    this.#sets.set(key, (this.#sets.get(key) ?? new Set()).add(connection));
   }
 
   delete(key: string, connection: IkeConnection): void {
-    const group = this.#groups.get(key);
-    if (group?.delete(connection) && group.size === 0) this.#groups.delete(key);
+    const set = this.#sets.get(key);
+    if (set?.delete(connection) && set.size === 0) this.#sets.delete(key);
   }
 }
 
-/** The tunnels that take the same pair of addresses. */
-class Page {
+/** The connections that take the same pair of addresses. */
+class AddressPair {
   /** Those that answer IKE_SA_INIT alike. */
-  readonly byManner = new Groups();
-  readonly byIdentity = new Groups();
-  readonly byAuthority = new Groups();
+  readonly byProposal = new Index();
+  readonly byIdentity = new Index();
+  readonly byAuthority = new Index();
   /** Worked out on demand. */
-  listeners?: ConnectionSettings[];
+  candidates?: ConnectionSettings[];
 
   update(change: 'add' | 'delete', connection: IkeConnection): void {
     const { proposals, encap, via, remoteId, credentials } = connection.settings;
-    this.byManner[change](`${formatProposals(proposals)} ${encap} ${via}`, connection);
+    this.byProposal[change](`${formatProposals(proposals)} ${encap} ${via}`, connection);
     this.byIdentity[change](keyOf(remoteId), connection);
     if (credentials.kind === 'certificate') {
       for (const hash of credentials.authorityHashes)
         this.byAuthority[change](toHex(hash), connection);
     }
-    this.listeners = undefined;
+    this.candidates = undefined;
   }
 }
 
-export class Directory {
-  readonly #pages = new Map<string, Page>();
-  readonly #byPeer = new Groups();
+export class Pad {
+  readonly #byAddresses = new Map<string, AddressPair>();
+  readonly #byPeer = new Index();
 
   add(connection: IkeConnection): void {
-    const key = pageKey(connection.settings);
-    const page = this.#pages.get(key) ?? new Page();
-    this.#pages.set(key, page);
-    page.update('add', connection);
+    const key = addressKey(connection.settings);
+    const pair = this.#byAddresses.get(key) ?? new AddressPair();
+    this.#byAddresses.set(key, pair);
+    pair.update('add', connection);
     this.#byPeer.add(peerKey(connection.settings), connection);
   }
 
   delete(connection: IkeConnection): void {
-    const key = pageKey(connection.settings);
-    const page = this.#pages.get(key);
-    page?.update('delete', connection);
+    const key = addressKey(connection.settings);
+    const pair = this.#byAddresses.get(key);
+    pair?.update('delete', connection);
     this.#byPeer.delete(peerKey(connection.settings), connection);
-    if (page?.byIdentity.size === 0) this.#pages.delete(key);
+    if (pair?.byIdentity.size === 0) this.#byAddresses.delete(key);
   }
 
   /** Weak proposals come last, so that one old peer's needs are not given to the others. */
-  listenersFor(ends: Ends): ConnectionSettings[] {
-    return this.#pagesFor(ends).flatMap((page) => {
-      return (page.listeners ??= page.byManner
+  settingsFor(ends: Ends): ConnectionSettings[] {
+    return this.#pairsFor(ends).flatMap((pair) => {
+      return (pair.candidates ??= pair.byProposal
         .samples()
         .map(({ settings }) => settings)
         .sort((a, b) => Number(isWeak(a)) - Number(isWeak(b))));
     });
   }
 
-  carrierFor(ends: Ends): string | undefined {
-    return this.listenersFor(ends).at(0)?.via;
+  viaFor(ends: Ends): string | undefined {
+    return this.settingsFor(ends).at(0)?.via;
   }
 
   /** For CERTREQ: nothing if no tunnel takes certificates, and an empty list for "any CA". */
   authoritiesFor(ends: Ends): Uint8Array[] | undefined {
-    const groups = this.#pagesFor(ends).map(({ byAuthority }) => byAuthority);
-    const count = groups.reduce((sum, { size }) => sum + size, 0);
+    const indexes = this.#pairsFor(ends).map(({ byAuthority }) => byAuthority);
+    const count = indexes.reduce((sum, { size }) => sum + size, 0);
     if (count === 0) return undefined;
     return count > MAX_REQUESTED_AUTHORITIES
       ? []
-      : [...new Set(groups.flatMap((each) => each.keys()))].map(fromHex);
+      : [...new Set(indexes.flatMap((each) => each.keys()))].map(fromHex);
   }
 
   /** An identity that has tunnels of its own never falls through to those for any identity. */
   find(ends: Ends, identity: Identity, limit: number): IkeConnection[] {
-    const pages = this.#pagesFor(ends);
+    const pairs = this.#pairsFor(ends);
     const lookUp = (key: string): IkeConnection[] =>
-      pages.flatMap(({ byIdentity }) => firstOf(byIdentity.get(key), limit)).slice(0, limit);
+      pairs.flatMap(({ byIdentity }) => firstOf(byIdentity.get(key), limit)).slice(0, limit);
     const named = lookUp(identityKey(identity));
     return named.length > 0 ? named : lookUp(ANY);
   }
 
   /** The tunnel to tell of a failure, where the addresses leave only one. */
-  soleTunnelFor(ends: Ends): IkeConnection | undefined {
-    const { byIdentity } = this.#pagesFor(ends).at(0) ?? {};
+  soleConnectionFor(ends: Ends): IkeConnection | undefined {
+    const { byIdentity } = this.#pairsFor(ends).at(0) ?? {};
     if (byIdentity?.size !== 1) return undefined;
-    const group = byIdentity.get(byIdentity.keys()[0]);
-    return group.size === 1 ? firstOf(group, 1)[0] : undefined;
+    const set = byIdentity.get(byIdentity.keys()[0]);
+    return set.size === 1 ? firstOf(set, 1)[0] : undefined;
   }
 
   /** Whether no other tunnel has the same peer, at whichever address (RFC 7296 §2.4). */
@@ -131,13 +131,13 @@ export class Directory {
   }
 
   /** The most specific first. */
-  #pagesFor({ local, remote }: Ends): Page[] {
-    const keys = [{ local, remote }, { remote }, { local }, {}].map(pageKey);
-    return keys.flatMap((key) => this.#pages.get(key) ?? []);
+  #pairsFor({ local, remote }: Ends): AddressPair[] {
+    const keys = [{ local, remote }, { remote }, { local }, {}].map(addressKey);
+    return keys.flatMap((key) => this.#byAddresses.get(key) ?? []);
   }
 }
 
-function pageKey({ local = ANY, remote = ANY }: Partial<Ends>): string {
+function addressKey({ local = ANY, remote = ANY }: Partial<Ends>): string {
   return `${local} ${remote}`;
 }
 
@@ -146,7 +146,7 @@ function keyOf(remoteId: Identity | 'any'): string {
 }
 
 function peerKey({ remoteId, remote }: ConnectionSettings): string {
-  return remoteId === 'any' ? pageKey({ remote }) : identityKey(remoteId);
+  return remoteId === 'any' ? addressKey({ remote }) : identityKey(remoteId);
 }
 
 function isWeak({ proposals }: ConnectionSettings): boolean {

@@ -9,7 +9,7 @@ import { MAX_SELECTORS, parseSelectors, selectorPayload } from '../message/ts-pa
 import type { Ends } from '../settings.js';
 import type { Role } from './keys.js';
 
-export interface Traffic {
+export interface TrafficSelectors {
   readonly local: readonly Selector[];
   readonly remote: readonly Selector[];
 }
@@ -26,12 +26,12 @@ const PAYLOAD_TYPES = {
 } as const;
 
 /** `role` is ours in the exchange. */
-export function trafficPayloads({ local, remote }: Traffic, role: Role): Payload[] {
+export function trafficPayloads({ local, remote }: TrafficSelectors, role: Role): Payload[] {
   const [initiator, responder] = role === 'initiator' ? [local, remote] : [remote, local];
   return [selectorPayload(PayloadType.TSi, initiator), selectorPayload(PayloadType.TSr, responder)];
 }
 
-export function readTraffic(payloads: Payloads, role: Role): Traffic {
+export function readTraffic(payloads: Payloads, role: Role): TrafficSelectors {
   const { local, remote } = PAYLOAD_TYPES[role];
   return {
     local: parseSelectors(payloads.require(local)),
@@ -40,31 +40,34 @@ export function readTraffic(payloads: Payloads, role: Role): Traffic {
 }
 
 /** What both allow, in the order of `offered`, if that is anything. */
-export function narrow(offered: Traffic, allowed: Traffic): Traffic | undefined {
+export function narrow(
+  offered: TrafficSelectors,
+  allowed: TrafficSelectors,
+): TrafficSelectors | undefined {
   const local = commonSelectors(offered.local, allowed.local);
   const remote = commonSelectors(offered.remote, allowed.remote);
   const paired = { local: withPartnerIn(remote, local), remote: withPartnerIn(local, remote) };
   return paired.local.length > 0 ? paired : undefined;
 }
 
-export function covers(outer: Traffic, inner: Traffic): boolean {
+export function covers(outer: TrafficSelectors, inner: TrafficSelectors): boolean {
   return containsAll(outer.local, inner.local) && containsAll(outer.remote, inner.remote);
 }
 
-export function overlaps(a: Traffic, b: Traffic): boolean {
+export function overlaps(a: TrafficSelectors, b: TrafficSelectors): boolean {
   return anyOverlap(a.local, b.local) && anyOverlap(a.remote, b.remote);
 }
 
-export function pairsOf({ local, remote }: Traffic): Traffic[] {
+export function pairsOf({ local, remote }: TrafficSelectors): TrafficSelectors[] {
   return selectorPairs(local, remote).map(([near, far]) => ({ local: [near], remote: [far] }));
 }
 
 /** All that transport mode can carry. */
-export function trafficBetween({ local, remote }: Ends): Traffic {
+export function trafficBetween({ local, remote }: Ends): TrafficSelectors {
   return { local: [prefixSelector(local)], remote: [prefixSelector(remote)] };
 }
 
-export function formatTraffic({ local, remote }: Traffic): string {
+export function formatTraffic({ local, remote }: TrafficSelectors): string {
   const format = (side: readonly Selector[]): string =>
     shortened(side.slice(0, MAX_QUOTED_SELECTORS).map(formatSelector).join(' '));
   return `${format(local)} <-> ${format(remote)}`;

@@ -1,4 +1,4 @@
-import type { Context } from './context.js';
+import type { IkeContext } from './context.js';
 
 const FIRST_DELAY_MS = 1000;
 const LONGEST_DELAY_MS = 30_000;
@@ -15,7 +15,7 @@ export class Backoff {
   #succeededAtMs = Infinity;
   #stalledSinceMs = Infinity;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: IkeContext) {}
 
   succeed(): void {
     this.#succeededAtMs = this.context.nowMs;
@@ -37,8 +37,8 @@ export class Backoff {
     this.#delayMs = Math.min(2 * this.#delayMs, LONGEST_DELAY_MS);
   }
 
-  /** After crossing the peer's exchange: long enough for that to end (RFC 7296 §2.25). */
-  giveWay(): void {
+  /** After colliding with the peer's exchange: long enough for that to end (RFC 7296 §2.25). */
+  deferToPeer(): void {
     this.dueMs = this.context.nowMs + this.context.between(FIRST_DELAY_MS / 2, 2 * FIRST_DELAY_MS);
   }
 

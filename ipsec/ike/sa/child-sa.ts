@@ -1,18 +1,18 @@
 // The Child SAs that we share with one peer, and which of them send.
 import type { InstalledChild, Lifetime, Policy, SaParams } from '../../keying.js';
-import type { TrafficKeys } from '../message/encrypted.js';
+import type { SenderKeys } from '../message/encrypted.js';
 import { IkeError } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
 import { OTHER_ROLE, wipe } from '../negotiation/keys.js';
 import type { ByRole, Role } from '../negotiation/keys.js';
 import type { Suite } from '../negotiation/proposals.js';
 import { covers, overlaps } from '../negotiation/traffic-selectors.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings } from '../settings.js';
 import { Backoff } from './backoff.js';
 import { Timer } from './clock.js';
-import type { Context } from './context.js';
-import type { Rekeying } from './rekey.js';
+import type { IkeContext } from './context.js';
+import type { OwnRekey } from './rekey.js';
 import type { Session } from './session.js';
 
 /** Packets that were sent before a Delete can arrive after it. */
@@ -24,25 +24,25 @@ const EARLIEST_REKEY_SHARE = 0.9;
 /** A fast link gets from its soft amount to its hard one sooner than a lost message is repeated. */
 const REKEY_GRACE_MS = 5000;
 
-export interface Identifiers {
+export interface SpiAndCpi {
   readonly spi: number;
   /** Only with IPComp. */
   readonly cpi?: number;
 }
 
 /** What the two ends have agreed on. */
-export interface ChildTerms extends Traffic {
+export interface ChildTerms extends TrafficSelectors {
   readonly settings: ChildSettings;
   readonly policy: Policy;
   readonly suite: Suite;
-  readonly inbound: Identifiers;
-  readonly outbound: Identifiers;
+  readonly inbound: SpiAndCpi;
+  readonly outbound: SpiAndCpi;
   readonly tfcPadTo?: number;
 }
 
 export class ChildSa {
-  /** `doomed` waits for our Delete to be sent, and `deleting` for its answer. */
-  state: 'live' | 'doomed' | 'deleting' | 'gone' = 'live';
+  /** `retired` waits for our Delete to be sent, and `deleting` for its answer. */
+  state: 'live' | 'retired' | 'deleting' | 'gone' = 'live';
   /** 0 unless it sends. The highest of those that select a packet takes it. */
   sendRank = 0;
   /** While it sends: how many of higher rank take all its traffic. */
@@ -50,7 +50,7 @@ export class ChildSa {
   standbyUntilMs = Infinity;
   isRekeyDue = false;
   /** Our own rekey, while it runs. */
-  rekeying?: Rekeying;
+  ownRekey?: OwnRekey;
   /** What the peer's rekey made of it. */
   successor?: ChildSa;
   hasFailedRekey = false;
@@ -77,7 +77,7 @@ export class ChildSet {
   #lastRank = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: IkeContext,
     private readonly onChange: () => void,
   ) {}
 
@@ -91,20 +91,20 @@ export class ChildSet {
   }
 
   /** It receives at once. `role` is ours in the exchange, and the keys are wiped. */
-  install(session: Session, terms: ChildTerms, keys: ByRole<TrafficKeys>, role: Role): ChildSa {
+  install(session: Session, terms: ChildTerms, keys: ByRole<SenderKeys>, role: Role): ChildSa {
     const { settings, policy, local, remote, suite } = terms;
-    const { link } = session;
+    const { path } = session;
     try {
       const installed = this.context.keying.install({
         policy,
         local,
         remote,
         mode: settings.mode,
-        path: link.path,
-        pathMtu: link.pathMtu,
+        path: path.childPath,
+        pathMtu: path.pathMtu,
         predecessor: this.all.findLast((old) => old.sendRank > 0 && overlaps(old.terms, terms))
           ?.installed,
-        via: link.via,
+        via: path.via,
         inbound: bundle(suite, terms.inbound, keys[OTHER_ROLE[role]]),
         outbound: bundle(suite, terms.outbound, keys[role]),
         esn: suite.esn,
@@ -114,7 +114,7 @@ export class ChildSet {
         softLifetime: scaled(settings.rekey, this.context.between(EARLIEST_REKEY_SHARE, 1)),
         hardLifetime: settings.lifetime,
         rekeyGraceMs: REKEY_GRACE_MS,
-        repairChecksums: settings.mode === 'transport' && link.hasNat,
+        repairChecksums: settings.mode === 'transport' && path.hasNat,
       });
       const child = new ChildSa(session, terms, installed);
       this.all = [...this.all, child];
@@ -156,16 +156,16 @@ export class ChildSet {
 
   /** Puts one session's children ahead of another's. A rekey's standby is not cut short. */
   prefer(session: Session, other: Session): void {
-    const rival = Math.max(0, ...other.children.map(({ sendRank }) => sendRank));
+    const otherRank = Math.max(0, ...other.children.map(({ sendRank }) => sendRank));
     for (const child of session.children) {
       const maySend = child.sendRank > 0 || child.standbyUntilMs !== Infinity;
-      if (maySend && child.isCurrent && child.sendRank < rival) this.activate(child);
+      if (maySend && child.isCurrent && child.sendRank < otherRank) this.activate(child);
     }
   }
 
   /** It stops sending, and its session will delete it. */
-  doom(child: ChildSa): void {
-    if (child.state === 'live') this.#silence(child, 'doomed');
+  retire(child: ChildSa): void {
+    if (child.state === 'live') this.#silence(child, 'retired');
   }
 
   remove(child: ChildSa): void {
@@ -184,7 +184,7 @@ export class ChildSet {
   }
 
   /** Whether any of this traffic has a Child SA. The peer may have narrowed it for good. */
-  serves(traffic: Traffic): boolean {
+  serves(traffic: TrafficSelectors): boolean {
     return this.all.some(({ state, terms }) => state === 'live' && overlaps(terms, traffic));
   }
 
@@ -223,8 +223,8 @@ function scaled({ ms, bytes, packets }: Lifetime, share: number): Lifetime {
 
 function bundle(
   { cipher, integrity }: Suite,
-  { spi, cpi }: Identifiers,
-  keys: TrafficKeys,
+  { spi, cpi }: SpiAndCpi,
+  keys: SenderKeys,
 ): SaParams[] {
   const auth = integrity && { integrity, key: keys.integrity };
   const compression: SaParams[] = cpi === undefined ? [] : [{ protocol: 'ipcomp', spi: cpi }];

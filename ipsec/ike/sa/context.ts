@@ -15,10 +15,10 @@ import type { Task } from './task.js';
 
 /** At least half the key of any PRF (RFC 7296 §2.10). */
 const NONCE_BYTES = 32;
-const STRANGER_LOG_BURST = 30;
-const STRANGER_LOG_INTERVAL_MS = 1000;
+const UNAUTHENTICATED_LOG_BURST = 30;
+const UNAUTHENTICATED_LOG_INTERVAL_MS = 1000;
 
-export class Context {
+export class IkeContext {
   readonly clock = new Clock();
   readonly keying: Keying;
   /** By our own SPI. */
@@ -31,7 +31,7 @@ export class Context {
   /** Public-key operations under way, also those whose IKE SA has closed. */
   computing = 0;
   readonly #random: Random;
-  #strangerLogFullAtMs = 0;
+  #logFullAtMs = 0;
 
   constructor(readonly options: IkeOptions) {
     this.keying = options.keying;
@@ -64,11 +64,12 @@ export class Context {
     }
   }
 
-  /** Whether there is room in the log for one more line that a stranger has caused. */
-  mayLogStranger(): boolean {
-    const fullAtMs = Math.max(this.#strangerLogFullAtMs, this.nowMs) + STRANGER_LOG_INTERVAL_MS;
-    if (fullAtMs > this.nowMs + STRANGER_LOG_BURST * STRANGER_LOG_INTERVAL_MS) return false;
-    this.#strangerLogFullAtMs = fullAtMs;
+  /** Whether there is room in the log for one more line that an unauthenticated peer has caused. */
+  mayLogUnauthenticated(): boolean {
+    const fullAtMs = Math.max(this.#logFullAtMs, this.nowMs) + UNAUTHENTICATED_LOG_INTERVAL_MS;
+    if (fullAtMs > this.nowMs + UNAUTHENTICATED_LOG_BURST * UNAUTHENTICATED_LOG_INTERVAL_MS)
+      return false;
+    this.#logFullAtMs = fullAtMs;
     return true;
   }
 
@@ -91,7 +92,7 @@ export class Context {
   explain(error: unknown): IkeError {
     if (error instanceof IkeError) return error;
     const stack = error instanceof Error ? error.stack : String(error);
-    if (this.mayLogStranger()) this.options.log('error', `internal error in IKE: ${stack}`);
+    if (this.mayLogUnauthenticated()) this.options.log('error', `internal error in IKE: ${stack}`);
     return new FatalError(
       'internal_error',
       'espgate met an internal error; the log has the details',

@@ -10,19 +10,19 @@ import type { Payload } from '../message/payloads.js';
 import { OTHER_ROLE } from '../negotiation/keys.js';
 import type { IkeKeys, Role } from '../negotiation/keys.js';
 import { Timer } from './clock.js';
-import type { Context } from './context.js';
-import type { Link, Origin } from './path.js';
+import type { IkeContext } from './context.js';
+import type { Endpoints, IkePath } from './path.js';
 import { PendingRequest } from './retransmission.js';
 import type { Outcomes } from './retransmission.js';
-import { Runner, waitFor } from './task.js';
+import { TaskRunner, waitFor } from './task.js';
 import type { Task } from './task.js';
 
 const DELETE_IKE_SA = deletePayload({ protocol: ProtocolId.ike, spis: [] });
 
 /** Whoever the SA works for. That changes when the peer has authenticated. */
-export interface SaOwner {
+export interface IkeSaOwner {
   /** A new, authentic message came from `origin`. */
-  onHeard?(origin: Origin): void;
+  onHeard?(origin: Endpoints): void;
   /** An unprotected hint that the peer speaks IKEv1. */
   onIkev1?(): void;
   onClosed(sa: IkeSa): void;
@@ -35,14 +35,14 @@ interface Protection {
 }
 
 export class IkeSa {
-  owner?: SaOwner;
+  owner?: IkeSaOwner;
   isClosed = false;
   /** From then on, the peer may believe that it is connected. */
   hasSentAuth = false;
   #protection?: Protection;
   /** Keys that an additional exchange replaced. A retransmission may still need them. */
   #earlierKeys?: IkeKeys;
-  readonly #runners = new Set<Runner>();
+  readonly #runners = new Set<TaskRunner>();
   readonly #expiry: Timer;
 
   #nextRequestId = 0;
@@ -51,13 +51,13 @@ export class IkeSa {
   #expectedId = 0;
   #reassembly?: Reassembly;
   /** The peer's request, from its arrival until our response. */
-  #incoming?: { message: Message; origin: Origin };
+  #incoming?: { message: Message; origin: Endpoints };
   #onRequest?: (request: Message) => void;
   #lastResponse?: { datagrams: readonly Uint8Array[]; requestCipher: MessageCipher };
 
   constructor(
-    readonly context: Context,
-    readonly link: Link,
+    readonly context: IkeContext,
+    readonly path: IkePath,
     readonly role: Role,
     public spis: Spis,
   ) {
@@ -78,8 +78,8 @@ export class IkeSa {
     this.#earlierKeys = this.#protection?.keys;
     this.#protection = {
       keys,
-      ours: new MessageCipher(keys.suite, keys.traffic[this.role]),
-      theirs: new MessageCipher(keys.suite, keys.traffic[OTHER_ROLE[this.role]]),
+      ours: new MessageCipher(keys.suite, keys.bySender[this.role]),
+      theirs: new MessageCipher(keys.suite, keys.bySender[OTHER_ROLE[this.role]]),
     };
   }
 
@@ -90,8 +90,8 @@ export class IkeSa {
   }
 
   /** Readies a task that runs until it ends or the SA closes. */
-  prepare(task: Task, onEnd?: (error?: IkeError) => void): Runner {
-    const runner = new Runner(task, (error) => {
+  prepare(task: Task, onEnd?: (error?: IkeError) => void): TaskRunner {
+    const runner = new TaskRunner(task, (error) => {
       this.#runners.delete(runner);
       const explained = error === undefined ? undefined : this.context.explain(error);
       onEnd?.(explained);
@@ -121,7 +121,7 @@ export class IkeSa {
     let pending: PendingRequest | undefined;
     try {
       return yield* waitFor<Message>((resume, fail) => {
-        pending = new PendingRequest(this.context, this.link, request, datagrams, {
+        pending = new PendingRequest(this.context, this.path, request, datagrams, {
           ...hooks,
           resume,
           fail,
@@ -156,13 +156,13 @@ export class IkeSa {
     this.#lastResponse = { datagrams, requestCipher: this.#requireProtection().theirs };
     this.#incoming = undefined;
     this.#expectedId += 1;
-    this.link.send(datagrams, origin);
+    this.path.send(datagrams, origin);
     return response;
   }
 
   /** Takes a protected message. Without MOBIKE (RFC 4555), an SA has only one address of ours. */
-  receive(header: Header, datagram: Uint8Array, origin: Origin): void {
-    const isAstray = origin.local.address !== this.link.local.address;
+  receive(header: Header, datagram: Uint8Array, origin: Endpoints): void {
+    const isAstray = origin.local.address !== this.path.local.address;
     if (this.#protection === undefined || isAstray) this.context.counters.unexpected += 1;
     else if (header.isResponse) this.#receiveResponse(header, datagram, origin);
     else if (header.messageId === this.#expectedId) this.#receiveRequest(header, datagram, origin);
@@ -189,7 +189,7 @@ export class IkeSa {
     if (this.isClosed) return;
     // The peer takes the Delete only after the request before it.
     this.#pending?.send();
-    this.link.send(this.#encrypt(this.compose(Exchange.INFORMATIONAL, [DELETE_IKE_SA])));
+    this.path.send(this.#encrypt(this.compose(Exchange.INFORMATIONAL, [DELETE_IKE_SA])));
     this.close();
   }
 
@@ -213,7 +213,7 @@ export class IkeSa {
     yield* this.request(Exchange.INFORMATIONAL, payloads);
   }
 
-  #receiveResponse(header: Header, datagram: Uint8Array, origin: Origin): void {
+  #receiveResponse(header: Header, datagram: Uint8Array, origin: Endpoints): void {
     const pending = this.#pending;
     const asked = pending?.message.header;
     if (!pending || asked?.messageId !== header.messageId || asked.exchange !== header.exchange) {
@@ -226,7 +226,7 @@ export class IkeSa {
     pending.outcomes.resume(response);
   }
 
-  #receiveRequest(header: Header, datagram: Uint8Array, origin: Origin): void {
+  #receiveRequest(header: Header, datagram: Uint8Array, origin: Endpoints): void {
     if (this.#incoming !== undefined) return;
     const message = this.#open(header, datagram, (this.#reassembly ??= new Reassembly()));
     if (message === undefined) return;
@@ -238,23 +238,23 @@ export class IkeSa {
   }
 
   /** Only the first fragment of a repeated request draws the response (RFC 7383 §2.6.1). */
-  #respondAgain(header: Header, datagram: Uint8Array, origin: Origin): void {
+  #respondAgain(header: Header, datagram: Uint8Array, origin: Endpoints): void {
     const last = this.#lastResponse;
-    const piece = last ? decrypt(header, datagram, last.requestCipher) : 'unexpected';
-    if (typeof piece === 'string') this.context.counters[piece] += 1;
-    else if (last && piece.number === 1) this.link.send(last.datagrams, origin);
+    const fragment = last ? decrypt(header, datagram, last.requestCipher) : 'unexpected';
+    if (typeof fragment === 'string') this.context.counters[fragment] += 1;
+    else if (last && fragment.number === 1) this.path.send(last.datagrams, origin);
   }
 
   #open(header: Header, datagram: Uint8Array, reassembly: Reassembly): Message | undefined {
-    const piece = decrypt(header, datagram, this.#requireProtection().theirs);
-    if (typeof piece === 'string') return void (this.context.counters[piece] += 1);
-    const content = reassembly.add(piece);
+    const fragment = decrypt(header, datagram, this.#requireProtection().theirs);
+    if (typeof fragment === 'string') return void (this.context.counters[fragment] += 1);
+    const content = reassembly.add(fragment);
     return content && new Message(header, content);
   }
 
   #encrypt({ content }: Message): Uint8Array[] {
     const randomBytes = (length: number): Uint8Array => this.context.randomBytes(length);
-    return encrypt(content, this.#requireProtection().ours, this.link.maxMessageBytes, randomBytes);
+    return encrypt(content, this.#requireProtection().ours, this.path.maxMessageBytes, randomBytes);
   }
 
   #requireProtection(): Protection {

@@ -9,7 +9,7 @@ export class Liveness {
   heardAtMs: number;
   #sampledAtMs: number;
   readonly #packetsIn = new WeakMap<ChildSa, number>();
-  #probedAtMs: number;
+  #checkedAtMs: number;
   #hasStrayed = false;
   #hasReceived = false;
   #sendingSinceMs = Infinity;
@@ -18,15 +18,15 @@ export class Liveness {
     private readonly intervalMs: number,
     nowMs: number,
   ) {
-    this.heardAtMs = this.#sampledAtMs = this.#probedAtMs = nowMs;
+    this.heardAtMs = this.#sampledAtMs = this.#checkedAtMs = nowMs;
   }
 
-  get probeDueMs(): number {
-    const sinceMs = Math.min(this.heardAtMs, this.#hasStrayed ? this.#probedAtMs : Infinity);
+  get checkDueMs(): number {
+    const sinceMs = Math.min(this.heardAtMs, this.#hasStrayed ? this.#checkedAtMs : Infinity);
     return sinceMs === -Infinity ? 0 : sinceMs + this.intervalMs;
   }
 
-  /** Twice an interval, so that steady traffic makes probes needless. */
+  /** Twice an interval, so that steady traffic makes checks needless. */
   get sampleDueMs(): number {
     return this.#sampledAtMs + Math.min(this.intervalMs / 2, LONGEST_SAMPLE_INTERVAL_MS);
   }
@@ -36,7 +36,7 @@ export class Liveness {
     return !this.#hasReceived && this.#sampledAtMs - this.#sendingSinceMs >= UNANSWERED_MS;
   }
 
-  /** Makes a probe due now. */
+  /** Makes a check due now. */
   doubt(): void {
     this.heardAtMs = -Infinity;
   }
@@ -46,9 +46,9 @@ export class Liveness {
     this.#hasStrayed = true;
   }
 
-  noteProbe(nowMs: number): void {
+  noteCheck(nowMs: number): void {
     this.#hasStrayed = false;
-    this.#probedAtMs = nowMs;
+    this.#checkedAtMs = nowMs;
   }
 
   /** New packets may have come right after the last sample, so that is all that they prove. */

@@ -1,4 +1,4 @@
-// The way to a peer: addresses, ports, and any NAT between (RFC 7296 §2.23, RFC 3948).
+// The path of an IKE SA: addresses, ports, and any NAT between (RFC 7296 §2.23, RFC 3948).
 import { createHash } from 'node:crypto';
 import { addressToBytes, familyOf } from '../../address.js';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ip/header.js';
@@ -12,7 +12,7 @@ import { Notify } from '../message/numbers.js';
 import { notify } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import type { Ends } from '../settings.js';
-import type { Context } from './context.js';
+import type { IkeContext } from './context.js';
 
 export const NON_ESP_MARKER = new Uint8Array(4);
 export const KEEPALIVE = uint8s(0xff);
@@ -20,20 +20,20 @@ export const KEEPALIVE = uint8s(0xff);
 const FRAGMENT_THRESHOLD_BYTES = 1280;
 const SMALLEST_THRESHOLD_BYTES = 576;
 
-export type Origin = Pick<Datagram, 'local' | 'remote'>;
+export type Endpoints = Pick<Datagram, 'local' | 'remote'>;
 
 /** Answers go back the way their request came (RFC 7296 §2.11). */
 export function sendMessage(
-  context: Context,
+  context: IkeContext,
   message: Uint8Array,
-  { local, remote }: Origin,
+  { local, remote }: Endpoints,
   via?: string,
 ): void {
   const bytes = local.port === IKE_PORT ? message : concat(NON_ESP_MARKER, message);
   context.options.send({ bytes, local, remote }, via);
 }
 
-export class Link implements Origin {
+export class IkePath implements Endpoints {
   local: Endpoint;
   remote: Endpoint;
   via?: string;
@@ -48,8 +48,8 @@ export class Link implements Origin {
   lastSentMs = 0;
 
   constructor(
-    private readonly context: Context,
-    { local, remote }: Origin,
+    private readonly context: IkeContext,
+    { local, remote }: Endpoints,
   ) {
     this.local = local;
     this.remote = remote;
@@ -68,7 +68,7 @@ export class Link implements Origin {
     return (this.hasNat || this.forcesUdp) && this.local.port !== IKE_PORT;
   }
 
-  get path(): Path {
+  get childPath(): Path {
     const udp = { localPort: this.local.port, remotePort: this.remote.port };
     return this.usesUdp ? { udp, ...this.ends } : this.ends;
   }
@@ -88,7 +88,7 @@ export class Link implements Origin {
     );
   }
 
-  send(messages: readonly Uint8Array[], origin: Origin = this): void {
+  send(messages: readonly Uint8Array[], origin: Endpoints = this): void {
     this.lastSentMs = this.context.nowMs;
     for (const message of messages) sendMessage(this.context, message, origin, this.via);
   }
@@ -120,7 +120,7 @@ export class Link implements Origin {
     return true;
   }
 
-  moveTo({ local, remote }: Origin): void {
+  moveTo({ local, remote }: Endpoints): void {
     this.local = local;
     this.remote = remote;
   }
@@ -132,7 +132,7 @@ export class Link implements Origin {
     });
   }
 
-  leadsTo({ local, remote }: Origin): boolean {
+  leadsTo({ local, remote }: Endpoints): boolean {
     return isSame(local, this.local) && isSame(remote, this.remote);
   }
 
@@ -140,7 +140,7 @@ export class Link implements Origin {
    * Follows a new, authentic packet from elsewhere, and says whether it did. RFC 7296 §2.23 advises
    * against following from behind a NAT; a responder does all the same, as containers must.
    */
-  follow(origin: Origin, isResponder: boolean): boolean {
+  follow(origin: Endpoints, isResponder: boolean): boolean {
     const { local, remote } = origin;
     const mayMove = this.usesUdp
       ? this.isRemoteBehindNat && local.port !== IKE_PORT && (isResponder || !this.isLocalBehindNat)

@@ -5,21 +5,21 @@ import type { ByRole } from '../negotiation/keys.js';
 import type { ChildSa } from './child-sa.js';
 import type { IkeSa } from './ike-sa.js';
 
-/** A rekey of ours, which the peer's rekey of the same SA may cross (RFC 7296 §2.8.1, §2.8.2). */
-export class Rekeying {
+/** A rekey of ours, with which the peer's rekey of the same SA may collide (RFC 7296 §2.8.1, §2.8.2). */
+export class OwnRekey {
   #isDecided = false;
-  #rivalNonce?: Uint8Array;
+  #collidingNonce?: Uint8Array;
 
   /** Called as we answer the peer's rekey. Once our own is answered, that comes too late. */
-  meet(nonces: ByRole<Uint8Array>): void {
+  collideWith(nonces: ByRole<Uint8Array>): void {
     if (this.#isDecided) throw temporary('we have just rekeyed this SA ourselves');
-    this.#rivalNonce = lowestNonce(nonces);
+    this.#collidingNonce = lowestNonce(nonces);
   }
 
   /** Called when the peer has accepted our rekey. Returns whether what it makes is to stay. */
   wins(nonces: ByRole<Uint8Array>): boolean {
     this.#isDecided = true;
-    return this.#rivalNonce === undefined || isLower(this.#rivalNonce, lowestNonce(nonces));
+    return this.#collidingNonce === undefined || isLower(this.#collidingNonce, lowestNonce(nonces));
   }
 }
 

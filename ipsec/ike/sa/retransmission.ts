@@ -5,8 +5,8 @@ import type { IkeError } from '../message/errors.js';
 import type { Message } from '../message/message.js';
 import { Exchange, nameOf } from '../message/numbers.js';
 import { Timer } from './clock.js';
-import type { Context } from './context.js';
-import type { Link } from './path.js';
+import type { IkeContext } from './context.js';
+import type { IkePath } from './path.js';
 
 /** Together these fit about eleven tries into the timeout, which rides out 20% loss each way. */
 const FIRST_DELAY_SHARE = 1 / 40;
@@ -32,22 +32,22 @@ export class PendingRequest {
   #isSlow = false;
 
   constructor(
-    private readonly context: Context,
-    private readonly link: Link,
+    private readonly context: IkeContext,
+    private readonly path: IkePath,
     readonly message: Message,
     private readonly datagrams: readonly Uint8Array[],
     readonly outcomes: Outcomes,
   ) {
     this.#timer = new Timer(context.clock, () => this.#onDue());
     this.#sentAtMs = context.nowMs;
-    const delayMs = Math.max(link.timeoutMs * FIRST_DELAY_SHARE, SHORTEST_FIRST_DELAY_MS);
+    const delayMs = Math.max(path.timeoutMs * FIRST_DELAY_SHARE, SHORTEST_FIRST_DELAY_MS);
     this.#delayMs = Math.min(delayMs, LONGEST_FIRST_DELAY_MS);
   }
 
   send(): void {
     const { nowMs } = this.context;
-    this.#timer.setAt(Math.min(nowMs + this.#delayMs, this.#sentAtMs + this.link.timeoutMs));
-    this.link.send(this.datagrams);
+    this.#timer.setAt(Math.min(nowMs + this.#delayMs, this.#sentAtMs + this.path.timeoutMs));
+    this.path.send(this.datagrams);
   }
 
   stop(): void {
@@ -56,7 +56,7 @@ export class PendingRequest {
 
   #onDue(): void {
     const waitedMs = this.context.nowMs - this.#sentAtMs;
-    if (waitedMs >= this.link.timeoutMs) return this.outcomes.fail(this.#silence());
+    if (waitedMs >= this.path.timeoutMs) return this.outcomes.fail(this.#silence());
     this.#delayMs *= DELAY_GROWTH;
     this.send();
     if (this.#isSlow || waitedMs < SLOW_AFTER_MS) return;
@@ -66,7 +66,7 @@ export class PendingRequest {
 
   #silence(): IkeError {
     const { exchange } = this.message.header;
-    const { address, port } = this.link.remote;
+    const { address, port } = this.path.remote;
     const silence = `${nameOf(Exchange, exchange)} gets no answer from ${address} on UDP port ${port}`;
     switch (exchange) {
       case Exchange.IKE_SA_INIT:

@@ -2,26 +2,26 @@
 // the Child SAs that they hold. The children belong to the session, so no rekey has to move them.
 import type { IkeConnection } from '../connections/connection.js';
 import type { FollowUp } from '../exchanges/create-child-sa.js';
-import { serve } from '../exchanges/incoming-requests.js';
-import { agendaOf } from '../exchanges/next-exchange.js';
+import { answerRequests } from '../exchanges/incoming-requests.js';
+import { pendingExchanges } from '../exchanges/next-exchange.js';
 import { FatalError } from '../message/errors.js';
 import type { IkeError, Problem } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
 import { isPutOff } from '../negotiation/failures.js';
 import type { Role } from '../negotiation/keys.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import { Backoff } from './backoff.js';
 import type { ChildSa } from './child-sa.js';
 import { Timer } from './clock.js';
-import type { Context } from './context.js';
-import type { IkeSa, SaOwner } from './ike-sa.js';
+import type { IkeContext } from './context.js';
+import type { IkeSa, IkeSaOwner } from './ike-sa.js';
 import { Liveness } from './liveness.js';
-import type { Link, Origin } from './path.js';
+import type { Endpoints, IkePath } from './path.js';
 import type { Peer } from './peer.js';
 import { RekeyCommands } from './rekey.js';
-import type { Rekeying } from './rekey.js';
-import type { Runner, Task } from './task.js';
-import type { Demand } from './wanted-child.js';
+import type { OwnRekey } from './rekey.js';
+import type { Task, TaskRunner } from './task.js';
+import type { WantedChild } from './wanted-child.js';
 
 /** How long an IKE SA that is not the current one waits for its Delete. */
 const SPARE_SA_MS = 60_000;
@@ -38,19 +38,19 @@ const OUT_OF_STEP = {
 };
 
 /** How the session came about. */
-export interface SessionOrigin {
+export interface HandshakeSummary {
   readonly role: Role;
   readonly startedAtMs: number;
   readonly lowestNonce: Uint8Array;
   readonly certificates: readonly Uint8Array[];
 }
 
-export interface Chore {
+export interface PendingExchange {
   readonly dueMs: number;
   /** While a Child SA is being made or deleted, the IKE SA is not rekeyed (RFC 7296 §2.25.1). */
   readonly concernsChild?: boolean;
   /** What a new Child SA is asked for. */
-  readonly creates?: Traffic;
+  readonly creates?: TrafficSelectors;
   /** Paces its retries. */
   readonly backoff?: Backoff;
   start(): Task;
@@ -58,17 +58,17 @@ export interface Chore {
   finish?(error?: IkeError): void;
 }
 
-export interface Job {
-  readonly chore: Chore;
+export interface RunningExchange {
+  readonly exchange: PendingExchange;
   readonly sa: IkeSa;
-  readonly runner: Runner;
+  readonly runner: TaskRunner;
   /** The peer's Delete can overtake the answer that tells us of the Child SA. */
   readonly deletedSpis: Set<number>;
 }
 
-export class Session implements SaOwner {
-  readonly context: Context;
-  readonly link: Link;
+export class Session implements IkeSaOwner {
+  readonly context: IkeContext;
+  readonly path: IkePath;
   readonly establishedAtMs: number;
   /** When its handshake began, by the calendar. */
   readonly startedAtEpochMs: number;
@@ -79,16 +79,16 @@ export class Session implements SaOwner {
   rekeyDueMs = 0;
   /** By the calendar, when the first certificate of either end expires. No rekey moves it. */
   notAfterMs = Infinity;
-  /** Child SAs that only the peer still holds. */
-  orphans: Deletion[] = [];
+  /** For Child SAs that only the peer still holds. */
+  pendingDeletes: Deletion[] = [];
 
   /** Our exchange under way. None begins while we are in the middle of answering one. */
-  job?: Job;
+  running?: RunningExchange;
   answering = 0;
   followUp?: FollowUp;
   /** Our rekey of the IKE SA while it runs, and what the peer's rekey made meanwhile. */
-  rekeying?: Rekeying;
-  rival?: IkeSa;
+  ownRekey?: OwnRekey;
+  collidingSa?: IkeSa;
 
   readonly #sas = new Set<IkeSa>();
   readonly #timer: Timer;
@@ -99,14 +99,14 @@ export class Session implements SaOwner {
     readonly peer: Peer,
     /** The current IKE SA. */
     public sa: IkeSa,
-    readonly origin: SessionOrigin,
-    readonly demands: readonly Demand[],
+    readonly handshake: HandshakeSummary,
+    readonly wantedChildren: readonly WantedChild[],
   ) {
     this.context = sa.context;
-    this.link = sa.link;
+    this.path = sa.path;
     this.establishedAtMs = this.context.nowMs;
     this.startedAtEpochMs =
-      this.context.clock.epochMs - (this.establishedAtMs - origin.startedAtMs);
+      this.context.clock.epochMs - (this.establishedAtMs - handshake.startedAtMs);
     this.liveness = new Liveness(connection.settings.liveness.intervalMs, this.establishedAtMs);
     this.rekeyBackoff = new Backoff(this.context);
     this.#timer = new Timer(this.context.clock, () => this.advance());
@@ -123,16 +123,16 @@ export class Session implements SaOwner {
   }
 
   /** Transport mode protects the outer addresses themselves, so it cannot follow a peer to another. */
-  get isStranded(): boolean {
-    return this.demands.some(
+  get mustReconnect(): boolean {
+    return this.wantedChildren.some(
       ({ settings, ends }) =>
-        settings.mode === 'transport' && ends.remote !== this.link.remote.address,
+        settings.mode === 'transport' && ends.remote !== this.path.remote.address,
     );
   }
 
   /** Called once IKE_AUTH is over. */
   start(): void {
-    if (!this.isOver) this.#serve(this.sa);
+    if (!this.isOver) this.#answerOn(this.sa);
     this.advance();
   }
 
@@ -141,7 +141,7 @@ export class Session implements SaOwner {
     if (this.#sas.size === MAX_SAS) [...this.#sas].find((other) => other !== this.sa)?.close();
     this.#own(sa);
     sa.closeIn(SPARE_SA_MS);
-    this.#serve(sa);
+    this.#answerOn(sa);
   }
 
   adopt(sa: IkeSa): void {
@@ -151,15 +151,15 @@ export class Session implements SaOwner {
     this.sa.closeIn(SPARE_SA_MS);
     this.sa = sa;
     sa.closeIn(Infinity);
-    this.rival = undefined;
+    this.collidingSa = undefined;
     this.rekeyDueMs = nowMs + rekeyMs * this.context.between(EARLIEST_REKEY_SHARE, 1);
     this.#expiry = { atMs: nowMs + lifetimeMs, why: EXPIRED };
     this.rekeyBackoff.reset();
   }
 
-  adoptRival(): void {
-    if (this.rival?.isClosed === false) this.adopt(this.rival);
-    this.rival = undefined;
+  adoptCollidingSa(): void {
+    if (this.collidingSa?.isClosed === false) this.adopt(this.collidingSa);
+    this.collidingSa = undefined;
   }
 
   rekey(done: (failure?: string) => void): void {
@@ -187,55 +187,57 @@ export class Session implements SaOwner {
   /** Does what is due, and sets the timer for what is not. */
   advance(): void {
     const { nowMs, epochMs } = this.context.clock;
-    if (!this.isOver && epochMs > this.notAfterMs) this.connection.judgeAgain(this);
+    if (!this.isOver && epochMs > this.notAfterMs) this.connection.revalidate(this);
     if (this.isOver) return;
     if (nowMs >= this.#expiry.atMs) return this.end(this.#expiry.why, 'delete');
     // If the calendar is stepped, the next sample of liveness brings us back here.
     const outOfDateAtMs = nowMs + (this.notAfterMs - epochMs) + 1;
-    let wakeAtMs = Math.min(this.#expiry.atMs, outOfDateAtMs, this.#keepUp(nowMs));
-    let due: Chore | undefined;
-    for (const chore of this.job || this.answering || this.followUp ? [] : agendaOf(this)) {
-      if (chore.dueMs <= nowMs) {
-        due = chore;
+    let wakeAtMs = Math.min(this.#expiry.atMs, outOfDateAtMs, this.#maintain(nowMs));
+    let due: PendingExchange | undefined;
+    for (const exchange of this.running || this.answering || this.followUp
+      ? []
+      : pendingExchanges(this)) {
+      if (exchange.dueMs <= nowMs) {
+        due = exchange;
         break;
       }
-      wakeAtMs = Math.min(wakeAtMs, chore.dueMs);
+      wakeAtMs = Math.min(wakeAtMs, exchange.dueMs);
     }
     this.#timer.setAt(wakeAtMs);
     if (due) this.#begin(due);
-    else if (!this.job) this.commands.settle(this.sa);
+    else if (!this.running) this.commands.settle(this.sa);
   }
 
   /** Takes the Child SAs along to a new path or path MTU. */
   refreshPath(): void {
-    const { link } = this;
-    link.pathMtu = this.connection.host.pathMtu(link.ends);
+    const { path } = this;
+    path.pathMtu = this.connection.host.pathMtu(path.ends);
     for (const { installed } of this.children)
-      this.context.keying.move(installed, link.path, link.pathMtu);
+      this.context.keying.move(installed, path.childPath, path.pathMtu);
     this.connection.host.onChange();
   }
 
-  follow(origin: Origin): void {
-    if (this.link.leadsTo(origin)) return;
-    if (!this.link.follow(origin, this.origin.role === 'responder'))
+  follow(origin: Endpoints): void {
+    if (this.path.leadsTo(origin)) return;
+    if (!this.path.follow(origin, this.handshake.role === 'responder'))
       return this.liveness.noteStray();
     const { address, port } = origin.remote;
     this.connection.host.log('info', 'the peer has moved', { remote: address, port });
     this.refreshPath();
-    if (this.isStranded) this.advanceSoon();
+    if (this.mustReconnect) this.advanceSoon();
   }
 
-  onHeard(origin: Origin): void {
+  onHeard(origin: Endpoints): void {
     this.liveness.heardAtMs = this.context.nowMs;
     this.follow(origin);
   }
 
   onClosed(sa: IkeSa): void {
     this.#sas.delete(sa);
-    if (this.job?.sa === sa) this.job = undefined;
+    if (this.running?.sa === sa) this.running = undefined;
     if (this.followUp?.sa === sa) this.followUp.end();
     // A peer that deletes the old SA while our rekey is unanswered has finished its own (§2.8.2).
-    if (sa === this.sa && !this.isOver) this.adoptRival();
+    if (sa === this.sa && !this.isOver) this.adoptCollidingSa();
     if (sa === this.sa) this.end(PEER_CLOSED, 'abandon');
     else this.advanceSoon();
   }
@@ -246,7 +248,7 @@ export class Session implements SaOwner {
     this.isOver = true;
     this.#timer.clear();
     this.followUp?.end();
-    const runner = this.job?.runner;
+    const runner = this.running?.runner;
     for (const sa of [...this.#sas]) sa[how]();
     runner?.cancel();
     for (const child of this.children) this.peer.children.remove(child);
@@ -260,44 +262,44 @@ export class Session implements SaOwner {
     this.#sas.add(sa);
   }
 
-  #serve(sa: IkeSa): void {
-    sa.prepare(serve(this, sa), (error) => error && this.end(error, 'abandon')).start();
+  #answerOn(sa: IkeSa): void {
+    sa.prepare(answerRequests(this, sa), (error) => error && this.end(error, 'abandon')).start();
   }
 
   /** The duties that need no exchange. Returns when they are next due. */
-  #keepUp(nowMs: number): number {
-    const { children, liveness, link } = this;
+  #maintain(nowMs: number): number {
+    const { children, liveness, path } = this;
     this.peer.promote();
-    if (nowMs >= Math.min(liveness.sampleDueMs, liveness.probeDueMs)) {
+    if (nowMs >= Math.min(liveness.sampleDueMs, liveness.checkDueMs)) {
       liveness.sample(children, nowMs);
       this.connection.onSampled(this);
     }
-    const needsKeepalives = link.isLocalBehindNat && link.usesUdp;
-    if (needsKeepalives && nowMs >= link.lastSentMs + KEEPALIVE_MS) link.sendKeepalive();
+    const needsKeepalives = path.isLocalBehindNat && path.usesUdp;
+    if (needsKeepalives && nowMs >= path.lastSentMs + KEEPALIVE_MS) path.sendKeepalive();
     const standby = children.filter(({ sendRank, state }) => sendRank === 0 && state === 'live');
     return Math.min(
       liveness.sampleDueMs,
-      needsKeepalives ? link.lastSentMs + KEEPALIVE_MS : Infinity,
+      needsKeepalives ? path.lastSentMs + KEEPALIVE_MS : Infinity,
       ...standby.map(({ standbyUntilMs }) => standbyUntilMs),
     );
   }
 
-  #begin(chore: Chore): void {
+  #begin(exchange: PendingExchange): void {
     const { sa } = this;
-    const runner = sa.prepare(chore.start(), (error) => this.#finish(chore, sa, error));
-    this.job = { chore, sa, runner, deletedSpis: new Set() };
+    const runner = sa.prepare(exchange.start(), (error) => this.#finish(exchange, sa, error));
+    this.running = { exchange, sa, runner, deletedSpis: new Set() };
     runner.start();
   }
 
-  #finish(chore: Chore, sa: IkeSa, error?: IkeError): void {
-    this.job = undefined;
+  #finish(exchange: PendingExchange, sa: IkeSa, error?: IkeError): void {
+    this.running = undefined;
     if (error instanceof FatalError) {
       if (sa === this.sa) return this.end(error, 'abandon');
       sa.close();
-    } else if (chore.backoff?.hasStalled(isPutOff(error))) {
+    } else if (exchange.backoff?.hasStalled(isPutOff(error))) {
       return this.end(OUT_OF_STEP, 'delete');
     } else {
-      chore.finish?.(error);
+      exchange.finish?.(error);
     }
     this.advance();
   }

@@ -22,7 +22,7 @@ export function* atEnd(run: () => void): Task {
   yield { run };
 }
 
-export class Runner {
+export class TaskRunner {
   readonly #cleanups: Cleanup[] = [];
   #isStepping = false;
   #isOver = false;

@@ -8,27 +8,27 @@ import {
   pairsOf,
   trafficBetween,
 } from '../negotiation/traffic-selectors.js';
-import type { Traffic } from '../negotiation/traffic-selectors.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings, ConnectionHost, Ends } from '../settings.js';
 import { Backoff } from './backoff.js';
 import type { ChildSet } from './child-sa.js';
-import type { Context } from './context.js';
+import type { IkeContext } from './context.js';
 
-const NO_TRAFFIC: Traffic = { local: [], remote: [] };
+const NO_TRAFFIC: TrafficSelectors = { local: [], remote: [] };
 
-export class Demand {
+export class WantedChild {
   readonly backoff: Backoff;
-  readonly configured: Traffic;
+  readonly configured: TrafficSelectors;
   /** As much of that as the mode can carry to this peer. */
-  readonly allowed: Traffic;
+  readonly allowed: TrafficSelectors;
   /** A packet that found no Child SA. */
-  trigger?: Traffic;
-  readonly #pairs: readonly Traffic[];
+  trigger?: TrafficSelectors;
+  readonly #pairs: readonly TrafficSelectors[];
   /** What the peer has refused since the last pause. */
-  #refused: Traffic[] = [];
+  #refused: TrafficSelectors[] = [];
 
   constructor(
-    context: Context,
+    context: IkeContext,
     readonly settings: ChildSettings,
     private readonly host: ConnectionHost,
     readonly ends: Ends,
@@ -49,12 +49,12 @@ export class Demand {
   }
 
   /** The pairs of subnets that have no Child SA. */
-  missing(children: readonly ChildSet[]): Traffic[] {
+  missing(children: readonly ChildSet[]): TrafficSelectors[] {
     return this.#pairs.filter((pair) => !children.some((set) => set.serves(pair)));
   }
 
   /** What to ask for next, if anything. */
-  nextAsk(children?: ChildSet): Traffic | undefined {
+  nextSelectors(children?: ChildSet): TrafficSelectors | undefined {
     const missing = this.missing(children ? [children] : []);
     const { selectors } = this.settings;
     const { local, remote } = this.allowed;
@@ -63,34 +63,34 @@ export class Demand {
       this.#pairs.length > 1 &&
       Math.max(local.length, remote.length) <= MAX_SELECTORS;
     const whole = mayCombine && missing.length === this.#pairs.length ? [this.allowed] : [];
-    const asks = mayCombine && selectors === 'combined' ? whole : [...whole, ...missing];
-    const untried = asks.filter((ask) => !this.#refused.includes(ask));
+    const requests = mayCombine && selectors === 'combined' ? whole : [...whole, ...missing];
+    const untried = requests.filter((requested) => !this.#refused.includes(requested));
     const { trigger } = this;
     if (trigger === undefined) return untried.at(0);
     return (
-      untried.find((ask) => overlaps(ask, trigger)) ??
+      untried.find((requested) => overlaps(requested, trigger)) ??
       this.#narrowedAway(trigger, children) ??
       untried.at(0)
     );
   }
 
   /** Returns whether all has now been tried, so that a pause begins. */
-  refuse(ask: Traffic, children: ChildSet): boolean {
+  refuse(requested: TrafficSelectors, children: ChildSet): boolean {
     this.trigger = undefined;
-    this.#refused.push(ask);
+    this.#refused.push(requested);
     return this.pauseIfAllTried(children);
   }
 
   /** What was refused is asked for again after the pause, however the last of the others ended. */
   pauseIfAllTried(children: ChildSet): boolean {
-    if (this.#refused.length === 0 || this.nextAsk(children) !== undefined) return false;
+    if (this.#refused.length === 0 || this.nextSelectors(children) !== undefined) return false;
     this.#refused = [];
     this.backoff.fail();
     return true;
   }
 
   /** The peer may have another Child SA for a packet outside the first: name it (RFC 7296 §2.9). */
-  #narrowedAway(trigger: Traffic, children?: ChildSet): Traffic | undefined {
+  #narrowedAway(trigger: TrafficSelectors, children?: ChildSet): TrafficSelectors | undefined {
     const pair = this.#pairs.find((each) => overlaps(each, trigger));
     if (!pair || !children?.serves(pair)) return undefined;
     if (children.all.some(({ state, terms }) => state === 'live' && covers(terms, trigger)))

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { Rekeying } from '#ipsec/ike/sa/rekey.js';
+import { OwnRekey } from '#ipsec/ike/sa/rekey.js';
 import { range } from '../support/packets.js';
 import {
   assertAgreement,
@@ -33,9 +33,9 @@ t.test('of two rekeys, the one with the lowest of the four nonces loses', async 
     responder: Buffer.of(responder),
   });
   const wins = (ours, theirs) => {
-    const rekeying = new Rekeying();
-    rekeying.meet(theirs);
-    return rekeying.wins(ours);
+    const ownRekey = new OwnRekey();
+    ownRekey.collideWith(theirs);
+    return ownRekey.wins(ours);
   };
   t.same([wins(nonces(2, 3), nonces(9, 1)), wins(nonces(9, 1), nonces(2, 3))], [true, false]);
 });

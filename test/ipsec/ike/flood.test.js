@@ -71,27 +71,30 @@ t.test(
   },
 );
 
-t.test('strangers that return cookies are held to 256 an address and 1024 in all', async (t) => {
-  const world = new World();
-  const g = startEnd(world, 'g', OPEN);
-  const knock = flooder(world);
-  for (const [count, addressFor, limit] of [
-    [300, () => addressOf(0), 256],
-    [1000, addressOf, 1024],
-  ]) {
-    for (const number of range(count)) {
-      knock(addressFor(number), { receives: true });
-      world.run(1);
+t.test(
+  'unauthenticated peers that return cookies are held to 256 an address and 1024 in all',
+  async (t) => {
+    const world = new World();
+    const g = startEnd(world, 'g', OPEN);
+    const knock = flooder(world);
+    for (const [count, addressFor, limit] of [
+      [300, () => addressOf(0), 256],
+      [1000, addressOf, 1024],
+    ]) {
+      for (const number of range(count)) {
+        knock(addressFor(number), { receives: true });
+        world.run(1);
+      }
+      t.equal(g.ike.inventory.sas, limit);
     }
-    t.equal(g.ike.inventory.sas, limit);
-  }
-  const p = startEnd(world, 'p', CALLING);
-  world.run(31_000);
-  assertAgreement({ world, g, p });
-  t.ok(g.log.length < 40);
-});
+    const p = startEnd(world, 'p', CALLING);
+    world.run(31_000);
+    assertAgreement({ world, g, p });
+    t.ok(g.log.length < 40);
+  },
+);
 
-t.test('strangers cannot fill the crypto queue', async (t) => {
+t.test('unauthenticated peers cannot fill the crypto queue', async (t) => {
   const world = new World();
   startEnd(world, 'g', OPEN);
   const knock = flooder(world);
@@ -126,7 +129,7 @@ t.test('a cookie holds for one address and SPI, and for two minutes at most', as
   t.ok(isAskedAgain(Object.assign(twin(), late)));
 });
 
-t.test('refused strangers get short answers, and few lines in the log', async (t) => {
+t.test('refused unauthenticated peers get short answers, and few lines in the log', async (t) => {
   const world = new World();
   const g = startEnd(world, 'g', { child: { start: 'wait' } });
   const knock = flooder(world);

@@ -1,17 +1,17 @@
 import t from 'tap';
-import { Launcher } from '#ipsec/ike/connections/initiation-limit.js';
+import { InitiationLimit } from '#ipsec/ike/connections/initiation-limit.js';
 import { Clock } from '#ipsec/ike/sa/clock.js';
 
-function launchMany() {
+function initiateMany() {
   const clock = new Clock();
-  const launcher = new Launcher(clock);
+  const limit = new InitiationLimit(clock);
   const started = [];
-  for (let count = 0; count < 1000; count++) launcher.enqueue((done) => started.push(done));
-  return { clock, launcher, started };
+  for (let count = 0; count < 1000; count++) limit.enqueue((done) => started.push(done));
+  return { clock, limit, started };
 }
 
 t.test('silent peers give up their turns after a second', async (t) => {
-  const { clock, started } = launchMany();
+  const { clock, started } = initiateMany();
   clock.tick(950, 0);
   t.equal(started.length, 128);
   clock.tick(1000, 0);
@@ -21,10 +21,10 @@ t.test('silent peers give up their turns after a second', async (t) => {
 });
 
 t.test('a slow hub gets one new handshake for each that it finishes', async (t) => {
-  const { clock, launcher, started } = launchMany();
+  const { clock, limit, started } = initiateMany();
   for (let index = 0; index < 20; index++) {
     clock.tick(500 * index, 0);
-    launcher.noteSuccess();
+    limit.noteSuccess();
     started[index]();
   }
   t.equal(started.length, 148);

@@ -16,14 +16,14 @@ function sizesFor(bytes) {
   return { cipher: { keyBytes: bytes / 2 - 20, saltBytes: 4 }, integrity: { keyBytes: 16 } };
 }
 
-function inOrder({ derivation, traffic: { initiator, responder }, proof }) {
-  const traffic = [
+function inOrder({ derivation, bySender: { initiator, responder }, authentication }) {
+  const senders = [
     initiator.integrity,
     responder.integrity,
     initiator.encryption,
     responder.encryption,
   ];
-  return toHex(derivation, ...traffic, proof.initiator, proof.responder);
+  return toHex(derivation, ...senders, authentication.initiator, authentication.responder);
 }
 
 t.test('prf+ gives what NIST does', async (t) => {

@@ -184,10 +184,10 @@ t.test(
     for (const change of changes) {
       const { g, script } = startScript();
       script.init();
-      const [id, [, proof], ...child] = script.authPayloads();
+      const [id, [, auth], ...child] = script.authPayloads();
       const response = script.request(AUTH, [
         id,
-        ...change(proof).map((body) => [Type.auth, body]),
+        ...change(auth).map((body) => [Type.auth, body]),
         ...child,
       ]);
       t.same([response.length, errorsOf(response)], [1, [AUTHENTICATION_FAILED]]);
@@ -258,8 +258,8 @@ t.test('a responder that asks for a Child SA in place of authenticating gets non
 
 t.test('an unauthenticated Delete or error notice is ignored', async (t) => {
   const { world, g, script } = connectScript();
-  const stranger = new Script(new World(2));
-  Object.assign(stranger, { spis: script.spis, keys: { out: Buffer.alloc(36) } });
+  const forger = new Script(new World(2));
+  Object.assign(forger, { spis: script.spis, keys: { out: Buffer.alloc(36) } });
   for (const payload of [
     DELETE_IKE_SA,
     deleteOf(0x1000),
@@ -272,8 +272,8 @@ t.test('an unauthenticated Delete or error notice is ignored', async (t) => {
       { exchange: INFO, id: 0, isResponse: true },
       { exchange: INIT, id: 0, isResponse: true },
     ]) {
-      script.send(stranger.plain(fields, [payload]));
-      script.send(stranger.seal(fields, [payload]));
+      script.send(forger.plain(fields, [payload]));
+      script.send(forger.seal(fields, [payload]));
     }
   }
   world.run(100);
