@@ -12,6 +12,9 @@ const MAY_IMPORT = {
   gateway: ['ocf', 'drivers', 'ipsec', 'config'],
 };
 
+/** The folders of ipsec/ike/, lowest first. Each may import only those before it. */
+const IKE_LAYERS = ['message', 'negotiation', 'sa', 'exchanges', 'connections'];
+
 const NO_IO = 'ipsec/ does no I/O: time and randomness come in, packets and events go out.';
 const IO_MODULES = {
   regex: '^((node:)?(fs|net|dgram|dns|http|timers|child_process|worker_threads)(/.*)?|winston)$',
@@ -19,7 +22,7 @@ const IO_MODULES = {
 };
 const IO_GLOBALS = ['setTimeout', 'setInterval', 'setImmediate', 'performance', 'process'];
 
-function layering(folder) {
+function forbiddenTo(folder) {
   const forbidden = Object.keys(MAY_IMPORT).filter(
     (other) => other !== folder && !MAY_IMPORT[folder].includes(other),
   );
@@ -28,10 +31,26 @@ function layering(folder) {
     message: `${folder}/ may not import ${other}/.`,
   }));
   if (folder === 'ipsec') patterns.push(IO_MODULES);
-  return {
-    files: [`${folder}/**/*.ts`],
-    rules: { 'no-restricted-imports': ['error', { patterns }] },
-  };
+  return patterns;
+}
+
+function restrictImports(files, patterns) {
+  return { files, rules: { 'no-restricted-imports': ['error', { patterns }] } };
+}
+
+function layering(folder) {
+  return restrictImports([`${folder}/**/*.ts`], forbiddenTo(folder));
+}
+
+/** ike.ts is above all layers. api.ts and settings.ts are just above the lowest. */
+function ikeLayering(layer, index) {
+  const folders = IKE_LAYERS.slice(index + 1).map((folder) => `${folder}/`);
+  const files = index === 0 ? ['ike.js', 'api.js', 'settings.js'] : ['ike.js'];
+  const above = [...folders, ...files].map((name) => ({
+    regex: `^(\\.\\./|.*/ike/)${name}`,
+    message: `ipsec/ike/${layer}/ may not import ${name}, which is above it.`,
+  }));
+  return restrictImports([`ipsec/ike/${layer}/**/*.ts`], [...forbiddenTo('ipsec'), ...above]);
 }
 
 export default defineConfig(
@@ -57,6 +76,7 @@ export default defineConfig(
     },
   },
   Object.keys(MAY_IMPORT).map(layering),
+  IKE_LAYERS.map(ikeLayering),
   {
     files: ['ipsec/**/*.ts'],
     rules: {

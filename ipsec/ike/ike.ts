@@ -1,13 +1,16 @@
 // IKEv2 without I/O: datagrams, time and randomness come in; datagrams and Child SAs go out.
 //
-//   Ike ─ Reception       strangers, until they have authenticated
-//       └ IkeConnection   a configured tunnel, with its Dialler
+//   Ike ─ HalfOpenSas     initiators that have yet to authenticate
+//       └ IkeConnection   a configured tunnel, with its Initiator
 //         └ Peer          an identity, with its Child SAs
-//           └ Session     an authentication, with its agenda
-//             └ IkeSa     keys and message ids, on which the exchanges/ run
+//           └ Session     an authentication, which outlasts the rekeys of its IKE SA
+//             └ IkeSa     keys and message ids, on which the exchanges run
+//
+// Each folder imports only those after it: connections, exchanges, sa, negotiation, message.
 import { IKE_PORT } from '../protocols.js';
 import type { Connection, Datagram, IkeCounters, IkeOptions, KeyManager } from './api.js';
 import { IkeConnection } from './connections/connection.js';
+import type { Shared } from './connections/connection.js';
 import { HalfOpenSas, isFirstRequest } from './connections/half-open.js';
 import { InitiationLimit } from './connections/initiation-limit.js';
 import { concat } from './message/bytes.js';
@@ -17,6 +20,7 @@ import { Message } from './message/message.js';
 import { Exchange, Notify } from './message/numbers.js';
 import { Pad } from './negotiation/pad.js';
 import { IkeContext } from './sa/context.js';
+import { IkeSaTable } from './sa/ike-sa.js';
 import { KEEPALIVE, NON_ESP_MARKER } from './sa/path.js';
 import type { Endpoints } from './sa/path.js';
 import type { ConnectionHost, ConnectionSettings } from './settings.js';
@@ -26,33 +30,34 @@ const MAX_INIT_BYTES = 10_000;
 const MIN_ANSWERED_BYTES = 64;
 
 export class Ike implements KeyManager {
-  readonly #context: IkeContext;
-  readonly #pad = new Pad();
-  readonly #initiationLimit: InitiationLimit;
+  readonly #shared: Shared;
   readonly #halfOpen: HalfOpenSas;
 
   constructor(options: IkeOptions) {
-    this.#context = new IkeContext(options);
-    this.#initiationLimit = new InitiationLimit(this.#context.clock);
-    this.#halfOpen = new HalfOpenSas(this.#context, this.#pad);
+    const context = new IkeContext(options);
+    const ikeSas = new IkeSaTable(context);
+    const pad = new Pad<IkeConnection>();
+    const initiationLimit = new InitiationLimit(context.clock);
+    this.#shared = { context, ikeSas, childSas: new Map(), pad, initiationLimit };
+    this.#halfOpen = new HalfOpenSas(context, ikeSas, pad);
   }
 
   get counters(): IkeCounters {
-    return this.#context.counters;
+    return this.#shared.context.counters;
   }
 
   /** All is 0 once every connection is closed and the last half-open SA has expired. */
   get inventory(): Record<'sas' | 'children' | 'timers', number> {
-    const { sas, children, clock } = this.#context;
-    return { sas: sas.size, children: children.size, timers: clock.timerCount };
+    const { ikeSas, childSas, context } = this.#shared;
+    return { sas: ikeSas.bySpi.size, children: childSas.size, timers: context.clock.timerCount };
   }
 
   tick(nowMs: number, epochMs: number): void {
-    this.#context.clock.tick(nowMs, epochMs);
+    this.#shared.context.clock.tick(nowMs, epochMs);
   }
 
   add(settings: ConnectionSettings, host: ConnectionHost): Connection {
-    return new IkeConnection(this.#context, this.#pad, this.#initiationLimit, settings, host);
+    return new IkeConnection(this.#shared, settings, host);
   }
 
   receive({ bytes, local, remote }: Datagram): void {
@@ -69,7 +74,7 @@ export class Ike implements KeyManager {
   }
 
   #receiveOtherVersion(header: Header, datagram: Uint8Array, origin: Endpoints): void {
-    const attempt = this.#context.sas.get(header.spis.initiator);
+    const attempt = this.#shared.ikeSas.bySpi.get(header.spis.initiator);
     if (header.majorVersion < MAJOR_VERSION) {
       if (attempt?.hasKeys === false) attempt.owner?.onIkev1?.();
       else this.#halfOpen.receiveIkev1(origin);
@@ -86,7 +91,7 @@ export class Ike implements KeyManager {
     if (datagram.length > MAX_INIT_BYTES || header.messageId !== 0)
       return void (this.counters.malformed += 1);
     const message = unprotected(header, datagram);
-    const sa = this.#context.sas.get(header.spis.initiator);
+    const sa = this.#shared.ikeSas.bySpi.get(header.spis.initiator);
     if (!header.isResponse) {
       if (!isFirstRequest(message) || datagram.length < MIN_ANSWERED_BYTES)
         this.counters.malformed += 1;
@@ -103,7 +108,7 @@ export class Ike implements KeyManager {
   #receiveProtected(header: Header, datagram: Uint8Array, origin: Endpoints): void {
     const role = header.isFromInitiator ? 'responder' : 'initiator';
     const { spis } = header;
-    const sa = this.#context.sas.get(spis[role]);
+    const sa = this.#shared.ikeSas.bySpi.get(spis[role]);
     const isOurs =
       sa?.role === role &&
       sa.spis.initiator === spis.initiator &&

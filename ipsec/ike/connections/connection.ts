@@ -5,24 +5,29 @@ import type { Credentials, Validity } from '../../pki/credentials.js';
 import type { Selector } from '../../selector.js';
 import type { Connection, ConnectionReport } from '../api.js';
 import type { Authenticated, Handshake } from '../exchanges/handshake.js';
+import { answerRequests } from '../exchanges/incoming-requests.js';
+import { pendingExchanges } from '../exchanges/next-exchange.js';
 import { temporary } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
-import { rejected, subjectOf } from '../negotiation/failures.js';
+import { rejected } from '../negotiation/failures.js';
 import type { Pad } from '../negotiation/pad.js';
 import { formatProposal } from '../negotiation/proposals.js';
 import { formatTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
-import { deletionOf } from '../sa/child-sa.js';
-import type { ChildSa } from '../sa/child-sa.js';
+import type { ChildSa, ChildSaTable } from '../sa/child-sa.js';
 import type { IkeContext } from '../sa/context.js';
+import type { Closing, IkeSaTable } from '../sa/ike-sa.js';
 import type { IkePath } from '../sa/path.js';
 import { Peer } from '../sa/peer.js';
 import { Session } from '../sa/session.js';
+import type { ErrorKind, SessionExchanges, SessionOwner } from '../sa/session.js';
 import { WantedChild } from '../sa/wanted-child.js';
 import type { ChildSettings, ConnectionHost, ConnectionSettings, Ends } from '../settings.js';
 import type { InitiationLimit } from './initiation-limit.js';
 import { Initiator } from './initiator.js';
+import type { InitiatorOwner } from './initiator.js';
 import { LastErrors, oneWay, reportOf } from './report.js';
+import type { Reportable } from './report.js';
 
 /** With `remote_id: any`, whoever has the secret can make up identities. */
 const MAX_PEERS = 10_000;
@@ -32,11 +37,21 @@ const RESTARTED = { code: 'restarted', reason: 'the tunnel was restarted' };
 const ADDRESS_CHANGED = { code: 'restarted', reason: 'our address has changed' };
 const ADDRESS_LOST = { code: 'restarted', reason: 'our address has left this host' };
 
-export class IkeConnection implements Connection {
+const EXCHANGES: SessionExchanges = { pendingExchanges, answerRequests };
+
+/** What the connections of one IKE instance have in common. */
+export interface Shared {
+  readonly context: IkeContext;
+  readonly ikeSas: IkeSaTable;
+  readonly childSas: ChildSaTable;
+  readonly pad: Pad<IkeConnection>;
+  readonly initiationLimit: InitiationLimit;
+}
+
+export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, Reportable {
   readonly lastErrors: LastErrors;
   readonly initiator: Initiator;
-  /** By identity. There is one at most, unless the tunnel takes any identity. */
-  readonly peers = new Map<string, Peer>();
+  readonly peers = new Map<string, Peer<Session>>();
   isClosed = false;
   /** Children that traffic or the operator has called for, with the packet that did. */
   readonly #wanted = new Map<ChildSettings, TrafficSelectors | undefined>();
@@ -44,15 +59,13 @@ export class IkeConnection implements Connection {
   #localAddress?: string;
 
   constructor(
-    private readonly context: IkeContext,
-    private readonly pad: Pad,
-    limit: InitiationLimit,
+    private readonly shared: Shared,
     public settings: ConnectionSettings,
     readonly host: ConnectionHost,
   ) {
     this.lastErrors = new LastErrors(host);
-    this.initiator = new Initiator(context, limit, this);
-    pad.add(this);
+    this.initiator = new Initiator(shared.context, shared.ikeSas, shared.initiationLimit, this);
+    shared.pad.add(this);
   }
 
   // For the gateway
@@ -77,9 +90,9 @@ export class IkeConnection implements Connection {
 
   setCredentials(credentials: Credentials): void {
     if (this.isClosed) return;
-    this.pad.delete(this);
+    this.shared.pad.delete(this);
     this.settings = { ...this.settings, credentials };
-    this.pad.add(this);
+    this.shared.pad.add(this);
     for (const session of this.sessions) this.revalidate(session);
   }
 
@@ -90,30 +103,13 @@ export class IkeConnection implements Connection {
   }
 
   expire(installed: InstalledChild, limit: 'soft' | 'hard'): void {
-    const child = this.context.children.get(installed);
-    if (child === undefined) return;
-    const { session } = child;
-    child.isRekeyDue = true;
-    session.advanceSoon();
-    if (limit === 'soft') return;
-    if (child.state !== 'deleting') session.pendingDeletes.push(deletionOf(child));
-    const problem = {
-      code: 'expired',
-      reason: `${subjectOf(child.terms.settings)} expired before it was rekeyed`,
-    };
-    const hasFailed = child.isCurrent && child.hasFailedRekey;
-    this.loseChild(child, problem);
-    // A peer that refuses every CREATE_CHILD_SA still gives a Child SA in IKE_AUTH (RFC 7296 §2.8).
-    if (hasFailed && session.children.length === 0) session.endSoon(problem);
+    const child = this.shared.childSas.get(installed);
+    child?.owner.onExpired(child, limit);
   }
 
-  /** Without replay protection, an old packet sent from elsewhere would look new (§2.23). */
   peerMoved(installed: InstalledChild, address: string, port: number): void {
-    const child = this.context.children.get(installed);
-    if (child === undefined) return;
-    const { session, terms } = child;
-    if (!terms.settings.replayWindow || !session.path.usesUdp) return session.liveness.noteStray();
-    session.follow({ local: session.path.local, remote: { address, port } });
+    const child = this.shared.childSas.get(installed);
+    child?.owner.onPeerMoved(child, { address, port });
   }
 
   rekey(done: (failure?: string) => void): void {
@@ -138,7 +134,7 @@ export class IkeConnection implements Connection {
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.pad.delete(this);
+    this.shared.pad.delete(this);
     this.#disconnect(CLOSED, 'abandon');
     this.initiator.initiateIfDue();
   }
@@ -161,9 +157,8 @@ export class IkeConnection implements Connection {
     );
   }
 
-  /** Whether INITIAL_CONTACT would be true. */
   get isOnlyContact(): boolean {
-    return this.peers.size === 0 && this.pad.isUnique(this);
+    return this.peers.size === 0 && this.shared.pad.isUnique(this);
   }
 
   wants(child: ChildSettings): boolean {
@@ -178,18 +173,18 @@ export class IkeConnection implements Connection {
 
   wantedChildrenAt(ends: Ends): WantedChild[] {
     return this.settings.children.map((child) => {
-      const wanted = new WantedChild(this.context, child, this.host, ends);
+      const wanted = new WantedChild(this.shared.context, child, this.host, ends);
       wanted.trigger = this.#wanted.get(child);
       return wanted;
     });
   }
 
-  /** The last word before `establish`: a reload may have come while signatures were computed. */
+  /** A reload may have come while signatures were computed. */
   checkAuthorized({ identity, certificates, credentials }: Authenticated): void {
     if (this.isClosed) throw temporary('the tunnel was removed');
     const verdict =
       credentials !== this.settings.credentials &&
-      this.#recheck(certificates, this.context.clock.epochMs);
+      this.#recheck(certificates, this.shared.context.clock.epochMs);
     if (verdict && 'code' in verdict) throw rejected(verdict);
     if (this.peers.size < MAX_PEERS || this.peers.has(identityKey(identity))) return;
     throw rejected({
@@ -206,13 +201,15 @@ export class IkeConnection implements Connection {
   ): Session {
     const { sa, suite } = handshake;
     const key = identityKey(authenticated.identity);
+    const { context, childSas } = this.shared;
     const peer =
       this.peers.get(key) ??
-      new Peer(this.context, authenticated.identity, () => this.host.onChange());
+      new Peer<Session>(context, childSas, authenticated.identity, () => this.host.onChange());
     this.peers.set(key, peer);
     this.configure(sa.path);
     const session = new Session(
       this,
+      EXCHANGES,
       peer,
       sa,
       handshake.summarize(authenticated.certificates),
@@ -245,7 +242,11 @@ export class IkeConnection implements Connection {
     if (this.peers.size === 0) this.#onDown(problem);
   }
 
-  onRefusedPeer(problem: Problem, remote: string): void {
+  onRefusedResponder(): void {
+    this.initiator.release();
+  }
+
+  onRefusedInitiator(problem: Problem, remote: string): void {
     if (this.peers.size === 0)
       this.lastErrors.note('ike', {
         ...problem,
@@ -271,7 +272,7 @@ export class IkeConnection implements Connection {
       .flatMap((wanted) => wanted.missing(sets));
   }
 
-  onChildUp({ session, terms, installed }: ChildSa): void {
+  onChildUp(session: Session, { terms, installed }: ChildSa): void {
     if (this.lastErrors.get('child') && this.missingAt(session).length === 0)
       this.lastErrors.clear('child');
     const fields = {
@@ -292,6 +293,10 @@ export class IkeConnection implements Connection {
     this.host.onChange();
   }
 
+  onError(kind: ErrorKind, problem: Problem): void {
+    this.lastErrors.note(kind, problem);
+  }
+
   /** Beside another session, one may send while the other receives. */
   onSampled({ liveness, path, peer }: Session): void {
     const isAlone = this.peers.size === 1 && peer.sessions.length === 1;
@@ -304,8 +309,8 @@ export class IkeConnection implements Connection {
   }
 
   /** Removes a child. If that leaves its traffic without an SA, says why and plans a new one. */
-  loseChild(child: ChildSa, why: Problem): void {
-    const { session, terms } = child;
+  loseChild(session: Session, child: ChildSa, why: Problem): void {
+    const { terms } = child;
     const isExpected = child.state !== 'live' || child.ownRekey !== undefined;
     session.peer.children.remove(child);
     if (isExpected || session.peer.children.serves(terms)) return;
@@ -315,9 +320,9 @@ export class IkeConnection implements Connection {
   }
 
   /** The peer has forgotten a child, so we make another, whoever made the first (§2.25). */
-  replaceLostChild(child: ChildSa, why: Problem): void {
+  replaceLostChild(session: Session, child: ChildSa, why: Problem): void {
     this.lastErrors.note('child', why);
-    child.session.peer.children.remove(child);
+    session.peer.children.remove(child);
     this.#want(child.terms.settings);
   }
 
@@ -337,7 +342,7 @@ export class IkeConnection implements Connection {
     const { credentials } = this.settings;
     const hasCertificates = credentials.kind === 'certificate' && certificates.length > 0;
     return hasCertificates
-      ? credentials.recheck(certificates, this.context.clock.epochMs, sinceMs)
+      ? credentials.recheck(certificates, this.shared.context.clock.epochMs, sinceMs)
       : { notAfterMs: Infinity };
   }
 
@@ -370,7 +375,7 @@ export class IkeConnection implements Connection {
     }
   }
 
-  #disconnect(why: Problem, how: 'delete' | 'abandon' | 'close'): void {
+  #disconnect(why: Problem, how: Closing): void {
     this.initiator.cancel();
     for (const session of this.sessions) session.end(why, how);
   }

@@ -2,7 +2,8 @@
 // sender has authenticated: memory, key exchanges and lines in the log.
 import { createHash, createHmac, timingSafeEqual } from 'node:crypto';
 import { requireGroup } from '../exchanges/create-child-sa.js';
-import { Responder } from '../exchanges/initial-exchanges.js';
+import type { HalfOpenSa, HandshakeOwner, InitChoice } from '../exchanges/handshake.js';
+import { respond } from '../exchanges/initial-exchanges.js';
 import { FatalError, isTemporary } from '../message/errors.js';
 import type { IkeError, Problem, Refusal } from '../message/errors.js';
 import { NO_SPI } from '../message/header.js';
@@ -16,9 +17,9 @@ import { isAdditionalExchange } from '../message/transforms.js';
 import { IKEV1_PEER, noCommonProposal } from '../negotiation/failures.js';
 import type { Pad } from '../negotiation/pad.js';
 import { choose } from '../negotiation/proposals.js';
-import type { Suite } from '../negotiation/proposals.js';
 import type { IkeContext } from '../sa/context.js';
 import { IkeSa } from '../sa/ike-sa.js';
+import type { IkeSaTable } from '../sa/ike-sa.js';
 import { IkePath, sendMessage } from '../sa/path.js';
 import type { Endpoints } from '../sa/path.js';
 import type { ConnectionSettings, Ends } from '../settings.js';
@@ -35,21 +36,21 @@ const COOKIE_SECRET_BYTES = 32;
 const COOKIE_BYTES = 16;
 const COOKIE_PERIOD_MS = 60_000;
 
-interface InitChoice {
+/** A choice, and the settings whose proposals it came from. */
+interface Match extends InitChoice {
   readonly settings: ConnectionSettings;
-  readonly suite: Suite;
-  readonly offer: WireProposal;
 }
 
 export class HalfOpenSas {
   /** Oldest first, by the request's sender and hash: SPI and address are not enough (§2.1). */
-  readonly #byRequest = new Map<string, Responder>();
+  readonly #byRequest = new Map<string, HalfOpenSa>();
   readonly #perAddress = new Map<string, number>();
   readonly #cookies: Cookies;
 
   constructor(
     private readonly context: IkeContext,
-    private readonly pad: Pad,
+    private readonly ikeSas: IkeSaTable,
+    private readonly pad: Pad<IkeConnection>,
   ) {
     this.#cookies = new Cookies(context);
   }
@@ -62,8 +63,8 @@ export class HalfOpenSas {
     if (known !== undefined)
       return known.initResponse && known.sa.path.send([known.initResponse], origin);
     try {
-      const choice = this.#admits(request, origin) && this.#choose(request, origin);
-      if (choice) this.#open(key(), request, origin, choice);
+      const match = this.#admits(request, origin) && this.#choose(request, origin);
+      if (match) this.#open(key(), request, origin, match);
     } catch (thrown) {
       const error = this.context.explain(thrown);
       // INVALID_SYNTAX is for protected messages only (§3.10.1).
@@ -106,7 +107,7 @@ export class HalfOpenSas {
     return false;
   }
 
-  #choose(request: Message, origin: Endpoints): InitChoice | undefined {
+  #choose(request: Message, origin: Endpoints): Match | undefined {
     const ends = endsOf(origin);
     const theirs = usableOffers(request.payloads);
     const candidates = this.pad.settingsFor(ends);
@@ -129,12 +130,7 @@ export class HalfOpenSas {
     return undefined;
   }
 
-  #open(
-    key: string,
-    request: Message,
-    origin: Endpoints,
-    { settings, suite, offer }: InitChoice,
-  ): void {
+  #open(key: string, request: Message, origin: Endpoints, match: Match): void {
     const { context } = this;
     // A real peer is through within a round trip, so the oldest is the likeliest to be none.
     if (this.#byRequest.size === MAX_HALF_OPEN) {
@@ -143,28 +139,27 @@ export class HalfOpenSas {
       oldest.sa.close();
     }
     const path = new IkePath(context, origin);
-    path.via = settings.via;
-    path.forcesUdp = settings.encap === 'udp';
-    const sa = new IkeSa(context, path, 'responder', {
+    path.via = match.settings.via;
+    path.forcesUdp = match.settings.encap === 'udp';
+    const sa = new IkeSa(this.ikeSas, path, 'responder', {
       ...request.header.spis,
-      responder: context.newSpi(),
+      responder: this.ikeSas.newSpi(),
     });
     const { address } = origin.remote;
     const forget = (): void => {
       if (this.#byRequest.delete(key)) this.#count(address, -1);
     };
-    const responder = new Responder(sa, this.pad, forget);
-    this.#byRequest.set(key, responder);
+    const halfOpen: HalfOpenSa = { sa, ends: path.ends, onEstablished: forget };
+    this.#byRequest.set(key, halfOpen);
     this.#count(address, 1);
-    this.#watch(responder, forget);
+    this.#watch(sa, forget);
     sa.prepare(
-      responder.run(request, suite, offer),
-      (error) => error && this.#fail(responder, error),
+      respond(halfOpen, this.pad, request, match),
+      (error) => error && this.#fail(halfOpen, error),
     ).start();
   }
 
-  #watch(responder: Responder, forget: () => void): void {
-    const { sa } = responder;
+  #watch(sa: IkeSa, forget: () => void): void {
     const { path } = sa;
     const expiresAtMs = this.context.nowMs + HALF_OPEN_MS;
     let wasHeard = false;
@@ -189,7 +184,7 @@ export class HalfOpenSas {
   }
 
   /** The SA stays until it expires, to repeat the refusal and to count against its sender. */
-  #fail({ sa, ends, likelyConnection }: Responder, error: IkeError): void {
+  #fail({ sa, ends, likelyConnection }: HalfOpenSa, error: IkeError): void {
     sa.respond([notification(error.refusal)]);
     if (isTemporary(error)) {
       this.context.counters.overloaded += 1;
@@ -199,12 +194,12 @@ export class HalfOpenSas {
   }
 
   /** `describe` runs only if there is room in the log, since a flood must stay cheap. */
-  #reportRefusal(ends: Ends, describe: () => Problem, likelyConnection?: IkeConnection): void {
+  #reportRefusal(ends: Ends, describe: () => Problem, likelyConnection?: HandshakeOwner): void {
     this.context.counters.refused += 1;
     if (!this.context.mayLogUnauthenticated()) return;
     const { code, reason } = describe();
     const connection = likelyConnection ?? this.pad.soleConnectionFor(ends);
-    if (connection) connection.onRefusedPeer({ code, reason }, ends.remote);
+    if (connection) connection.onRefusedInitiator({ code, reason }, ends.remote);
     else this.context.options.log('warn', reason, { reason_code: code, remote: ends.remote });
   }
 

@@ -6,7 +6,7 @@ const MAX_UNDER_WAY = 128;
 const LONGEST_STANDSTILL_MS = 1000;
 
 /** Starts a handshake and calls `done` when it is over. */
-export type Initiation = (done: () => void) => void;
+type Initiation = (done: () => void) => void;
 
 /** Spreads the handshakes of many tunnels, so that they swamp neither our queues nor a hub's. */
 export class InitiationLimit {

@@ -1,16 +1,24 @@
 // Brings a connection up from our side: one attempt at a time, again and again, with backoff.
 import { IKE_PORT, NAT_T_PORT } from '../../protocols.js';
-import { initiate } from '../exchanges/ike-auth.js';
+import type { HandshakeOwner } from '../exchanges/handshake.js';
+import { initiate } from '../exchanges/initial-exchanges.js';
 import type { IkeError, Problem } from '../message/errors.js';
 import { NO_SPI } from '../message/header.js';
 import { Backoff } from '../sa/backoff.js';
 import { Timer } from '../sa/clock.js';
 import type { IkeContext } from '../sa/context.js';
 import { IkeSa } from '../sa/ike-sa.js';
+import type { IkeSaTable } from '../sa/ike-sa.js';
 import { IkePath } from '../sa/path.js';
 import type { Ends } from '../settings.js';
-import type { IkeConnection } from './connection.js';
 import type { InitiationLimit } from './initiation-limit.js';
+
+/** The connection that an initiator brings up. */
+export interface InitiatorOwner extends HandshakeOwner {
+  readonly needsSession: boolean;
+  configure(path: IkePath): void;
+  onAttemptFailed(problem: Problem): void;
+}
 
 export class Initiator {
   readonly backoff: Backoff;
@@ -22,8 +30,9 @@ export class Initiator {
 
   constructor(
     private readonly context: IkeContext,
+    private readonly ikeSas: IkeSaTable,
     private readonly limit: InitiationLimit,
-    private readonly connection: IkeConnection,
+    private readonly connection: InitiatorOwner,
   ) {
     this.backoff = new Backoff(context);
     this.#timer = new Timer(context.clock, () => this.initiateIfDue());
@@ -76,8 +85,8 @@ export class Initiator {
     });
     path.forcesUdp = settings.encap === 'udp';
     this.connection.configure(path);
-    const sa = new IkeSa(context, path, 'initiator', {
-      initiator: context.newSpi(),
+    const sa = new IkeSa(this.ikeSas, path, 'initiator', {
+      initiator: this.ikeSas.newSpi(),
       responder: NO_SPI,
     });
     this.#attempt = { sa, done };

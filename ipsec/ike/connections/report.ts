@@ -5,12 +5,13 @@ import { shortened } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
 import { formatProposal } from '../negotiation/proposals.js';
 import { formatTraffic } from '../negotiation/traffic-selectors.js';
+import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, SpiAndCpi } from '../sa/child-sa.js';
 import type { IkePath } from '../sa/path.js';
-import type { Session } from '../sa/session.js';
+import type { ErrorKind, Session, SessionOwner } from '../sa/session.js';
 import { protocolOf } from '../settings.js';
 import type { ConnectionHost } from '../settings.js';
-import type { IkeConnection } from './connection.js';
+import type { Initiator } from './initiator.js';
 
 type Condition = Pick<ConnectionReport, 'state' | 'problem'>;
 
@@ -20,8 +21,6 @@ const WAITING_FOR_TRAFFIC = {
 };
 const WAITING_FOR_PEER = { code: 'waiting_for_peer', reason: 'it waits for the peer to connect' };
 const CONNECTING = { code: 'connecting', reason: 'the handshake is under way' };
-
-type ErrorKind = 'ike' | 'child' | 'child-rekey' | 'ike-rekey' | 'one-way';
 
 /** The latest problem of each kind that a connection has. Each is logged when it is news. */
 export class LastErrors {
@@ -45,7 +44,16 @@ export class LastErrors {
   }
 }
 
-export function reportOf(connection: IkeConnection): ConnectionReport {
+/** A connection, as far as its report looks into it. */
+export interface Reportable extends Pick<SessionOwner, 'settings' | 'peers' | 'wants'> {
+  readonly sessions: readonly Session[];
+  readonly needsSession: boolean;
+  readonly initiator: Initiator;
+  readonly lastErrors: LastErrors;
+  missingAt(session: Session): TrafficSelectors[];
+}
+
+export function reportOf(connection: Reportable): ConnectionReport {
   const newest = connection.sessions.at(-1);
   if (newest === undefined) return { ...withoutSession(connection), children: [] };
   const children = [...connection.peers.values()].flatMap((peer) => peer.children.senders);
@@ -65,7 +73,7 @@ export function oneWay({ usesUdp, remote }: IkePath): Problem {
   return { code: 'nothing_received', reason };
 }
 
-function withoutSession(connection: IkeConnection): Condition {
+function withoutSession(connection: Reportable): Condition {
   const { needsSession, initiator, lastErrors } = connection;
   const problem = lastErrors.get('ike');
   if (problem && (needsSession || problem.code !== 'peer_closed'))
@@ -75,7 +83,7 @@ function withoutSession(connection: IkeConnection): Condition {
   return waiting(connection);
 }
 
-function withSession(connection: IkeConnection, session: Session, hasChildren: boolean): Condition {
+function withSession(connection: Reportable, session: Session, hasChildren: boolean): Condition {
   const { lastErrors } = connection;
   const missing = connection.missingAt(session);
   const cause = lastErrors.get('child');
@@ -100,7 +108,7 @@ function withSession(connection: IkeConnection, session: Session, hasChildren: b
   };
 }
 
-function waiting({ settings }: IkeConnection): Condition {
+function waiting({ settings }: Reportable): Condition {
   const isOnDemand = settings.children.some(({ start }) => start === 'on-demand');
   return { state: 'waiting', problem: isOnDemand ? WAITING_FOR_TRAFFIC : WAITING_FOR_PEER };
 }

@@ -9,7 +9,6 @@ import type {
   Proof,
   Verification,
 } from '../../pki/credentials.js';
-import type { IkeConnection } from '../connections/connection.js';
 import { PayloadType } from '../message/numbers.js';
 import {
   authPayload,
@@ -26,7 +25,7 @@ import type { Role } from '../negotiation/keys.js';
 import type { IkePath } from '../sa/path.js';
 import type { Task } from '../sa/task.js';
 import type { ConnectionSettings } from '../settings.js';
-import type { Authenticated, Handshake } from './handshake.js';
+import type { Authenticated, Handshake, HandshakeOwner } from './handshake.js';
 
 const SHARED_KEY_METHOD = 2;
 const KEY_PAD = Buffer.from('Key Pad for IKEv2');
@@ -46,7 +45,7 @@ export function readIdentity(payloads: Payloads, of: Role): Identity {
 /** Our ID and certificates, and our AUTH payload. */
 export function* identify(
   handshake: Handshake,
-  { settings, host }: IkeConnection,
+  { settings, host }: HandshakeOwner,
 ): Task<{ idAndCerts: Payload[]; auth: Payload }> {
   const { role, path, context } = handshake.sa;
   const { credentials } = settings;
@@ -87,7 +86,7 @@ function asCertified(identity: Identity, credentials: Credentials): Identity {
 /** Throws unless the peer is whom this connection expects. */
 export function* authenticate(
   handshake: Handshake,
-  connection: IkeConnection,
+  connection: HandshakeOwner,
   payloads: Payloads,
 ): Task<Authenticated> {
   const peerRole = OTHER_ROLE[handshake.sa.role];
@@ -133,7 +132,7 @@ function readAuth(payloads: Payloads, identity: Identity, kind: 'psk' | 'certifi
 
 function* verifySignatures(
   { sa: { context } }: Handshake,
-  { host }: IkeConnection,
+  { host }: HandshakeOwner,
   credentials: CertificateCredentials,
   claim: Claim,
 ): Task<Verification> {

@@ -116,11 +116,11 @@ export function* createChild(
     throw new IkeError('selectors_refused', reason);
   }
   children.activate(child);
-  session.connection.onChildUp(child);
+  session.connection.onChildUp(session, child);
 }
 
-export function* rekeyChild(old: ChildSa): Task {
-  const { session, terms } = old;
+export function* rekeyChild(session: Session, old: ChildSa): Task {
+  const { terms } = old;
   const { children } = session.peer;
   const ownRekey = (old.ownRekey = new OwnRekey());
   let hasWon = false;
@@ -142,7 +142,7 @@ export function* rekeyChild(old: ChildSa): Task {
     session.connection.onRekeyed('child-rekey');
   } catch (error) {
     if (!(error instanceof PeerRefusal && error.type === Notify.CHILD_SA_NOT_FOUND)) throw error;
-    if (old.isCurrent) session.connection.replaceLostChild(old, error);
+    if (old.isCurrent) session.connection.replaceLostChild(session, old, error);
   } finally {
     old.ownRekey = undefined;
   }

@@ -14,6 +14,7 @@ import type { Suite } from '../negotiation/proposals.js';
 import { covers, narrow, overlaps, readTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, ChildTerms } from '../sa/child-sa.js';
+import type { Acceptance } from '../sa/follow-up.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { IkePath } from '../sa/path.js';
 import type { Session } from '../sa/session.js';
@@ -30,7 +31,6 @@ import {
   reserveSpiAndCpi,
 } from './child-sa-terms.js';
 import { answerCreateChildSa } from './create-child-sa.js';
-import type { Acceptance } from './create-child-sa.js';
 
 const MAX_CHILDREN_PER_PEER = 1024;
 
@@ -140,7 +140,7 @@ class ChildAcceptance implements Acceptance {
     // The peer may be about to ask for more, and asking at the same time would make duplicates.
     for (const { backoff } of session.wantedChildren) backoff.deferToPeer();
     this.match.wanted.backoff.succeed();
-    session.connection.onChildUp(child);
+    session.connection.onChildUp(session, child);
   }
 
   release(): void {

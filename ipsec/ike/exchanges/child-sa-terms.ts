@@ -1,5 +1,6 @@
 // What both ends say about a Child SA beside its proposals, and what both check.
 import { identityKey } from '../../identity.js';
+import type { Identity } from '../../identity.js';
 import type { Keying } from '../../keying.js';
 import { anyOverlap } from '../../selector-index.js';
 import { contains, prefixSelector } from '../../selector.js';
@@ -20,7 +21,6 @@ import {
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { SpiAndCpi } from '../sa/child-sa.js';
 import type { IkePath } from '../sa/path.js';
-import type { Peer } from '../sa/peer.js';
 import type { Session } from '../sa/session.js';
 import { protocolOf } from '../settings.js';
 import type { ChildSettings } from '../settings.js';
@@ -117,7 +117,7 @@ export function checkMode(
 export function checkOwnership(session: Session, traffic: TrafficSelectors): void {
   const holder = holderInTunnel(session, traffic) ?? holderBehindNat(session, traffic);
   if (holder === undefined) return;
-  const reason = `${quoteIdentity(session.peer.identity)} asks for ${formatTraffic(traffic)}, but ${quoteIdentity(holder.identity)} holds some of those addresses; give each peer subnets of its own`;
+  const reason = `${quoteIdentity(session.identity)} asks for ${formatTraffic(traffic)}, but ${quoteIdentity(holder)} holds some of those addresses; give each peer subnets of its own`;
   throw new IkeError('selectors_refused', reason, { type: Notify.TS_UNACCEPTABLE });
 }
 
@@ -125,32 +125,27 @@ export function checkOwnership(session: Session, traffic: TrafficSelectors): voi
 function holderInTunnel(
   { connection, peer }: Session,
   { remote }: TrafficSelectors,
-): Peer | undefined {
+): Identity | undefined {
   for (const other of connection.peers.values()) {
     if (other !== peer && other.children.all.some(({ terms }) => anyOverlap(terms.remote, remote)))
-      return other;
+      return other.identity;
   }
   return undefined;
 }
 
 /** A NAT and the hosts behind it all go by its address, which no configuration shows. */
-function holderBehindNat(asker: Session, traffic: TrafficSelectors): Peer | undefined {
-  const address = firstAddressOf(asker);
+function holderBehindNat(session: Session, traffic: TrafficSelectors): Identity | undefined {
+  const address = session.firstRemoteAddress;
   const nat = prefixSelector(address);
   const namesNat = ({ remote }: TrafficSelectors): boolean =>
     remote.some((each) => contains(nat, each));
   if (!namesNat(traffic)) return undefined;
-  for (const { session, terms } of asker.context.children.values()) {
-    if (!asker.path.isRemoteBehindNat && !session.path.isRemoteBehindNat) continue;
+  for (const { owner, terms } of session.peer.children.table.values()) {
+    if (!session.path.isRemoteBehindNat && !owner.path.isRemoteBehindNat) continue;
     const clashes =
-      firstAddressOf(session) === address && namesNat(terms) && overlaps(terms, traffic);
-    if (clashes && identityKey(session.peer.identity) !== identityKey(asker.peer.identity))
-      return session.peer;
+      owner.firstRemoteAddress === address && namesNat(terms) && overlaps(terms, traffic);
+    if (clashes && identityKey(owner.identity) !== identityKey(session.identity))
+      return owner.identity;
   }
   return undefined;
-}
-
-/** A peer that moves keeps the selectors of the address from which it connected. */
-function firstAddressOf({ wantedChildren }: Session): string {
-  return wantedChildren[0].ends.remote;
 }

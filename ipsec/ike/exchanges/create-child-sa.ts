@@ -10,11 +10,10 @@ import type { Proposal } from '../message/sa-payload.js';
 import type { Group } from '../message/transforms.js';
 import { explainRefusal } from '../negotiation/failures.js';
 import type { Asked } from '../negotiation/failures.js';
-import { wipe } from '../negotiation/keys.js';
 import type { ByRole } from '../negotiation/keys.js';
 import { acceptAnswer, formatProposal, groupsOf } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
-import { Timer } from '../sa/clock.js';
+import type { Acceptance } from '../sa/follow-up.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
@@ -102,22 +101,6 @@ export function requestedGroup(response: Payloads, groups: readonly Group[]): Gr
   return groups.find(({ transformId }) => transformId === ((data[0] << 8) | data[1]));
 }
 
-/** RFC 9370 §2.2.4 suggests 5 to 20 seconds. */
-const FOLLOW_UP_TIMEOUT_MS = 20_000;
-const LINK_DATA_BYTES = 8;
-
-/** Our acceptance of a request. It holds nothing that must be released until `admit` has passed. */
-export interface Acceptance {
-  readonly suite: Suite;
-  /** The SA that the request rekeys. */
-  readonly replaces?: object;
-  /** Called just before we answer, since much can change during a key exchange. May throw. */
-  admit(nonces: ByRole<Uint8Array>): { sa: Payload; others: readonly Payload[] };
-  /** Makes the SA. */
-  complete(secrets: readonly Uint8Array[], nonces: ByRole<Uint8Array>): void;
-  release?(): void;
-}
-
 /** Asks for another group, unless the request's KE payload is for the one that we chose. */
 export function requireGroup({ group }: Suite, request: Payloads): void {
   if (group === undefined || findKe(request)?.groupId === group.transformId) return;
@@ -146,7 +129,7 @@ export function* answerCreateChildSa(
       ...(ke ? [ke.payload] : []),
       ...answer.others,
     ];
-    new FollowUp(session, sa, acceptance, nonces).proceed(ke?.shared ?? NO_BYTES, payloads);
+    session.beginFollowUp(sa, acceptance, nonces).proceed(ke?.shared ?? NO_BYTES, payloads);
   } catch (error) {
     ke?.shared.fill(0);
     throw error;
@@ -163,58 +146,4 @@ export function* answerFollowUp(session: Session, sa: IkeSa, request: Payloads):
     throw new IkeError(code, reason, { type: Notify.STATE_NOT_FOUND });
   }
   followUp.proceed(ke.shared, [ke.payload]);
-}
-
-/** An accepted request, until its last key exchange is done. */
-export class FollowUp {
-  readonly #secrets: Uint8Array[] = [];
-  readonly #timer: Timer;
-  #linkData = NO_BYTES;
-
-  constructor(
-    private readonly session: Session,
-    readonly sa: IkeSa,
-    readonly acceptance: Acceptance,
-    private readonly nonces: ByRole<Uint8Array>,
-  ) {
-    this.#timer = new Timer(sa.context.clock, () => this.end());
-    session.followUp?.end();
-    session.followUp = this;
-  }
-
-  groupLinkedBy(request: Payloads): Group | undefined {
-    const linkData = request.notification(Notify.ADDITIONAL_KEY_EXCHANGE)?.data;
-    return linkData && Buffer.compare(linkData, this.#linkData) === 0 ? this.#nextGroup : undefined;
-  }
-
-  /** Takes the secret of the exchange at hand, and answers it. */
-  proceed(secret: Uint8Array, payloads: readonly Payload[]): void {
-    this.#secrets.push(secret);
-    if (this.#nextGroup !== undefined) {
-      this.#linkData = this.sa.context.randomBytes(LINK_DATA_BYTES);
-      this.#timer.setIn(FOLLOW_UP_TIMEOUT_MS);
-      this.sa.respond([...payloads, notify(Notify.ADDITIONAL_KEY_EXCHANGE, this.#linkData)]);
-      return;
-    }
-    try {
-      // The SA must take packets before the peer learns of it (RFC 7296 §2.8).
-      this.acceptance.complete(this.#secrets, this.nonces);
-      this.sa.respond(payloads);
-    } finally {
-      this.end();
-    }
-  }
-
-  end(): void {
-    if (this.session.followUp !== this) return;
-    this.session.followUp = undefined;
-    this.#timer.clear();
-    wipe(this.#secrets);
-    this.acceptance.release?.();
-    this.session.advanceSoon();
-  }
-
-  get #nextGroup(): Group | undefined {
-    return this.acceptance.suite.additionalGroups.at(this.#secrets.length - 1);
-  }
 }

@@ -3,14 +3,20 @@ import type { Identity } from '../../identity.js';
 import { SIGNATURE_HASH_IDS } from '../../pki/credentials.js';
 import type { Credentials, Validity } from '../../pki/credentials.js';
 import { concat, NO_BYTES, uint16, uint32 } from '../message/bytes.js';
+import type { Problem } from '../message/errors.js';
 import type { Message } from '../message/message.js';
 import { Notify } from '../message/numbers.js';
 import { notify, readNonce } from '../message/payloads.js';
 import type { Payload } from '../message/payloads.js';
+import type { WireProposal } from '../message/sa-payload.js';
 import { IkeKeys, lowestNonce, OTHER_ROLE, prf } from '../negotiation/keys.js';
 import type { ByRole, IkeSuite, Role } from '../negotiation/keys.js';
+import type { Suite } from '../negotiation/proposals.js';
 import type { IkeSa } from '../sa/ike-sa.js';
-import type { HandshakeSummary } from '../sa/session.js';
+import type { HandshakeSummary } from '../sa/peer.js';
+import type { Session, SessionOwner } from '../sa/session.js';
+import type { WantedChild } from '../sa/wanted-child.js';
+import type { Ends } from '../settings.js';
 
 export const SIGNATURE_HASHES: Payload = notify(
   Notify.SIGNATURE_HASH_ALGORITHMS,
@@ -22,6 +28,51 @@ export interface Authenticated extends Validity {
   readonly certificates: readonly Uint8Array[];
   /** What it was checked against. */
   readonly credentials: Credentials;
+}
+
+/** The connection that a handshake is for, as the initial exchanges see it. */
+export interface HandshakeOwner extends Pick<
+  SessionOwner,
+  'settings' | 'host' | 'wants' | 'onError'
+> {
+  readonly isClosed: boolean;
+  /** Whether INITIAL_CONTACT would be true. */
+  readonly isOnlyContact: boolean;
+  wantedChildrenAt(ends: Ends): WantedChild[];
+  /** Throws unless the peer may connect. Nothing may wait between this and `establish`. */
+  checkAuthorized(authenticated: Authenticated): void;
+  establish(
+    handshake: Handshake,
+    authenticated: Authenticated,
+    wantedChildren: readonly WantedChild[],
+    isInitialContact: boolean,
+  ): Session;
+  /** Our request has had no answer for a while. */
+  onSlow(problem: Problem): void;
+  /** We have refused the responder. The IKE SA has to outlast our attempt, to tell it so. */
+  onRefusedResponder(): void;
+  onRefusedInitiator(problem: Problem, remote: string): void;
+}
+
+/** An IKE SA whose initiator has yet to authenticate. */
+export interface HalfOpenSa {
+  readonly sa: IkeSa;
+  /**
+   * Where IKE_SA_INIT was answered. The peer has shown that it receives there, so these choose its
+   * tunnel and selectors, whatever source a NAT or a forger puts on its IKE_AUTH.
+   */
+  readonly ends: Ends;
+  /** For retransmissions of the request. */
+  initResponse?: Uint8Array;
+  /** The connection that the peer seems to want, once that is known. */
+  likelyConnection?: HandshakeOwner;
+  onEstablished(): void;
+}
+
+/** The proposal that we take from an IKE_SA_INIT request. */
+export interface InitChoice {
+  readonly suite: Suite;
+  readonly offer: WireProposal;
 }
 
 export class Handshake {

@@ -1,35 +1,47 @@
-// A whole handshake as the initiator, and its IKE_AUTH (RFC 7296 §1.2, §2.21.2).
-import { IDENTITY_TYPES } from '../../identity.js';
-import type { IkeConnection } from '../connections/connection.js';
-import { FatalError, IkeError } from '../message/errors.js';
+// IKE_AUTH, which authenticates both ends, begins their session and makes its first Child SA
+// (RFC 7296 §1.2, §2.21.2). First the initiator, then the responder.
+import { IDENTITY_TYPES, identityKey } from '../../identity.js';
+import { FatalError, IkeError, isTemporary, temporary } from '../message/errors.js';
 import { Exchange, Notify, PayloadType } from '../message/numbers.js';
 import {
   certificateRequestPayload,
   identityPayload,
+  notification,
   notify,
   notifyIf,
 } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { offerPayload } from '../message/sa-payload.js';
-import { explainRefusal, quoteIdentity, subjectOf } from '../negotiation/failures.js';
+import {
+  explainRefusal,
+  natForbidsRaw,
+  noCommonProposal,
+  quoteIdentity,
+  rejected,
+  subjectOf,
+  wrongIdentity,
+} from '../negotiation/failures.js';
 import type { Asked } from '../negotiation/failures.js';
 import { seedOf } from '../negotiation/keys.js';
-import { formatProposal, withoutKeyExchange } from '../negotiation/proposals.js';
-import type { IkeSa } from '../sa/ike-sa.js';
+import type { Pad } from '../negotiation/pad.js';
+import { choose, formatProposal, withoutKeyExchange } from '../negotiation/proposals.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
 import type { WantedChild } from '../sa/wanted-child.js';
-import { authenticate, identify, ownIdentity } from './authentication.js';
+import { authenticate, identify, ownIdentity, readIdentity } from './authentication.js';
 import { ChildOffer } from './child-sa-initiator.js';
+import { answerFirstChild, canServe } from './child-sa-responder.js';
 import { readChoice } from './create-child-sa.js';
-import type { Authenticated, Handshake } from './handshake.js';
-import { requestIkeSaInit } from './ike-sa-init.js';
+import type { Authenticated, HalfOpenSa, Handshake, HandshakeOwner } from './handshake.js';
 import { settleNewChild } from './next-exchange.js';
 
 const ADDRESS_TYPES: readonly number[] = [IDENTITY_TYPES.ipv4, IDENTITY_TYPES.ipv6];
 
-export function* initiate(connection: IkeConnection, sa: IkeSa): Task {
-  const handshake = yield* requestIkeSaInit(connection, sa);
+/** How many tunnels with the same identity, or with `any`, one peer is tried against. */
+const MAX_CANDIDATES = 16;
+
+export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake): Task {
+  const { sa } = handshake;
   const { idAndCerts, auth } = yield* identify(handshake, connection);
   const wantedChildren = connection.wantedChildrenAt(sa.path.ends);
   const wanted =
@@ -70,7 +82,7 @@ function askedOf({ subject: { settings }, traffic }: ChildOffer): Asked {
 }
 
 /** An address is not asked for: a peer that goes by another name would refuse without saying it. */
-function certReqAndIdr({ settings: { credentials, remoteId } }: IkeConnection): Payload[] {
+function certReqAndIdr({ settings: { credentials, remoteId } }: HandshakeOwner): Payload[] {
   const isNamed = remoteId !== 'any' && !ADDRESS_TYPES.includes(remoteId.type);
   return [
     ...(credentials.kind === 'certificate'
@@ -82,7 +94,7 @@ function certReqAndIdr({ settings: { credentials, remoteId } }: IkeConnection): 
 
 function* checkResponder(
   handshake: Handshake,
-  connection: IkeConnection,
+  connection: HandshakeOwner,
   response: Payloads,
 ): Task<Authenticated> {
   const { sa } = handshake;
@@ -106,7 +118,7 @@ function* checkResponder(
     return authenticated;
   } catch (error) {
     // The peer believes that it is connected, and must be told.
-    connection.initiator.release();
+    connection.onRefusedResponder();
     sa.delete([notify(Notify.AUTHENTICATION_FAILED)]);
     throw error;
   }
@@ -136,12 +148,128 @@ function takeFirstChild(
       seedOf(nonces, []),
     );
     session.peer.children.activate(child);
-    session.connection.onChildUp(child);
+    session.connection.onChildUp(session, child);
     settleNewChild(session, wanted, offer.traffic);
   } catch (thrown) {
     const error = session.context.explain(thrown);
     if (error instanceof FatalError) return session.end(error, 'abandon');
     offer.withdraw(session, error);
     settleNewChild(session, wanted, offer.traffic, error);
+  }
+}
+
+interface Admitted {
+  readonly connection: HandshakeOwner;
+  readonly authenticated: Authenticated;
+  readonly wantedChildren: readonly WantedChild[];
+}
+
+export function* answerIkeAuth(
+  halfOpen: HalfOpenSa,
+  pad: Pad<HandshakeOwner>,
+  handshake: Handshake,
+  request: Payloads,
+): Task {
+  const { sa } = halfOpen;
+  const { connection, authenticated, wantedChildren } = yield* admit(
+    halfOpen,
+    pad,
+    handshake,
+    request,
+  );
+  halfOpen.likelyConnection = connection;
+  if (sa.path.hasNat && connection.settings.encap === 'raw') throw natForbidsRaw();
+  const { idAndCerts, auth } = yield* identify(handshake, connection);
+  connection.checkAuthorized(authenticated);
+  halfOpen.onEstablished();
+  const session = connection.establish(
+    handshake,
+    authenticated,
+    wantedChildren,
+    request.says(Notify.INITIAL_CONTACT),
+  );
+  for (const { backoff } of wantedChildren) backoff.deferToPeer();
+  const child =
+    request.all(PayloadType.SA).length > 0 ? acceptFirstChild(session, request, handshake) : [];
+  if (child instanceof FatalError) {
+    sa.respond([notification(child.refusal)]);
+    return session.end(child, 'abandon');
+  }
+  sa.respond([...idAndCerts, auth, ...child]);
+  session.start();
+}
+
+/** Of the tunnels that accept the peer's AUTH, the first that has its traffic. */
+function* admit(
+  halfOpen: HalfOpenSa,
+  pad: Pad<HandshakeOwner>,
+  handshake: Handshake,
+  request: Payloads,
+): Task<Admitted> {
+  const { path, context } = halfOpen.sa;
+  let fallback: Admitted | undefined;
+  let failure: IkeError | undefined;
+  const candidates = findCandidates(halfOpen, pad, request);
+  for (const connection of candidates) {
+    try {
+      const { proposals } = connection.settings;
+      if (!choose(proposals, [handshake.suite]))
+        throw noCommonProposal('the IKE SA', proposals, [handshake.suite]);
+      const authenticated = yield* authenticate(handshake, connection, request);
+      if (connection.isClosed) continue;
+      const admitted = {
+        connection,
+        authenticated,
+        wantedChildren: connection.wantedChildrenAt(halfOpen.ends),
+      };
+      const needsNoChoice = candidates.length === 1 || request.all(PayloadType.SA).length === 0;
+      if (needsNoChoice || canServe(admitted.wantedChildren, request, path)) return admitted;
+      fallback ??= admitted;
+    } catch (error) {
+      failure ??= context.explain(error);
+      halfOpen.likelyConnection ??= connection;
+    }
+  }
+  if (fallback) return fallback;
+  failure ??= temporary('the tunnel was removed');
+  throw failure instanceof FatalError || isTemporary(failure) ? failure : rejected(failure);
+}
+
+/** Those whose own identity the peer asks for come first. */
+function findCandidates(
+  { sa: { path }, ends }: HalfOpenSa,
+  pad: Pad<HandshakeOwner>,
+  request: Payloads,
+): HandshakeOwner[] {
+  const identity = readIdentity(request, 'initiator');
+  const candidates = pad.find(ends, identity, MAX_CANDIDATES);
+  if (candidates.length === 0) {
+    const expected = pad.soleConnectionFor(ends)?.settings.remoteId;
+    if (expected && expected !== 'any') throw wrongIdentity(identity, expected);
+    throw rejected({
+      code: 'unknown_identity',
+      reason: `the peer identifies as ${quoteIdentity(identity)}, and no tunnel for its address has that remote_id`,
+    });
+  }
+  const askedFor = request.find(PayloadType.IDr) && identityKey(readIdentity(request, 'responder'));
+  const isAskedFor = ({ settings }: HandshakeOwner): boolean =>
+    identityKey(ownIdentity(settings, path)) === askedFor;
+  return [...candidates.filter(isAskedFor), ...candidates.filter((each) => !isAskedFor(each))];
+}
+
+/** The IKE SA stays even if its Child SA fails (RFC 7296 §2.21.2). */
+function acceptFirstChild(
+  session: Session,
+  request: Payloads,
+  { nonces }: Handshake,
+): Payload[] | FatalError {
+  try {
+    return answerFirstChild(session, request, nonces);
+  } catch (thrown) {
+    const error = session.context.explain(thrown);
+    const { refusal } = error;
+    if (error instanceof FatalError) return error;
+    session.connection.onError('child', error);
+    return [notification(refusal)];
   }
 }

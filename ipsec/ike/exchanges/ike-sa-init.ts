@@ -1,13 +1,20 @@
-// IKE_SA_INIT and IKE_INTERMEDIATE as the initiator (RFC 7296 §1.2, §2.6, §2.21.1).
-import type { IkeConnection } from '../connections/connection.js';
+// IKE_SA_INIT, which agrees on algorithms and gives the IKE SA its keys (RFC 7296 §1.2, §2.6,
+// §2.21.1). First the initiator, then the responder.
 import { NO_BYTES } from '../message/bytes.js';
 import { IkeError, malformed } from '../message/errors.js';
 import { NO_SPI } from '../message/header.js';
-import type { Message } from '../message/message.js';
+import { Message } from '../message/message.js';
 import { Exchange, Notify } from '../message/numbers.js';
-import { noncePayload, notify, notifyIf, readNonce, readPublicValue } from '../message/payloads.js';
+import {
+  certificateRequestPayload,
+  noncePayload,
+  notify,
+  notifyIf,
+  readNonce,
+  readPublicValue,
+} from '../message/payloads.js';
 import type { Payload } from '../message/payloads.js';
-import { offerPayload } from '../message/sa-payload.js';
+import { answerPayload, offerPayload } from '../message/sa-payload.js';
 import { isAdditionalExchange } from '../message/transforms.js';
 import type { Group } from '../message/transforms.js';
 import { explainRefusal, IKEV1_PEER, natForbidsRaw } from '../negotiation/failures.js';
@@ -18,18 +25,18 @@ import type { IkeSa } from '../sa/ike-sa.js';
 import type { Task } from '../sa/task.js';
 import { readChoice, requestedGroup } from './create-child-sa.js';
 import { Handshake, SIGNATURE_HASHES } from './handshake.js';
-import { finishKeyExchange, startKeyExchange } from './key-exchange.js';
+import type { HalfOpenSa, HandshakeOwner, InitChoice } from './handshake.js';
+import { answerKeyExchange, finishKeyExchange, startKeyExchange } from './key-exchange.js';
 import type { OwnKe } from './key-exchange.js';
 
 const MAX_ROUNDS = 8;
 const MAX_COOKIE_BYTES = 64;
 
-/** Runs up to the keys of IKE_AUTH. */
-export function* requestIkeSaInit(connection: IkeConnection, sa: IkeSa): Task<Handshake> {
+export function* requestIkeSaInit(connection: HandshakeOwner, sa: IkeSa): Task<Handshake> {
   const { context, path } = sa;
   const startedAtMs = context.nowMs;
-  const init = new InitRequest(connection, sa);
-  const { request, response, ke } = yield* init.run();
+
+  const { request, response, ke } = yield* new InitRequest(connection, sa).run();
   const suite = asIkeSuite(readChoice(response.payloads, connection.settings.proposals).suite);
   sa.spis = response.header.spis;
   if (path.detectNat(sa.spis, response.payloads) && path.hasNat) {
@@ -37,31 +44,12 @@ export function* requestIkeSaInit(connection: IkeConnection, sa: IkeSa): Task<Ha
     path.moveToNatPort();
   }
   const shared = yield* finishKeyExchange(context, ke, response.payloads);
-  const handshake = new Handshake(
-    sa,
-    suite,
-    { initiator: request, responder: response },
-    shared,
-    startedAtMs,
-  );
-
-  for (const group of suite.additionalGroups) {
-    const next = yield* startKeyExchange(context, group);
-    const initiator = sa.compose(Exchange.IKE_INTERMEDIATE, [next.payload]);
-    const responder = yield* sa.send(initiator, {
-      onSlow: (problem) => connection.onSlow(problem),
-    });
-    if (responder.payloads.error) throw explainRefusal(responder.payloads.error, init.asked);
-    handshake.addIntermediate(
-      { initiator, responder },
-      yield* finishKeyExchange(context, next, responder.payloads),
-    );
-  }
-  return handshake;
+  return new Handshake(sa, suite, { initiator: request, responder: response }, shared, startedAtMs);
 }
 
+/** The request is made again for as long as the responder asks for a cookie or another group. */
 class InitRequest {
-  readonly asked: Asked;
+  readonly #asked: Asked;
   readonly #groups: Group[];
   readonly #nonce: Uint8Array;
   #cookie = NO_BYTES;
@@ -69,11 +57,11 @@ class InitRequest {
   #unprotectedError?: IkeError;
 
   constructor(
-    private readonly connection: IkeConnection,
+    private readonly connection: HandshakeOwner,
     private readonly sa: IkeSa,
   ) {
     const { proposals } = connection.settings;
-    this.asked = { subject: 'the IKE SA', proposals };
+    this.#asked = { subject: 'the IKE SA', proposals };
     this.#groups = groupsOf(proposals);
     this.#nonce = sa.context.newNonce();
     sa.owner = { onClosed: () => undefined, onIkev1: () => this.#noteUnprotectedError(IKEV1_PEER) };
@@ -94,7 +82,7 @@ class InitRequest {
   }
 
   #payloads(ke: OwnKe): Payload[] {
-    const { proposals } = this.asked;
+    const { proposals } = this.#asked;
     const isHybrid = proposals.some(({ transforms }) =>
       transforms.some(({ type }) => isAdditionalExchange(type)),
     );
@@ -144,8 +132,8 @@ class InitRequest {
   }
 
   #check({ header, payloads }: Message, group: Group): void {
-    if (payloads.error) throw explainRefusal(payloads.error, this.asked);
-    const { suite } = readChoice(payloads, this.asked.proposals);
+    if (payloads.error) throw explainRefusal(payloads.error, this.#asked);
+    const { suite } = readChoice(payloads, this.#asked.proposals);
     if (suite.group !== group || header.spis.responder === NO_SPI)
       throw malformed('an answer that does not fit');
     if (
@@ -162,6 +150,47 @@ class InitRequest {
     const isNews = this.#unprotectedError?.code !== error.code;
     if (!isNews || (this.#unprotectedError && !this.sa.context.mayLogUnauthenticated())) return;
     this.#unprotectedError = error;
-    this.connection.lastErrors.note('ike', error);
+    this.connection.onError('ike', error);
   }
+}
+
+/** `authorities` are those to name in CERTREQ, if any connection here takes certificates. */
+export function* answerIkeSaInit(
+  halfOpen: HalfOpenSa,
+  request: Message,
+  choice: InitChoice,
+  authorities?: readonly Uint8Array[],
+): Task<Handshake> {
+  const { sa } = halfOpen;
+  const { context, path } = sa;
+  const startedAtMs = context.nowMs;
+  const suite = asIkeSuite(choice.suite);
+  const { payloads, header } = request;
+  const traversesNat = path.detectNat(header.spis, payloads);
+
+  const { payload, shared } = yield* answerKeyExchange(context, suite.group, payloads);
+  const echo = (type: number): Payload[] => notifyIf(payloads.says(type), type);
+  const response = Message.compose(
+    { ...header, spis: sa.spis, isResponse: true, isFromInitiator: false },
+    [
+      answerPayload(suite, choice.offer, NO_BYTES),
+      payload,
+      noncePayload(context.newNonce()),
+      ...(traversesNat ? path.natDetectionPayloads(sa.spis) : []),
+      ...(authorities ? [certificateRequestPayload(authorities)] : []),
+      ...echo(Notify.IKEV2_FRAGMENTATION_SUPPORTED),
+      ...(payloads.says(Notify.SIGNATURE_HASH_ALGORITHMS) ? [SIGNATURE_HASHES] : []),
+      ...(suite.additionalGroups.length > 0 ? echo(Notify.INTERMEDIATE_EXCHANGE_SUPPORTED) : []),
+    ],
+  );
+  const handshake = new Handshake(
+    sa,
+    suite,
+    { initiator: request, responder: response },
+    shared,
+    startedAtMs,
+  );
+  halfOpen.initResponse = response.toUnprotected();
+  path.send([halfOpen.initResponse]);
+  return handshake;
 }

@@ -23,10 +23,10 @@ import type { Accepted } from './create-child-sa.js';
 const SUBJECT = 'the rekey of the IKE SA';
 
 export function* rekeyIke(session: Session): Task {
-  const { sa: old, context } = session;
+  const old = session.sa;
   const ownRekey = (session.ownRekey = new OwnRekey());
   try {
-    const spi = context.newSpi();
+    const spi = old.table.newSpi();
     const accepted = yield* requestCreateChildSa(old, {
       subject: SUBJECT,
       proposals: keepingPrf(session.connection.settings.proposals, old),
@@ -63,7 +63,7 @@ export function* answerIkeRekey(session: Session, old: IkeSa, request: Payloads)
   const choice = choose(keepingPrf(ours, old), theirs, groupId) ?? choose(ours, theirs, groupId);
   if (choice === undefined) throw noCommonProposal(SUBJECT, ours, theirs);
   const { suite, offer } = choice;
-  const spis = { initiator: parseIkeSpi(offer.spi), responder: old.context.newSpi() };
+  const spis = { initiator: parseIkeSpi(offer.spi), responder: old.table.newSpi() };
 
   yield* answerCreateChildSa(session, old, request, {
     suite,
@@ -115,7 +115,7 @@ function successorOf(
 ): IkeSa {
   const keys = old.keys.next(asIkeSuite(suite), secrets, nonces, spis);
   wipe(secrets);
-  const sa = new IkeSa(old.context, old.path, role, spis);
+  const sa = new IkeSa(old.table, old.path, role, spis);
   sa.setKeys(keys);
   return sa;
 }

@@ -59,7 +59,7 @@ function removeChildren(session: Session, deletions: readonly Deletion[]): Delet
   );
   const halves = children.filter(({ state }) => state !== 'deleting').map(deletionOf);
   for (const child of children) {
-    session.connection.loseChild(child, {
+    session.connection.loseChild(session, child, {
       code: 'peer_closed',
       reason: `the peer deleted ${subjectOf(child.terms.settings)}`,
     });

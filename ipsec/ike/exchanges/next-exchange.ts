@@ -22,7 +22,7 @@ export function* pendingExchanges(session: Session): Generator<PendingExchange> 
   }
   for (const child of children) {
     if (child.isCurrent && (child.isRekeyDue || commands.wantsRekeyOf(child)))
-      yield childRekey(child);
+      yield childRekey(session, child);
   }
   yield ikeRekey(session);
   for (const wanted of session.isNewest ? session.wantedChildren : []) {
@@ -47,7 +47,7 @@ export function settleNewChild(
   } else if (isTemporary(error)) {
     wanted.backoff.deferToPeer();
   } else {
-    session.connection.lastErrors.note('child', error);
+    session.connection.onError('child', error);
     if (!wanted.refuse(requested, session.peer.children)) return;
     session.connection.stopWanting(wanted.settings);
     if (needsFreshStart(session, error))
@@ -92,16 +92,16 @@ function newChild(
   };
 }
 
-function childRekey(child: ChildSa): PendingExchange {
+function childRekey(session: Session, child: ChildSa): PendingExchange {
   return {
     dueMs: child.backoff.dueMs,
     backoff: child.backoff,
     concernsChild: true,
-    start: () => rekeyChild(child),
+    start: () => rekeyChild(session, child),
     finish(error) {
       // If the peer's rekey has replaced the child meanwhile, ours was not needed.
       if (!child.isCurrent) return;
-      child.hasFailedRekey = retryRekey(child.session, 'child-rekey', child.backoff, error);
+      child.hasFailedRekey = retryRekey(session, 'child-rekey', child.backoff, error);
     },
   };
 }
@@ -134,7 +134,7 @@ function retryRekey(
     return false;
   }
   backoff.fail();
-  session.connection.lastErrors.note(kind, error);
+  session.connection.onError(kind, error);
   session.commands.fail(error.reason);
   return true;
 }

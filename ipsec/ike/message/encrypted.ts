@@ -1,8 +1,7 @@
 // The Encrypted payload (RFC 7296 §3.14), whole or in fragments (RFC 7383).
 import { createCipheriv, createDecipheriv, createHmac, timingSafeEqual } from 'node:crypto';
 import type { CipherCCMTypes } from 'node:crypto';
-import type { Cipher } from '../../algorithms.js';
-import type { IkeSuite } from '../negotiation/keys.js';
+import type { Cipher, Integrity } from '../../algorithms.js';
 import { concat, NO_BYTES, Reader, uint16, uint32 } from './bytes.js';
 import { completeHeader, HEADER_BYTES } from './header.js';
 import type { Header } from './header.js';
@@ -120,7 +119,7 @@ export class MessageCipher {
   readonly #keys: SenderKeys;
   #sealed = 0;
 
-  constructor({ cipher, integrity }: IkeSuite, keys: SenderKeys) {
+  constructor({ cipher, integrity }: { cipher: Cipher; integrity?: Integrity }, keys: SenderKeys) {
     const isHmac = integrity?.algorithm.startsWith('hmac-') ?? false;
     if (cipher.kind !== 'aead' && !(isHmac && cipher.kind === 'plain' && cipher.keyBytes > 0)) {
       throw new TypeError('IKE needs an AEAD, or a cipher and an HMAC');

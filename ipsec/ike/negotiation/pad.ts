@@ -2,7 +2,6 @@
 // by its address, and later by its identity. No lookup grows with their number.
 import { identityKey } from '../../identity.js';
 import type { Identity } from '../../identity.js';
-import type { IkeConnection } from '../connections/connection.js';
 import { fromHex, toHex } from '../message/bytes.js';
 import { isSameTransform, TRANSFORMS } from '../message/transforms.js';
 import type { ConnectionSettings, Ends } from '../settings.js';
@@ -13,8 +12,13 @@ const ANY = 'any';
 const MAX_REQUESTED_AUTHORITIES = 20;
 const WEAK_TRANSFORMS = TRANSFORMS.filter(({ tier }) => tier === 'weak');
 
-class Index {
-  readonly #sets = new Map<string, Set<IkeConnection>>();
+/** A connection, as far as the PAD looks into it. */
+interface PadEntry {
+  readonly settings: ConnectionSettings;
+}
+
+class Index<Entry> {
+  readonly #sets = new Map<string, Set<Entry>>();
 
   get size(): number {
     return this.#sets.size;
@@ -24,35 +28,35 @@ class Index {
     return [...this.#sets.keys()];
   }
 
-  get(key: string): ReadonlySet<IkeConnection> {
+  get(key: string): ReadonlySet<Entry> {
     return this.#sets.get(key) ?? new Set();
   }
 
   /** One connection for each key. */
-  samples(): IkeConnection[] {
+  samples(): Entry[] {
     return [...this.#sets.values()].map(([first]) => first);
   }
 
-  add(key: string, connection: IkeConnection): void {
+  add(key: string, connection: Entry): void {
     this.#sets.set(key, (this.#sets.get(key) ?? new Set()).add(connection));
   }
 
-  delete(key: string, connection: IkeConnection): void {
+  delete(key: string, connection: Entry): void {
     const set = this.#sets.get(key);
     if (set?.delete(connection) && set.size === 0) this.#sets.delete(key);
   }
 }
 
 /** The connections that take the same pair of addresses. */
-class AddressPair {
+class AddressPair<Entry extends PadEntry> {
   /** Those that answer IKE_SA_INIT alike. */
-  readonly byProposal = new Index();
-  readonly byIdentity = new Index();
-  readonly byAuthority = new Index();
+  readonly byProposal = new Index<Entry>();
+  readonly byIdentity = new Index<Entry>();
+  readonly byAuthority = new Index<Entry>();
   /** Worked out on demand. */
   candidates?: ConnectionSettings[];
 
-  update(change: 'add' | 'delete', connection: IkeConnection): void {
+  update(change: 'add' | 'delete', connection: Entry): void {
     const { proposals, encap, via, remoteId, credentials } = connection.settings;
     this.byProposal[change](`${formatProposals(proposals)} ${encap} ${via}`, connection);
     this.byIdentity[change](keyOf(remoteId), connection);
@@ -64,19 +68,19 @@ class AddressPair {
   }
 }
 
-export class Pad {
-  readonly #byAddresses = new Map<string, AddressPair>();
-  readonly #byPeer = new Index();
+export class Pad<Entry extends PadEntry> {
+  readonly #byAddresses = new Map<string, AddressPair<Entry>>();
+  readonly #byPeer = new Index<Entry>();
 
-  add(connection: IkeConnection): void {
+  add(connection: Entry): void {
     const key = addressKey(connection.settings);
-    const pair = this.#byAddresses.get(key) ?? new AddressPair();
+    const pair = this.#byAddresses.get(key) ?? new AddressPair<Entry>();
     this.#byAddresses.set(key, pair);
     pair.update('add', connection);
     this.#byPeer.add(peerKey(connection.settings), connection);
   }
 
-  delete(connection: IkeConnection): void {
+  delete(connection: Entry): void {
     const key = addressKey(connection.settings);
     const pair = this.#byAddresses.get(key);
     pair?.update('delete', connection);
@@ -109,16 +113,16 @@ export class Pad {
   }
 
   /** An identity that has tunnels of its own never falls through to those for any identity. */
-  find(ends: Ends, identity: Identity, limit: number): IkeConnection[] {
+  find(ends: Ends, identity: Identity, limit: number): Entry[] {
     const pairs = this.#pairsFor(ends);
-    const lookUp = (key: string): IkeConnection[] =>
+    const lookUp = (key: string): Entry[] =>
       pairs.flatMap(({ byIdentity }) => firstOf(byIdentity.get(key), limit)).slice(0, limit);
     const named = lookUp(identityKey(identity));
     return named.length > 0 ? named : lookUp(ANY);
   }
 
   /** The tunnel to tell of a failure, where the addresses leave only one. */
-  soleConnectionFor(ends: Ends): IkeConnection | undefined {
+  soleConnectionFor(ends: Ends): Entry | undefined {
     const { byIdentity } = this.#pairsFor(ends).at(0) ?? {};
     if (byIdentity?.size !== 1) return undefined;
     const set = byIdentity.get(byIdentity.keys()[0]);
@@ -126,12 +130,12 @@ export class Pad {
   }
 
   /** Whether no other tunnel has the same peer, at whichever address (RFC 7296 §2.4). */
-  isUnique({ settings }: IkeConnection): boolean {
+  isUnique({ settings }: Entry): boolean {
     return this.#byPeer.get(peerKey(settings)).size === 1;
   }
 
   /** The most specific first. */
-  #pairsFor({ local, remote }: Ends): AddressPair[] {
+  #pairsFor({ local, remote }: Ends): AddressPair<Entry>[] {
     const keys = [{ local, remote }, { remote }, { local }, {}].map(addressKey);
     return keys.flatMap((key) => this.#byAddresses.get(key) ?? []);
   }

@@ -1,5 +1,7 @@
 // The Child SAs that we share with one peer, and which of them send.
+import type { Identity } from '../../identity.js';
 import type { InstalledChild, Lifetime, Policy, SaParams } from '../../keying.js';
+import type { Endpoint } from '../api.js';
 import type { SenderKeys } from '../message/encrypted.js';
 import { IkeError } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
@@ -12,8 +14,8 @@ import type { ChildSettings } from '../settings.js';
 import { Backoff } from './backoff.js';
 import { Timer } from './clock.js';
 import type { IkeContext } from './context.js';
+import type { IkePath } from './path.js';
 import type { OwnRekey } from './rekey.js';
-import type { Session } from './session.js';
 
 /** Packets that were sent before a Delete can arrive after it. */
 const LINGER_MS = 3000;
@@ -40,6 +42,20 @@ export interface ChildTerms extends TrafficSelectors {
   readonly tfcPadTo?: number;
 }
 
+/** The session that holds a Child SA. */
+export interface ChildSaOwner {
+  readonly path: IkePath;
+  readonly identity: Identity;
+  /** A peer that moves keeps the selectors of the address from which it connected. */
+  readonly firstRemoteAddress: string;
+  onExpired(child: ChildSa, limit: 'soft' | 'hard'): void;
+  /** A new, authentic packet of the Child SA came from elsewhere. */
+  onPeerMoved(child: ChildSa, remote: Endpoint): void;
+}
+
+/** The Child SAs of one instance, by what the engine knows each as. */
+export type ChildSaTable = Map<InstalledChild, ChildSa>;
+
 export class ChildSa {
   /** `retired` waits for our Delete to be sent, and `deleting` for its answer. */
   state: 'live' | 'retired' | 'deleting' | 'gone' = 'live';
@@ -57,11 +73,12 @@ export class ChildSa {
   readonly backoff: Backoff;
 
   constructor(
-    readonly session: Session,
+    context: IkeContext,
+    readonly owner: ChildSaOwner,
     readonly terms: ChildTerms,
     readonly installed: InstalledChild,
   ) {
-    this.backoff = new Backoff(session.context);
+    this.backoff = new Backoff(context);
   }
 
   /** Whether it is meant to stay, and so to be rekeyed. */
@@ -78,6 +95,7 @@ export class ChildSet {
 
   constructor(
     private readonly context: IkeContext,
+    readonly table: ChildSaTable,
     private readonly onChange: () => void,
   ) {}
 
@@ -91,9 +109,9 @@ export class ChildSet {
   }
 
   /** It receives at once. `role` is ours in the exchange, and the keys are wiped. */
-  install(session: Session, terms: ChildTerms, keys: ByRole<SenderKeys>, role: Role): ChildSa {
+  install(owner: ChildSaOwner, terms: ChildTerms, keys: ByRole<SenderKeys>, role: Role): ChildSa {
     const { settings, policy, local, remote, suite } = terms;
-    const { path } = session;
+    const { path } = owner;
     try {
       const installed = this.context.keying.install({
         policy,
@@ -116,9 +134,9 @@ export class ChildSet {
         rekeyGraceMs: REKEY_GRACE_MS,
         repairChecksums: settings.mode === 'transport' && path.hasNat,
       });
-      const child = new ChildSa(session, terms, installed);
+      const child = new ChildSa(this.context, owner, terms, installed);
       this.all = [...this.all, child];
-      this.context.children.set(installed, child);
+      this.table.set(installed, child);
       return child;
     } catch (error) {
       throw new IkeError(
@@ -155,9 +173,9 @@ export class ChildSet {
   }
 
   /** Puts one session's children ahead of another's. A rekey's standby is not cut short. */
-  prefer(session: Session, other: Session): void {
-    const otherRank = Math.max(0, ...other.children.map(({ sendRank }) => sendRank));
-    for (const child of session.children) {
+  prefer(children: readonly ChildSa[], others: readonly ChildSa[]): void {
+    const otherRank = Math.max(0, ...others.map(({ sendRank }) => sendRank));
+    for (const child of children) {
       const maySend = child.sendRank > 0 || child.standbyUntilMs !== Infinity;
       if (maySend && child.isCurrent && child.sendRank < otherRank) this.activate(child);
     }
@@ -171,7 +189,7 @@ export class ChildSet {
   remove(child: ChildSa): void {
     if (child.state === 'gone') return;
     this.all = this.all.filter((other) => other !== child);
-    this.context.children.delete(child.installed);
+    this.table.delete(child.installed);
     this.#silence(child, 'gone');
     const finish = (): void => this.context.keying.remove(child.installed);
     if (!this.serves(child.terms) || this.#lingering.size === MAX_LINGERING) return finish();

@@ -1,15 +1,11 @@
-// What all parts of one IKE instance share.
+// What all parts of one IKE instance share: time, randomness, cryptography and counters.
 import { wipeBytesIn } from '../../../ocf/key-bytes.js';
 import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/key-operations.js';
-import type { InstalledChild, Keying } from '../../keying.js';
+import type { Keying } from '../../keying.js';
 import { Random } from '../../random.js';
 import type { IkeCounters, IkeOptions } from '../api.js';
-import { toHex } from '../message/bytes.js';
 import { FatalError, IkeError, temporary } from '../message/errors.js';
-import { NO_SPI, SPI_BYTES } from '../message/header.js';
-import type { ChildSa } from './child-sa.js';
 import { Clock } from './clock.js';
-import type { IkeSa } from './ike-sa.js';
 import { waitFor } from './task.js';
 import type { Task } from './task.js';
 
@@ -21,9 +17,7 @@ const UNAUTHENTICATED_LOG_INTERVAL_MS = 1000;
 export class IkeContext {
   readonly clock = new Clock();
   readonly keying: Keying;
-  /** By our own SPI. */
-  readonly sas = new Map<string, IkeSa>();
-  readonly children = new Map<InstalledChild, ChildSa>();
+
   // prettier-ignore
   readonly counters: IkeCounters = {
     malformed: 0, unknown_spi: 0, bad_icv: 0, unexpected: 0, cookie_sent: 0, overloaded: 0, refused: 0,
@@ -55,13 +49,6 @@ export class IkeContext {
 
   newNonce(): Uint8Array {
     return this.randomBytes(NONCE_BYTES);
-  }
-
-  newSpi(): string {
-    for (;;) {
-      const spi = toHex(this.randomBytes(SPI_BYTES));
-      if (spi !== NO_SPI && !this.sas.has(spi)) return spi;
-    }
   }
 
   /** Whether there is room in the log for one more line that an unauthenticated peer has caused. */

@@ -1,7 +1,9 @@
 // One IKE SA as a reliable, protected channel: one request at a time in each direction
 // (RFC 7296 §2.1 to §2.3). What the messages mean is the business of the tasks that run on it.
+import { toHex } from '../message/bytes.js';
 import { decrypt, encrypt, MessageCipher, Reassembly } from '../message/encrypted.js';
 import type { IkeError } from '../message/errors.js';
+import { NO_SPI, SPI_BYTES } from '../message/header.js';
 import type { Header, Spis } from '../message/header.js';
 import { Message } from '../message/message.js';
 import { Exchange, ProtocolId } from '../message/numbers.js';
@@ -28,13 +30,31 @@ export interface IkeSaOwner {
   onClosed(sa: IkeSa): void;
 }
 
+/** The three ways to end an IKE SA, each a method of it. */
+export type Closing = 'delete' | 'abandon' | 'close';
+
 interface Protection {
   readonly keys: IkeKeys;
   readonly ours: MessageCipher;
   readonly theirs: MessageCipher;
 }
 
+/** The IKE SAs of one instance, by our own SPI. Each is listed from its creation until it closes. */
+export class IkeSaTable {
+  readonly bySpi = new Map<string, IkeSa>();
+
+  constructor(readonly context: IkeContext) {}
+
+  newSpi(): string {
+    for (;;) {
+      const spi = toHex(this.context.randomBytes(SPI_BYTES));
+      if (spi !== NO_SPI && !this.bySpi.has(spi)) return spi;
+    }
+  }
+}
+
 export class IkeSa {
+  readonly context: IkeContext;
   owner?: IkeSaOwner;
   isClosed = false;
   /** From then on, the peer may believe that it is connected. */
@@ -56,13 +76,14 @@ export class IkeSa {
   #lastResponse?: { datagrams: readonly Uint8Array[]; requestCipher: MessageCipher };
 
   constructor(
-    readonly context: IkeContext,
+    readonly table: IkeSaTable,
     readonly path: IkePath,
     readonly role: Role,
     public spis: Spis,
   ) {
-    this.#expiry = new Timer(context.clock, () => this.close());
-    context.sas.set(spis[role], this);
+    this.context = table.context;
+    this.#expiry = new Timer(this.context.clock, () => this.close());
+    table.bySpi.set(spis[role], this);
   }
 
   get keys(): IkeKeys {
@@ -201,7 +222,7 @@ export class IkeSa {
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.context.sas.delete(this.spis[this.role]);
+    this.table.bySpi.delete(this.spis[this.role]);
     this.#expiry.clear();
     for (const runner of this.#runners) runner.cancel();
     this.#protection?.keys.wipe();

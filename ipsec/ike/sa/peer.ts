@@ -1,10 +1,14 @@
 // One authenticated identity: its Child SAs, and its session. For a while there can be two.
 import type { Identity } from '../../identity.js';
+import type { Problem } from '../message/errors.js';
 import { isLower } from '../negotiation/keys.js';
+import type { Role } from '../negotiation/keys.js';
 import { ChildSet } from './child-sa.js';
+import type { ChildSa, ChildSaTable } from './child-sa.js';
 import { Timer } from './clock.js';
 import type { IkeContext } from './context.js';
-import type { Session } from './session.js';
+import type { Closing } from './ike-sa.js';
+import type { Liveness } from './liveness.js';
 
 const MAX_SESSIONS = 2;
 /** A peer that reauthenticates deletes its old IKE SA itself, and is given this long to. */
@@ -16,7 +20,25 @@ const COLLISION_RECHECK_MS = 1000;
 const RECONNECTS_WITHIN_MS = 10_000;
 const REPLACED = { code: 'replaced', reason: 'a newer connection of the same peer took its place' };
 
-export class Peer {
+/** How a session came about. */
+export interface HandshakeSummary {
+  readonly role: Role;
+  readonly startedAtMs: number;
+  readonly lowestNonce: Uint8Array;
+  readonly certificates: readonly Uint8Array[];
+}
+
+/** A session, as far as it takes to choose between two. */
+interface PeerSession {
+  readonly handshake: HandshakeSummary;
+  readonly establishedAtMs: number;
+  readonly liveness: Liveness;
+  readonly children: readonly ChildSa[];
+  checkLiveness(): void;
+  end(why: Problem, how: Closing): void;
+}
+
+export class Peer<Session extends PeerSession> {
   readonly children: ChildSet;
   /** Oldest first. */
   sessions: readonly Session[] = [];
@@ -25,10 +47,11 @@ export class Peer {
 
   constructor(
     private readonly context: IkeContext,
+    childSas: ChildSaTable,
     readonly identity: Identity,
     onChange: () => void,
   ) {
-    this.children = new ChildSet(context, onChange);
+    this.children = new ChildSet(context, childSas, onChange);
     this.#pruning = new Timer(context.clock, () => this.#prune());
   }
 
@@ -61,7 +84,8 @@ export class Peer {
     this.children.promote();
     if (this.sessions.length < MAX_SESSIONS) return;
     const { winner, loser, isCollision } = this.#contest();
-    if (isCollision && !this.#isInDoubt(winner)) this.children.prefer(winner, loser);
+    if (isCollision && !this.#isInDoubt(winner))
+      this.children.prefer(winner.children, loser.children);
   }
 
   #prune(): void {
@@ -87,7 +111,7 @@ export class Peer {
 }
 
 /** Each end began one, and the handshakes overlapped. */
-function haveCollided(older: Session, newer: Session): boolean {
+function haveCollided(older: PeerSession, newer: PeerSession): boolean {
   return (
     older.handshake.role !== newer.handshake.role &&
     older.establishedAtMs >= newer.handshake.startedAtMs

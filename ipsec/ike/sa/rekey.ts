@@ -2,7 +2,7 @@
 import { temporary } from '../message/errors.js';
 import { isLower, lowestNonce } from '../negotiation/keys.js';
 import type { ByRole } from '../negotiation/keys.js';
-import type { ChildSa } from './child-sa.js';
+import type { Backoff } from './backoff.js';
 import type { IkeSa } from './ike-sa.js';
 
 /** A rekey of ours, with which the peer's rekey of the same SA may collide (RFC 7296 §2.8.1, §2.8.2). */
@@ -23,8 +23,14 @@ export class OwnRekey {
   }
 }
 
+/** A Child SA, as far as a command waits for it. */
+interface Rekeyable {
+  readonly isCurrent: boolean;
+  readonly backoff: Backoff;
+}
+
 interface Command {
-  readonly children: readonly ChildSa[];
+  readonly children: readonly Rekeyable[];
   readonly sa: IkeSa;
   readonly done: (failure?: string) => void;
 }
@@ -33,12 +39,12 @@ interface Command {
 export class RekeyCommands {
   #commands: Command[] = [];
 
-  add(children: readonly ChildSa[], sa: IkeSa, done: Command['done']): void {
+  add(children: readonly Rekeyable[], sa: IkeSa, done: Command['done']): void {
     for (const child of children) child.backoff.reset();
     this.#commands.push({ children, sa, done });
   }
 
-  wantsRekeyOf(child: ChildSa): boolean {
+  wantsRekeyOf(child: Rekeyable): boolean {
     return this.#commands.some(({ children }) => children.includes(child));
   }
 

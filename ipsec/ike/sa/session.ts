@@ -1,23 +1,25 @@
 // What follows from one authentication: a line of IKE SAs, each the rekey of the one before, and
 // the Child SAs that they hold. The children belong to the session, so no rekey has to move them.
-import type { IkeConnection } from '../connections/connection.js';
-import type { FollowUp } from '../exchanges/create-child-sa.js';
-import { answerRequests } from '../exchanges/incoming-requests.js';
-import { pendingExchanges } from '../exchanges/next-exchange.js';
+import type { Identity } from '../../identity.js';
+import type { Endpoint } from '../api.js';
 import { FatalError } from '../message/errors.js';
 import type { IkeError, Problem } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
-import { isPutOff } from '../negotiation/failures.js';
-import type { Role } from '../negotiation/keys.js';
+import { isPutOff, subjectOf } from '../negotiation/failures.js';
+import type { ByRole } from '../negotiation/keys.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
+import type { ChildSettings, ConnectionHost, ConnectionSettings } from '../settings.js';
 import { Backoff } from './backoff.js';
-import type { ChildSa } from './child-sa.js';
+import { deletionOf } from './child-sa.js';
+import type { ChildSa, ChildSaOwner } from './child-sa.js';
 import { Timer } from './clock.js';
 import type { IkeContext } from './context.js';
-import type { IkeSa, IkeSaOwner } from './ike-sa.js';
+import { FollowUp } from './follow-up.js';
+import type { Acceptance } from './follow-up.js';
+import type { Closing, IkeSa, IkeSaOwner } from './ike-sa.js';
 import { Liveness } from './liveness.js';
 import type { Endpoints, IkePath } from './path.js';
-import type { Peer } from './peer.js';
+import type { HandshakeSummary, Peer } from './peer.js';
 import { RekeyCommands } from './rekey.js';
 import type { OwnRekey } from './rekey.js';
 import type { Task, TaskRunner } from './task.js';
@@ -37,14 +39,39 @@ const OUT_OF_STEP = {
   reason: 'the peer has put off the same request for minutes, so we start afresh',
 };
 
-/** How the session came about. */
-export interface HandshakeSummary {
-  readonly role: Role;
-  readonly startedAtMs: number;
-  readonly lowestNonce: Uint8Array;
-  readonly certificates: readonly Uint8Array[];
+/** What a connection's last error is kept for. */
+export type ErrorKind = 'ike' | 'child' | 'child-rekey' | 'ike-rekey' | 'one-way';
+
+/** The connection that a session belongs to, as the session and its exchanges see it. */
+export interface SessionOwner {
+  readonly settings: ConnectionSettings;
+  readonly host: ConnectionHost;
+  /** By identity. There is one at most, unless the tunnel takes any identity. */
+  readonly peers: ReadonlyMap<string, Peer<Session>>;
+  /** Whether it is for us to ask for this child's SAs. */
+  wants(child: ChildSettings): boolean;
+  stopWanting(child: ChildSettings): void;
+  /** Checks the certificates again, and either ends the session or gives it a new `notAfterMs`. */
+  revalidate(session: Session): void;
+  loseChild(session: Session, child: ChildSa, why: Problem): void;
+  replaceLostChild(session: Session, child: ChildSa, why: Problem): void;
+  onChildUp(session: Session, child: ChildSa): void;
+  onRekeyed(kind: 'child-rekey' | 'ike-rekey'): void;
+  onError(kind: ErrorKind, problem: Problem): void;
+  /** Its packet counters have been read. */
+  onSampled(session: Session): void;
+  onSessionEnded(session: Session, why: Problem): void;
 }
 
+/** A session decides when an exchange runs. These say which, and what is said in it. */
+export interface SessionExchanges {
+  /** Most urgent first. */
+  pendingExchanges(session: Session): Iterable<PendingExchange>;
+  /** Runs for as long as the IKE SA is open. */
+  answerRequests(session: Session, sa: IkeSa): Task;
+}
+
+/** An exchange that we have to begin. */
 export interface PendingExchange {
   readonly dueMs: number;
   /** While a Child SA is being made or deleted, the IKE SA is not rekeyed (RFC 7296 §2.25.1). */
@@ -58,7 +85,7 @@ export interface PendingExchange {
   finish?(error?: IkeError): void;
 }
 
-export interface RunningExchange {
+interface RunningExchange {
   readonly exchange: PendingExchange;
   readonly sa: IkeSa;
   readonly runner: TaskRunner;
@@ -66,7 +93,7 @@ export interface RunningExchange {
   readonly deletedSpis: Set<number>;
 }
 
-export class Session implements IkeSaOwner {
+export class Session implements IkeSaOwner, ChildSaOwner {
   readonly context: IkeContext;
   readonly path: IkePath;
   readonly establishedAtMs: number;
@@ -95,8 +122,9 @@ export class Session implements IkeSaOwner {
   #expiry: { atMs: number; why: Problem } = { atMs: Infinity, why: EXPIRED };
 
   constructor(
-    readonly connection: IkeConnection,
-    readonly peer: Peer,
+    readonly connection: SessionOwner,
+    private readonly exchanges: SessionExchanges,
+    readonly peer: Peer<Session>,
     /** The current IKE SA. */
     public sa: IkeSa,
     readonly handshake: HandshakeSummary,
@@ -115,7 +143,15 @@ export class Session implements IkeSaOwner {
   }
 
   get children(): ChildSa[] {
-    return this.peer.children.all.filter(({ session }) => session === this);
+    return this.peer.children.all.filter(({ owner }) => owner === this);
+  }
+
+  get identity(): Identity {
+    return this.peer.identity;
+  }
+
+  get firstRemoteAddress(): string {
+    return this.wantedChildren[0].ends.remote;
   }
 
   get isNewest(): boolean {
@@ -162,6 +198,16 @@ export class Session implements IkeSaOwner {
     this.collidingSa = undefined;
   }
 
+  /** There is one at a time, so a new request of the peer ends the one before. */
+  beginFollowUp(sa: IkeSa, acceptance: Acceptance, nonces: ByRole<Uint8Array>): FollowUp {
+    this.followUp?.end();
+    this.followUp = new FollowUp(sa, acceptance, nonces, () => {
+      this.followUp = undefined;
+      this.advanceSoon();
+    });
+    return this.followUp;
+  }
+
   rekey(done: (failure?: string) => void): void {
     this.commands.add(this.children, this.sa, done);
     this.rekeyBackoff.reset();
@@ -194,9 +240,8 @@ export class Session implements IkeSaOwner {
     const outOfDateAtMs = nowMs + (this.notAfterMs - epochMs) + 1;
     let wakeAtMs = Math.min(this.#expiry.atMs, outOfDateAtMs, this.#maintain(nowMs));
     let due: PendingExchange | undefined;
-    for (const exchange of this.running || this.answering || this.followUp
-      ? []
-      : pendingExchanges(this)) {
+    const isBusy = this.running || this.answering || this.followUp;
+    for (const exchange of isBusy ? [] : this.exchanges.pendingExchanges(this)) {
       if (exchange.dueMs <= nowMs) {
         due = exchange;
         break;
@@ -217,19 +262,9 @@ export class Session implements IkeSaOwner {
     this.connection.host.onChange();
   }
 
-  follow(origin: Endpoints): void {
-    if (this.path.leadsTo(origin)) return;
-    if (!this.path.follow(origin, this.handshake.role === 'responder'))
-      return this.liveness.noteStray();
-    const { address, port } = origin.remote;
-    this.connection.host.log('info', 'the peer has moved', { remote: address, port });
-    this.refreshPath();
-    if (this.mustReconnect) this.advanceSoon();
-  }
-
   onHeard(origin: Endpoints): void {
     this.liveness.heardAtMs = this.context.nowMs;
-    this.follow(origin);
+    this.#follow(origin);
   }
 
   onClosed(sa: IkeSa): void {
@@ -242,8 +277,29 @@ export class Session implements IkeSaOwner {
     else this.advanceSoon();
   }
 
+  onExpired(child: ChildSa, limit: 'soft' | 'hard'): void {
+    child.isRekeyDue = true;
+    this.advanceSoon();
+    if (limit === 'soft') return;
+    if (child.state !== 'deleting') this.pendingDeletes.push(deletionOf(child));
+    const problem = {
+      code: 'expired',
+      reason: `${subjectOf(child.terms.settings)} expired before it was rekeyed`,
+    };
+    const hasFailed = child.isCurrent && child.hasFailedRekey;
+    this.connection.loseChild(this, child, problem);
+    // A peer that refuses every CREATE_CHILD_SA still gives a Child SA in IKE_AUTH (RFC 7296 §2.8).
+    if (hasFailed && this.children.length === 0) this.endSoon(problem);
+  }
+
+  /** Without replay protection, an old packet sent from elsewhere would look new (§2.23). */
+  onPeerMoved({ terms }: ChildSa, remote: Endpoint): void {
+    if (!terms.settings.replayWindow || !this.path.usesUdp) return this.liveness.noteStray();
+    this.#follow({ local: this.path.local, remote });
+  }
+
   /** `how` is what happens to each IKE SA. The Child SAs go at once. */
-  end(why: Problem, how: 'delete' | 'abandon' | 'close'): void {
+  end(why: Problem, how: Closing): void {
     if (this.isOver) return;
     this.isOver = true;
     this.#timer.clear();
@@ -257,13 +313,26 @@ export class Session implements IkeSaOwner {
     this.connection.onSessionEnded(this, why);
   }
 
+  #follow(origin: Endpoints): void {
+    if (this.path.leadsTo(origin)) return;
+    if (!this.path.follow(origin, this.handshake.role === 'responder'))
+      return this.liveness.noteStray();
+    const { address, port } = origin.remote;
+    this.connection.host.log('info', 'the peer has moved', { remote: address, port });
+    this.refreshPath();
+    if (this.mustReconnect) this.advanceSoon();
+  }
+
   #own(sa: IkeSa): void {
     sa.owner = this;
     this.#sas.add(sa);
   }
 
   #answerOn(sa: IkeSa): void {
-    sa.prepare(answerRequests(this, sa), (error) => error && this.end(error, 'abandon')).start();
+    sa.prepare(
+      this.exchanges.answerRequests(this, sa),
+      (error) => error && this.end(error, 'abandon'),
+    ).start();
   }
 
   /** The duties that need no exchange. Returns when they are next due. */
