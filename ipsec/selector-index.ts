@@ -24,6 +24,21 @@ export function anyOverlap(a: readonly Selector[], b: readonly Selector[]): bool
   return intersections(a, b, 1).length > 0;
 }
 
+/** The positions in `selectors` of those that overlap any of `others`. */
+export function indexesOverlapping(
+  selectors: readonly Selector[],
+  others: readonly Selector[],
+): number[] {
+  const index =
+    Math.min(selectors.length, others.length) > FEW &&
+    new SelectorIndex(others.filter(selectsAnything));
+  const overlaps = (one: Selector): boolean =>
+    index
+      ? selectsAnything(one) && !index.overlapping(one).next().done
+      : others.some((other) => intersect(one, other));
+  return [...selectors.keys()].filter((position) => overlaps(selectors[position]));
+}
+
 /** What each of `a` has in common with each of `b`, in that order, and `most` at most. */
 export function intersections(
   a: readonly Selector[],

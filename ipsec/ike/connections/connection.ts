@@ -31,6 +31,8 @@ import type { Reportable } from './report.js';
 
 /** With `remote_id: any`, whoever has the secret can make up identities. */
 const MAX_PEERS = 10_000;
+/** Enough to fill the sentence that lists them. */
+const MAX_LISTED_PAIRS = 40;
 
 const CLOSED = { code: 'closed', reason: 'the tunnel was stopped' };
 const RESTARTED = { code: 'restarted', reason: 'the tunnel was restarted' };
@@ -264,12 +266,19 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     else session.notAfterMs = verdict.notAfterMs;
   }
 
-  /** The pairs of subnets that should have a Child SA, and have none with any peer. */
-  missingAt({ wantedChildren }: Session): TrafficSelectors[] {
-    const sets = [...this.peers.values()].map(({ children }) => children);
-    return wantedChildren
-      .filter(({ settings }) => settings.start !== 'on-demand' || this.wants(settings))
-      .flatMap((wanted) => wanted.missing(sets));
+  /** The first pairs of subnets that should have a Child SA, and have none with any peer. */
+  missingAt({ wantedChildren, peer }: Session): TrafficSelectors[] {
+    const others = [...this.peers.values()].filter((other) => other !== peer);
+    const missing: TrafficSelectors[] = [];
+    for (const { settings, coverage } of wantedChildren) {
+      if (coverage.isComplete || (settings.start === 'on-demand' && !this.wants(settings)))
+        continue;
+      for (const pair of coverage.missing()) {
+        if (others.some(({ children }) => children.serves(pair))) continue;
+        if (missing.push(pair) === MAX_LISTED_PAIRS) return missing;
+      }
+    }
+    return missing;
   }
 
   onChildUp(session: Session, { terms, installed }: ChildSa): void {

@@ -61,7 +61,7 @@ export function reportOf(connection: Reportable): ConnectionReport {
   return {
     ...withSession(connection, newest, children.length > 0),
     peer: { ...path.ends, id: formatIdentity(peer.identity), ike: formatProposal(sa.keys.suite) },
-    children: children.map(childReport),
+    children: children.map((child) => (child.report ??= childReport(child))),
   };
 }
 

@@ -6,7 +6,7 @@ import { notification, parseChildSpi } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { noCommonTraffic, PeerRefusal, subjectOf } from '../negotiation/failures.js';
 import { seedOf, wipe } from '../negotiation/keys.js';
-import { covers, formatTraffic, narrow } from '../negotiation/traffic-selectors.js';
+import { covers, formatTraffic, narrow, readTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, ChildTerms, SpiAndCpi } from '../sa/child-sa.js';
 import type { IkeContext } from '../sa/context.js';
@@ -16,10 +16,10 @@ import type { Task } from '../sa/task.js';
 import type { WantedChild } from '../sa/wanted-child.js';
 import { protocolOf } from '../settings.js';
 import {
+  asSeenHere,
   checkMode,
   checkOwnership,
   childPayloads,
-  readChildTraffic,
   readCpi,
   readTfcPadding,
   reserveSpiAndCpi,
@@ -56,7 +56,7 @@ export class ChildOffer {
   ): ChildSa {
     const { settings } = this.subject;
     checkMode(settings, response, 'initiator', session.path);
-    const answered = readChildTraffic(response, 'initiator', settings, session.path);
+    const answered = asSeenHere(readTraffic(response, 'initiator'), settings, session.path);
     const traffic = narrow(answered, this.traffic);
     if (traffic === undefined) throw noCommonTraffic([this.traffic], answered);
     const cpi = settings.ipcomp ? readCpi(response) : undefined;

@@ -22,10 +22,10 @@ import type { Task } from '../sa/task.js';
 import type { WantedChild } from '../sa/wanted-child.js';
 import { protocolOf } from '../settings.js';
 import {
+  asSeenHere,
   checkMode,
   checkOwnership,
   childPayloads,
-  readChildTraffic,
   readCpi,
   readTfcPadding,
   reserveSpiAndCpi,
@@ -81,7 +81,8 @@ export function canServe(
   request: Payloads,
   path: IkePath,
 ): boolean {
-  return wantedChildren.some((wanted) => fit(wanted, request, path) !== undefined);
+  const requested = readTraffic(request, 'responder');
+  return wantedChildren.some((wanted) => fit(wanted, requested, path) !== undefined);
 }
 
 class ChildAcceptance implements Acceptance {
@@ -188,21 +189,20 @@ function findRekeyed(session: Session, request: Payloads): ChildSa | undefined {
 
 function fit(
   wanted: WantedChild,
-  request: Payloads,
+  requested: TrafficSelectors,
   path: IkePath,
   old?: ChildSa,
 ): (Fit & { rank: number }) | undefined {
-  const offered = readChildTraffic(request, 'responder', wanted.settings, path);
+  const offered = asSeenHere(requested, wanted.settings, path);
   // A rekey keeps its selectors, even if the peer offers more (§2.9.2).
   const traffic = old && covers(offered, old.terms) ? old.terms : narrow(offered, wanted.allowed);
+  if (traffic === undefined) return undefined;
   const first = { local: offered.local.slice(0, 1), remote: offered.remote.slice(0, 1) };
-  return (
-    traffic && {
-      wanted,
-      traffic,
-      rank: Number(covers(traffic, offered)) + Number(covers(traffic, first)),
-    }
-  );
+  return {
+    wanted,
+    traffic,
+    rank: Number(covers(traffic, offered)) + Number(covers(traffic, first)),
+  };
 }
 
 /** Best first: those that take all that was offered, and then those that take its first choice. */
@@ -212,11 +212,12 @@ function findFits(
   path: IkePath,
   old?: ChildSa,
 ): Fit[] {
-  const fits = wantedChildren.flatMap((wanted) => fit(wanted, request, path, old) ?? []);
+  const requested = readTraffic(request, 'responder');
+  const fits = wantedChildren.flatMap((wanted) => fit(wanted, requested, path, old) ?? []);
   if (fits.length > 0) return fits.sort((a, b) => b.rank - a.rank);
   throw noCommonTraffic(
     wantedChildren.map(({ configured }) => configured),
-    readTraffic(request, 'responder'),
+    requested,
   );
 }
 

@@ -12,12 +12,7 @@ import { notifyIf } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { quoteIdentity, subjectOf } from '../negotiation/failures.js';
 import type { Role } from '../negotiation/keys.js';
-import {
-  formatTraffic,
-  overlaps,
-  readTraffic,
-  trafficPayloads,
-} from '../negotiation/traffic-selectors.js';
+import { formatTraffic, overlaps, trafficPayloads } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { SpiAndCpi } from '../sa/child-sa.js';
 import type { IkePath } from '../sa/path.js';
@@ -68,18 +63,14 @@ export function readTfcPadding(payloads: Payloads, settings: ChildSettings): num
   return payloads.says(Notify.ESP_TFC_PADDING_NOT_SUPPORTED) ? undefined : settings.tfcPadTo;
 }
 
-export function readChildTraffic(
-  payloads: Payloads,
-  role: Role,
+/** In transport mode a peer names the hosts as it sees them through a NAT (RFC 7296 §2.23.1). */
+export function asSeenHere(
+  traffic: TrafficSelectors,
   { mode }: ChildSettings,
   path: IkePath,
 ): TrafficSelectors {
-  const traffic = readTraffic(payloads, role);
-  return mode === 'transport' ? asSeenHere(traffic, path) : traffic;
-}
-
-/** In transport mode a peer names the hosts as it sees them through a NAT (RFC 7296 §2.23.1). */
-function asSeenHere({ local, remote }: TrafficSelectors, path: IkePath): TrafficSelectors {
+  if (mode !== 'transport') return traffic;
+  const { local, remote } = traffic;
   return {
     local: path.isLocalBehindNat ? readdressed(local, path.local.address) : local,
     remote: path.isRemoteBehindNat ? readdressed(remote, path.remote.address) : remote,

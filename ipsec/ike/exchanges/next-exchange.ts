@@ -27,8 +27,8 @@ export function* pendingExchanges(session: Session): Generator<PendingExchange> 
   yield ikeRekey(session);
   for (const wanted of session.isNewest ? session.wantedChildren : []) {
     if (!session.connection.wants(wanted.settings)) continue;
-    wanted.pauseIfAllTried(session.peer.children);
-    const requested = wanted.nextSelectors(session.peer.children);
+    wanted.pauseIfAllTried();
+    const requested = wanted.nextSelectors();
     if (requested) yield newChild(session, wanted, requested);
   }
   yield livenessCheck(session);
@@ -48,7 +48,7 @@ export function settleNewChild(
     wanted.backoff.deferToPeer();
   } else {
     session.connection.onError('child', error);
-    if (!wanted.refuse(requested, session.peer.children)) return;
+    if (!wanted.refuse(requested)) return;
     session.connection.stopWanting(wanted.settings);
     if (needsFreshStart(session, error))
       session.endSoon({ code: error.code, reason: NO_NEW_CHILD });

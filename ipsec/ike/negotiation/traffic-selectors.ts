@@ -1,6 +1,6 @@
 // The selectors of a Child SA, and how they are narrowed (RFC 7296 §2.9).
 import { anyOverlap, containsAll, intersections, widest } from '../../selector-index.js';
-import { formatSelector, prefixSelector, selectorPairs, withPartnerIn } from '../../selector.js';
+import { formatSelector, prefixSelector, withPartnerIn } from '../../selector.js';
 import type { Selector } from '../../selector.js';
 import { shortened } from '../message/errors.js';
 import { PayloadType } from '../message/numbers.js';
@@ -44,6 +44,7 @@ export function narrow(
   offered: TrafficSelectors,
   allowed: TrafficSelectors,
 ): TrafficSelectors | undefined {
+  if (!overlaps(offered, allowed)) return undefined;
   const local = commonSelectors(offered.local, allowed.local);
   const remote = commonSelectors(offered.remote, allowed.remote);
   const paired = { local: withPartnerIn(remote, local), remote: withPartnerIn(local, remote) };
@@ -56,10 +57,6 @@ export function covers(outer: TrafficSelectors, inner: TrafficSelectors): boolea
 
 export function overlaps(a: TrafficSelectors, b: TrafficSelectors): boolean {
   return anyOverlap(a.local, b.local) && anyOverlap(a.remote, b.remote);
-}
-
-export function pairsOf({ local, remote }: TrafficSelectors): TrafficSelectors[] {
-  return selectorPairs(local, remote).map(([near, far]) => ({ local: [near], remote: [far] }));
 }
 
 /** All that transport mode can carry. */

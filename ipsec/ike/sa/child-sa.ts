@@ -1,10 +1,11 @@
 // The Child SAs that we share with one peer, and which of them send.
 import type { Identity } from '../../identity.js';
 import type { InstalledChild, Lifetime, Policy, SaParams } from '../../keying.js';
-import type { Endpoint } from '../api.js';
+import type { ChildReport, Endpoint } from '../api.js';
 import type { SenderKeys } from '../message/encrypted.js';
 import { IkeError } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
+import type { Coverage } from '../negotiation/coverage.js';
 import { OTHER_ROLE, wipe } from '../negotiation/keys.js';
 import type { ByRole, Role } from '../negotiation/keys.js';
 import type { Suite } from '../negotiation/proposals.js';
@@ -70,6 +71,8 @@ export class ChildSa {
   /** What the peer's rekey made of it. */
   successor?: ChildSa;
   hasFailedRekey = false;
+  /** Made once, since the host asks for a report after every change. */
+  report?: ChildReport;
   readonly backoff: Backoff;
 
   constructor(
@@ -90,6 +93,7 @@ export class ChildSa {
 export class ChildSet {
   /** Oldest first. */
   all: readonly ChildSa[] = [];
+  readonly #coverages = new Set<Coverage>();
   readonly #lingering = new Set<Timer>();
   #lastRank = 0;
 
@@ -106,6 +110,16 @@ export class ChildSet {
   /** Those that send, but for any whose traffic a newer one takes. */
   get senders(): ChildSa[] {
     return this.all.filter(({ sendRank, coveredBy }) => sendRank > 0 && coveredBy === 0);
+  }
+
+  /** Keeps the live Child SAs counted in `coverage`, until `untrack`. */
+  track(coverage: Coverage): void {
+    this.#coverages.add(coverage);
+    for (const { state, terms } of this.all) if (state === 'live') coverage.add(terms);
+  }
+
+  untrack(coverage: Coverage): void {
+    this.#coverages.delete(coverage);
   }
 
   /** It receives at once. `role` is ours in the exchange, and the keys are wiped. */
@@ -137,6 +151,7 @@ export class ChildSet {
       const child = new ChildSa(this.context, owner, terms, installed);
       this.all = [...this.all, child];
       this.table.set(installed, child);
+      for (const coverage of this.#coverages) coverage.add(terms);
       return child;
     } catch (error) {
       throw new IkeError(
@@ -223,6 +238,7 @@ export class ChildSet {
 
   #silence(child: ChildSa, state: ChildSa['state']): void {
     child.state = state;
+    for (const coverage of this.#coverages) coverage.delete(child.terms);
     this.#rank(child, 0);
     this.context.keying.deactivate(child.installed);
     this.promote();

@@ -30,7 +30,7 @@ interface Rekeyable {
 }
 
 interface Command {
-  readonly children: readonly Rekeyable[];
+  readonly children: ReadonlySet<Rekeyable>;
   readonly sa: IkeSa;
   readonly done: (failure?: string) => void;
 }
@@ -41,11 +41,11 @@ export class RekeyCommands {
 
   add(children: readonly Rekeyable[], sa: IkeSa, done: Command['done']): void {
     for (const child of children) child.backoff.reset();
-    this.#commands.push({ children, sa, done });
+    this.#commands.push({ children: new Set(children), sa, done });
   }
 
   wantsRekeyOf(child: Rekeyable): boolean {
-    return this.#commands.some(({ children }) => children.includes(child));
+    return this.#commands.some(({ children }) => children.has(child));
   }
 
   wantsIkeRekey(sa: IkeSa): boolean {
@@ -68,5 +68,5 @@ export class RekeyCommands {
 }
 
 function hasChildrenLeft({ children }: Command): boolean {
-  return children.some(({ isCurrent }) => isCurrent);
+  return [...children].some(({ isCurrent }) => isCurrent);
 }

@@ -138,6 +138,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.liveness = new Liveness(connection.settings.liveness.intervalMs, this.establishedAtMs);
     this.rekeyBackoff = new Backoff(this.context);
     this.#timer = new Timer(this.context.clock, () => this.advance());
+    for (const { coverage } of wantedChildren) peer.children.track(coverage);
     this.#own(sa);
     this.adopt(sa);
   }
@@ -307,6 +308,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     const runner = this.running?.runner;
     for (const sa of [...this.#sas]) sa[how]();
     runner?.cancel();
+    for (const { coverage } of this.wantedChildren) this.peer.children.untrack(coverage);
     for (const child of this.children) this.peer.children.remove(child);
     this.peer.remove(this);
     this.commands.fail(why.reason);

@@ -1,17 +1,11 @@
 // Which Child SAs a session still lacks for one configured child, and how to ask for them.
 import type { Policy } from '../../keying.js';
 import { MAX_SELECTORS } from '../message/ts-payload.js';
-import {
-  covers,
-  narrow,
-  overlaps,
-  pairsOf,
-  trafficBetween,
-} from '../negotiation/traffic-selectors.js';
+import { Coverage } from '../negotiation/coverage.js';
+import { covers, narrow, overlaps, trafficBetween } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings, ConnectionHost, Ends } from '../settings.js';
 import { Backoff } from './backoff.js';
-import type { ChildSet } from './child-sa.js';
 import type { IkeContext } from './context.js';
 
 const NO_TRAFFIC: TrafficSelectors = { local: [], remote: [] };
@@ -23,9 +17,12 @@ export class WantedChild {
   readonly allowed: TrafficSelectors;
   /** A packet that found no Child SA. */
   trigger?: TrafficSelectors;
-  readonly #pairs: readonly TrafficSelectors[];
+  /** The session has its peer's Child SAs counted here. */
+  readonly coverage: Coverage;
+  /** Whether all pairs can be asked for in one Child SA. */
+  readonly #mayCombine: boolean;
   /** What the peer has refused since the last pause. */
-  #refused: TrafficSelectors[] = [];
+  readonly #refused = new Set<TrafficSelectors>();
 
   constructor(
     context: IkeContext,
@@ -40,7 +37,12 @@ export class WantedChild {
     this.allowed = isTransport
       ? (narrow(this.configured, trafficBetween(ends)) ?? NO_TRAFFIC)
       : this.configured;
-    this.#pairs = pairsOf(this.allowed);
+    this.coverage = new Coverage(this.allowed);
+    const [, secondPair] = this.coverage.pairs();
+    this.#mayCombine =
+      settings.selectors !== 'per-pair' &&
+      secondPair !== undefined &&
+      Math.max(this.allowed.local.length, this.allowed.remote.length) <= MAX_SELECTORS;
   }
 
   /** Asked for each time, since the host may withdraw a policy that has long had no Child SA. */
@@ -48,53 +50,47 @@ export class WantedChild {
     return this.host.policyOf(this.settings, this.ends);
   }
 
-  /** The pairs of subnets that have no Child SA. */
-  missing(children: readonly ChildSet[]): TrafficSelectors[] {
-    return this.#pairs.filter((pair) => !children.some((set) => set.serves(pair)));
-  }
-
   /** What to ask for next, if anything. */
-  nextSelectors(children?: ChildSet): TrafficSelectors | undefined {
-    const missing = this.missing(children ? [children] : []);
-    const { selectors } = this.settings;
-    const { local, remote } = this.allowed;
-    const mayCombine =
-      selectors !== 'per-pair' &&
-      this.#pairs.length > 1 &&
-      Math.max(local.length, remote.length) <= MAX_SELECTORS;
-    const whole = mayCombine && missing.length === this.#pairs.length ? [this.allowed] : [];
-    const requests = mayCombine && selectors === 'combined' ? whole : [...whole, ...missing];
-    const untried = requests.filter((requested) => !this.#refused.includes(requested));
+  nextSelectors(): TrafficSelectors | undefined {
     const { trigger } = this;
-    if (trigger === undefined) return untried.at(0);
-    return (
-      untried.find((requested) => overlaps(requested, trigger)) ??
-      this.#narrowedAway(trigger, children) ??
-      untried.at(0)
-    );
+    const forTrigger = trigger && (this.#firstUntried(trigger) ?? this.#narrowedAway(trigger));
+    return forTrigger ?? this.#firstUntried();
   }
 
   /** Returns whether all has now been tried, so that a pause begins. */
-  refuse(requested: TrafficSelectors, children: ChildSet): boolean {
+  refuse(requested: TrafficSelectors): boolean {
     this.trigger = undefined;
-    this.#refused.push(requested);
-    return this.pauseIfAllTried(children);
+    this.#refused.add(requested);
+    return this.pauseIfAllTried();
   }
 
   /** What was refused is asked for again after the pause, however the last of the others ended. */
-  pauseIfAllTried(children: ChildSet): boolean {
-    if (this.#refused.length === 0 || this.nextSelectors(children) !== undefined) return false;
-    this.#refused = [];
+  pauseIfAllTried(): boolean {
+    if (this.#refused.size === 0 || this.nextSelectors() !== undefined) return false;
+    this.#refused.clear();
     this.backoff.fail();
     return true;
   }
 
+  /** All pairs at once while none has a Child SA, and after that each that is missing. */
+  #firstUntried(within?: TrafficSelectors): TrafficSelectors | undefined {
+    const { coverage, allowed } = this;
+    if (coverage.isComplete) return undefined;
+    if (this.#mayCombine) {
+      const isUntried = coverage.isEmpty && !this.#refused.has(allowed);
+      if (isUntried && (!within || overlaps(allowed, within))) return allowed;
+      if (this.settings.selectors === 'combined') return undefined;
+    }
+    for (const pair of coverage.missing(within)) if (!this.#refused.has(pair)) return pair;
+    return undefined;
+  }
+
   /** The peer may have another Child SA for a packet outside the first: name it (RFC 7296 §2.9). */
-  #narrowedAway(trigger: TrafficSelectors, children?: ChildSet): TrafficSelectors | undefined {
-    const pair = this.#pairs.find((each) => overlaps(each, trigger));
-    if (!pair || !children?.serves(pair)) return undefined;
-    if (children.all.some(({ state, terms }) => state === 'live' && covers(terms, trigger)))
-      return undefined;
+  #narrowedAway(trigger: TrafficSelectors): TrafficSelectors | undefined {
+    const [pair] = this.coverage.pairs(trigger);
+    const { served } = this.coverage;
+    if (!pair || !served.some((traffic) => overlaps(traffic, pair))) return undefined;
+    if (served.some((traffic) => covers(traffic, trigger))) return undefined;
     const packet = narrow(trigger, pair) ?? NO_TRAFFIC;
     return { local: [...packet.local, ...pair.local], remote: [...packet.remote, ...pair.remote] };
   }
