@@ -16,6 +16,7 @@ import { PacketPath } from './packet-path.js';
 import { withHostProblem } from './status.js';
 import type { Status } from './status.js';
 import { hostSetup, leadingPolicies } from './tunnels/needs.js';
+import { Resolver } from './tunnels/resolver.js';
 import { TunnelSet } from './tunnels/tunnel-set.js';
 import type { Changes } from './tunnels/tunnel-set.js';
 import type { Tunnel, TunnelContext } from './tunnels/tunnel.js';
@@ -56,6 +57,7 @@ export class Gateway {
       keying: this.#path.engine,
       ike: this.#ike,
       log,
+      resolver: new Resolver(),
       mark: config.mark,
       updateHost: (onUpdated) => this.#updateHost(onUpdated),
       setCarrier: (id, isUp) => {

@@ -1,7 +1,6 @@
 // The address of a peer that is known by name. No lookup holds up a packet.
-import { lookup } from 'node:dns/promises';
 import { canonicalAddress, familyOf, isAddress } from '../../ipsec/address.js';
-import { codeOf, messageOf } from '../failure.js';
+import type { Resolver } from './resolver.js';
 import type { Obstacle } from './tunnel.js';
 
 const FIRST_RETRY_MS = 1000;
@@ -19,6 +18,7 @@ export class HostName {
 
   constructor(
     private readonly ends: { readonly local?: string; readonly remote: string },
+    private readonly resolver: Resolver,
     private readonly onAnswer: () => void,
   ) {
     this.obstacle = { state: 'connecting', code: 'resolving', reason: `looking up ${ends.remote}` };
@@ -30,18 +30,14 @@ export class HostName {
     this.#isBusy = true;
     clearTimeout(this.#timer);
     const { local, remote } = this.ends;
-    void lookup(remote, { all: true, family: local === undefined ? 0 : familyOf(local) })
-      .then((answers) =>
-        this.#take(
-          answers.map(({ address }) => address),
-          failed,
-        ),
-      )
-      .catch((error) => this.#fail(codeOf(error) ?? messageOf(error)))
-      .finally(() => {
-        this.#isBusy = false;
-        if (!this.#isStopped) this.onAnswer();
-      });
+    const family = local === undefined ? 0 : familyOf(local);
+    void this.resolver.lookUp({ name: remote, family }).then((answer) => {
+      this.#isBusy = false;
+      if (this.#isStopped) return;
+      if ('error' in answer) this.#fail(answer.error);
+      else this.#take(answer.addresses, failed);
+      this.onAnswer();
+    });
   }
 
   stop(): void {
@@ -62,7 +58,6 @@ export class HostName {
   #fail(why: string): void {
     const reason = `cannot look up ${this.ends.remote} (${why}); check the name and this host's DNS`;
     this.obstacle = { state: 'waiting', code: 'lookup_failed', reason };
-    if (this.#isStopped) return;
     this.#timer = setTimeout(() => this.lookUp(), this.#retryMs);
     this.#retryMs = Math.min(2 * this.#retryMs, LAST_RETRY_MS);
   }

@@ -48,7 +48,7 @@ export class IkeTunnel implements Tunnel {
         new ChildPolicies(config, child, place, context.keying),
       ]),
     );
-    this.#wayToPeer = new WayToPeer(config, context.mark, () => this.followRoute());
+    this.#wayToPeer = new WayToPeer(config, context, () => this.followRoute());
     this.#way = this.#wayToPeer.find();
     this.needs = needsOf(config, place, this.#way.route);
   }

@@ -5,11 +5,13 @@ import type { Keying, KeyingEvents } from '../../ipsec/keying.js';
 import type { Log } from '../log.js';
 import type { TunnelState, TunnelStatus } from '../status.js';
 import type { TunnelNeeds } from './needs.js';
+import type { Resolver } from './resolver.js';
 
 export interface TunnelContext {
   readonly keying: Keying;
   readonly ike: KeyManager;
   readonly log: Log;
+  readonly resolver: Resolver;
   /** The firewall mark that the gateway's sockets have. */
   readonly mark: number;
   /** Its needs have changed. `onUpdated` is called once the host has met them. */

@@ -4,7 +4,7 @@ import type { Ends } from '../../ipsec/ike/settings.js';
 import type { Route } from '../dataplane/route-probe.js';
 import { HostName } from './host-name.js';
 import { findRoute } from './route.js';
-import type { Obstacle } from './tunnel.js';
+import type { Obstacle, TunnelContext } from './tunnel.js';
 
 export interface Way {
   readonly ends?: Ends;
@@ -18,10 +18,10 @@ export class WayToPeer {
   readonly #name?: HostName;
 
   /** `onLookup` is called with each answer of the name service. */
-  constructor(config: IkeTunnelConfig, mark: number, onLookup: () => void) {
+  constructor(config: IkeTunnelConfig, { mark, resolver }: TunnelContext, onLookup: () => void) {
     this.#config = config;
     this.#mark = mark;
-    if (config.remoteKind === 'name') this.#name = new HostName(config, onLookup);
+    if (config.remoteKind === 'name') this.#name = new HostName(config, resolver, onLookup);
   }
 
   /** With `remote: any` there is neither a way nor an obstacle. */
