@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { Writable } from 'node:stream';
 import winston from 'winston';
 import type { LogConfig } from '../config/model.js';
+import { openLogOutput } from './log-relay.js';
 import { printable } from './printable.js';
 
 type Level = LogConfig['level'];
@@ -31,12 +32,13 @@ export class Logger implements Log {
   readonly #windowTimer = setInterval(() => this.#endWindow(), REPEAT_WINDOW_MS).unref();
   #lostLines = 0;
 
-  constructor({ level, format }: LogConfig, output: Writable = process.stderr) {
+  constructor({ level, format }: LogConfig, output: Writable = openLogOutput()) {
     this.#output = output;
     this.#format = format;
     // A reader that has gone away is no reason to stop carrying traffic.
     output.on('error', () => undefined);
     output.on('drain', () => this.#reportLostLines());
+    output.on('lost', (lines: number) => this.#reportLostLines(lines));
     const stream = new Writable({
       write: (line: Buffer, _encoding, done) => {
         if (output.writableLength < MAX_UNREAD_BYTES) output.write(line);
@@ -82,7 +84,9 @@ export class Logger implements Log {
     await once(this.#winston.end(), 'finish');
     await new Promise<void>((resolve) => {
       const timer = setTimeout(resolve, CLOSE_TIMEOUT_MS);
-      this.#output.write('', () => resolve(clearTimeout(timer)));
+      const finish = (): void => resolve(clearTimeout(timer));
+      if (this.#output === process.stderr) this.#output.write('', finish);
+      else this.#output.end(finish);
     });
   }
 
@@ -104,11 +108,11 @@ export class Logger implements Log {
     this.#repeats.clear();
   }
 
-  #reportLostLines(): void {
-    const lost = this.#lostLines;
+  #reportLostLines(more = 0): void {
+    const lost = this.#lostLines + more;
     this.#lostLines = 0;
     if (lost > 0 && this.#winston.writable) {
-      this.warn('log lines were lost, because nothing read them in time', { lost });
+      this.warn('log lines were lost, because they could not be written in time', { lost });
     }
   }
 }

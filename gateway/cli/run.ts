@@ -7,6 +7,8 @@ export async function run(options: { config?: string }): Promise<never> {
   const { config, warnings } = readConfigFile(options.config);
   const log = new Logger(config.log);
   for (const warning of warnings) log.warn(warning);
+  // Node would write its own straight to standard error, which may block.
+  process.removeAllListeners('warning').on('warning', ({ message }) => log.warn(message));
   const succeeded = await new Daemon(log, () => inSlices(readConfigInSteps(options.config))).run(
     config,
   );

@@ -1,5 +1,7 @@
-import { spawn } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
+import { openSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import t from 'tap';
 import { Logger } from '#gateway/log.js';
@@ -92,4 +94,44 @@ t.test('a log whose reader has gone does not end the process', async (t) => {
   talker.stderr.destroy();
   talker.stdin.end();
   t.same(await once(talker, 'exit'), [0, null]);
+});
+
+/** Gives a command a terminal that Ctrl-S has stopped, and lets that go on after it has ended. */
+const STOPPED_TERMINAL = `
+import os, subprocess, sys, termios
+master, slave = os.openpty()
+termios.tcflow(slave, termios.TCOOFF)
+print('exit', subprocess.run(sys.argv[1:], stdin=subprocess.DEVNULL, stderr=slave, timeout=20).returncode)
+termios.tcflow(slave, termios.TCOON)
+print(os.read(master, 100).decode())`;
+
+const logging = (script) => [
+  ...[process.execPath, '--input-type=module', '--eval'],
+  `import { Logger } from '${import.meta.resolve('#gateway/log.js')}';
+  const log = new Logger({ level: 'info', format: 'text' });
+  ${script}
+  await log.close();
+  process.exit(0);`,
+];
+
+t.test('a stopped terminal stalls neither the work nor the exit, and loses nothing', async (t) => {
+  const command = logging("log.info('first'); await new Promise(setImmediate);");
+  const { stdout } = spawnSync('python3', ['-c', STOPPED_TERMINAL, ...command]);
+  t.match(String(stdout), /^exit 0\n\S+ info {2}first/);
+});
+
+t.test('a log file is complete at the exit, and counts what a full disk refused', async (t) => {
+  const file = join(t.testdir(), 'log');
+  const command = logging(`
+    const { readFileSync, statSync, truncateSync } = await import('node:fs');
+    const { until } = await import('${import.meta.resolve('../support/until.js')}');
+    const file = ${JSON.stringify(file)};
+    log.info('x'.repeat(2000));
+    await until('a full file', () => statSync(file).size === 1000);
+    truncateSync(file);
+    await until('the report', () => (log.info('room'), /lost=/.test(readFileSync(file, 'utf8'))));
+    log.info('last');`);
+  const stdio = ['ignore', 'ignore', openSync(file, 'a')];
+  t.equal(spawnSync('prlimit', ['--fsize=1000', ...command], { stdio }).status, 0);
+  t.match(readFileSync(file, 'utf8'), / lost=\d+\n[^]* last\n$/);
 });
