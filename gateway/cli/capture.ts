@@ -1,6 +1,6 @@
-import { appendFileSync, closeSync, createWriteStream, openSync, rmSync } from 'node:fs';
+import { closeSync, createWriteStream, fstatSync, openSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import type { Writable } from 'node:stream';
+import { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { sortBlocks } from '../capture/blocks.js';
 import type { KeyLine } from '../capture/blocks.js';
@@ -8,6 +8,7 @@ import { askAndStay } from '../control/client.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
 import { printable } from '../printable.js';
 import { checkNotOverwritten } from '../replay/capture/writer.js';
+import { appendWhole, removeIfEmpty } from './output.js';
 
 const OWNER_ONLY = 0o600;
 
@@ -31,15 +32,19 @@ export async function capture(name: string, options: Options): Promise<void> {
   const { result, socket } = await askAndStay(options.socket, request);
   const keyFiles = options.keys === undefined ? undefined : new KeyFiles(options.keys);
   const tally: Tally = { packets: 0 };
+  let isOutputOurs = false;
   try {
     keyFiles?.open('wireshark');
     const output = openOutput(options);
+    isOutputOurs = output !== process.stdout;
     for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => socket.end());
     console.error(`capturing ${result.tunnels.join(' inside ')}; end with Ctrl-C`);
     await pipeline(withoutNotes(socket, tally, keyFiles), output);
   } catch (error) {
     // The program that we feed has seen enough.
-    if (codeOf(error) === 'EPIPE') return;
+    if (codeOf(error) === 'EPIPE') return void (process.exitCode = 0);
+    keyFiles?.removeIfEmpty();
+    if (isOutputOurs) removeIfEmpty(options.output);
     throw error instanceof Failure ? error : new Failure(`cannot capture: ${messageOf(error)}`);
   } finally {
     socket.destroy();
@@ -52,14 +57,19 @@ export async function capture(name: string, options: Options): Promise<void> {
 
 function openOutput({ output, keys }: Options): Writable {
   if (output === '-') return process.stdout;
-  try {
-    checkNotOverwritten(output, [keys]);
-    return createWriteStream('', { fd: openSync(output, 'w', OWNER_ONLY) });
-  } catch (error) {
-    // It is new and empty, and would make the next try fail.
-    if (keys !== undefined) rmSync(keys);
-    throw error;
-  }
+  checkNotOverwritten(output, [keys]);
+  const fd = openSync(output, 'w', OWNER_ONLY);
+  if (!fstatSync(fd).isFile()) return createWriteStream('', { fd });
+  return new Writable({
+    write(blocks: Buffer, _encoding, done): void {
+      try {
+        appendWhole(output, fd, blocks);
+      } catch (error) {
+        return done(error as Error);
+      }
+      done();
+    },
+  });
 }
 
 /** Yields whole blocks only, so that the file is sound however the capture ends. */
@@ -88,7 +98,7 @@ class KeyFiles {
 
   /** Always a new file: an old one could be a link, or open to others. */
   open(format: KeyLine['format']): number {
-    const path = format === 'xfrm' ? `${this.path}.xfrm` : this.path;
+    const path = this.#pathOf(format);
     try {
       const fd = openSync(path, 'wx', OWNER_ONLY);
       this.#descriptors.set(format, fd);
@@ -105,7 +115,17 @@ class KeyFiles {
   }
 
   add({ format, text }: KeyLine): void {
-    appendFileSync(this.#descriptors.get(format) ?? this.open(format), `${text}\n`);
+    const fd = this.#descriptors.get(format) ?? this.open(format);
+    appendWhole(this.#pathOf(format), fd, `${text}\n`);
+  }
+
+  /** An empty file would only make the next try fail. */
+  removeIfEmpty(): void {
+    for (const format of this.#descriptors.keys()) removeIfEmpty(this.#pathOf(format));
+  }
+
+  #pathOf(format: KeyLine['format']): string {
+    return format === 'xfrm' ? `${this.path}.xfrm` : this.path;
   }
 
   close(): void {

@@ -1,4 +1,4 @@
-import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import { isAny } from '../../config/addresses.js';
@@ -72,12 +72,14 @@ function createAll(folder: string, files: readonly [path: string, text: string][
   try {
     mkdirSync(folder, { recursive: true, mode: 0o700 });
     for (const [path, text] of files) {
-      writeFileSync(path, text, { flag: 'wx', mode: 0o600 });
+      const fd = openSync(path, 'wx', 0o600);
       created.push(path);
+      writeFileSync(fd, text);
+      closeSync(fd);
     }
   } catch (error) {
     for (const path of created) rmSync(path);
-    const { path = folder } = error as NodeJS.ErrnoException;
+    const { path = created.at(-1) ?? folder } = error as NodeJS.ErrnoException;
     const code = codeOf(error);
     const problem = code === 'EEXIST' ? 'exists already' : `cannot be written (${code})`;
     throw new Failure(`${path} ${problem}, so nothing was written; choose another folder with -o`);

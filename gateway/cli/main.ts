@@ -11,6 +11,7 @@ import { messageOf } from '../failure.js';
 import { printableLines } from '../printable.js';
 import { tuneForGateway } from '../v8-settings.js';
 import { VERSION } from '../version.js';
+import { watchStandardOutput } from './output.js';
 
 const EXIT_FAILED = 1;
 const EXIT_USAGE = 2;
@@ -49,7 +50,8 @@ function requireConfiguration(command: Command): void {
 
 /** Without --socket, a command means this network namespace's gateway, wherever that listens. */
 async function findGateway(_: Command, command: Command): Promise<void> {
-  if (command.getOptionValueSource('socket') !== 'default') return;
+  // `wait` looks for itself, within its time.
+  if (command.name() === 'wait' || command.getOptionValueSource('socket') !== 'default') return;
   if (command.getOptionValue('socket') !== DEFAULT_CONTROL_SOCKET) return;
   command.setOptionValue('socket', (await findLockHolder()) ?? DEFAULT_CONTROL_SOCKET);
 }
@@ -236,11 +238,12 @@ crypto
   .option('--json', 'print JSON')
   .action(lazily(async () => (await import('./crypto-bench.js')).bench));
 
+watchStandardOutput();
 try {
   await program.parseAsync();
 } catch (error) {
   if (error instanceof CommanderError) {
-    process.exitCode = error.exitCode === 0 ? 0 : EXIT_USAGE;
+    if (error.exitCode !== 0) process.exitCode = EXIT_USAGE;
   } else {
     console.error(printableLines(messageOf(error)));
     process.exitCode = EXIT_FAILED;

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { DropReason } from '../../ipsec/drops.js';
 import { ask } from '../control/client.js';
-import { messageOf } from '../failure.js';
+import { codeOf, messageOf } from '../failure.js';
 import { printable } from '../printable.js';
 import type { Status } from '../status.js';
 import { headline, tableLines } from './status-table.js';
@@ -17,7 +17,10 @@ const CLEAR_SCREEN = '\x1b[H\x1b[J';
 export async function watch(socket: string, name?: string, json = false): Promise<void> {
   const read = (): Promise<Status> => ask(socket, { command: 'status', name });
   const reader = new AbortController();
-  process.stdout.on('error', () => reader.abort());
+  process.stdout.on('error', (error) => {
+    if (codeOf(error) === 'EPIPE') process.exitCode = 0;
+    reader.abort();
+  });
   let last: { status: Status; atMs: number } | undefined;
   while (!reader.signal.aborted) {
     const atMs = performance.now();

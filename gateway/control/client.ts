@@ -1,5 +1,6 @@
 import { connect } from 'node:net';
 import type { Socket } from 'node:net';
+import { addAbortSignal } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { codeOf, Failure, messageOf } from '../failure.js';
 import { printable } from '../printable.js';
@@ -13,13 +14,16 @@ const UNHURRIED: readonly Command[] = ['rekey', 'reload'];
 /** Nothing listens at the control socket. */
 export class NotRunning extends Failure {}
 
+/** With a `deadline`, that alone says how long to wait. */
 export async function ask<C extends Command>(
   path: string,
   request: Request<C>,
+  deadline?: AbortSignal,
 ): Promise<Results[C]> {
   checkSocketPath(path);
   const socket = connect({ path });
-  const timeoutMs = UNHURRIED.includes(request.command) ? 0 : REPLY_TIMEOUT_MS;
+  if (deadline) addAbortSignal(deadline, socket);
+  const timeoutMs = deadline || UNHURRIED.includes(request.command) ? 0 : REPLY_TIMEOUT_MS;
   socket.setTimeout(timeoutMs, () => socket.destroy(new Error('it does not answer')));
   socket.write(`${JSON.stringify(request)}\n`);
   let reply: Reply<C>;
@@ -73,6 +77,8 @@ function explain(path: string, error: unknown): Failure {
         `no gateway is running at ${path}. Start one with "espgate run -c FILE", ` +
           'or name its control socket with --socket.',
       );
+    case 'ABORT_ERR':
+      return new Failure(`the gateway at ${path} does not answer`);
     case 'EACCES':
       return new Failure(`${path} is for the gateway's own user. Try again with sudo.`);
     default: {

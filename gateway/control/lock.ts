@@ -36,10 +36,10 @@ export async function lockNamespace(controlPath = ''): Promise<Lock> {
 }
 
 /** The control socket of the gateway that runs in this network namespace. */
-export async function findLockHolder(): Promise<string | undefined> {
+export async function findLockHolder(timeoutMs = ANSWER_TIMEOUT_MS): Promise<string | undefined> {
   const socket = connect({ path: ADDRESS });
   try {
-    socket.setTimeout(ANSWER_TIMEOUT_MS, () => socket.destroy());
+    socket.setTimeout(timeoutMs, () => socket.destroy());
     // A holder that is no gateway, such as `down`, closes without a word.
     const answer = await socket[Symbol.asyncIterator]().next();
     const path = answer.done ? '' : String(answer.value);

@@ -1,6 +1,6 @@
 // Writes raw IP packets as pcap.
 import { fstatSync, statSync } from 'node:fs';
-import { open } from 'node:fs/promises';
+import { lstat, open, rm } from 'node:fs/promises';
 import type { FileHandle } from 'node:fs/promises';
 import type { Writable } from 'node:stream';
 import type { Packet } from '../../../ipsec/packet.js';
@@ -67,7 +67,20 @@ export class PcapWriter {
   }
 
   async close(): Promise<void> {
-    await this.#settle().finally(() => this.#file?.close());
+    try {
+      await this.#settle();
+    } catch (error) {
+      await this.#discardFile();
+      throw error;
+    } finally {
+      await this.#file?.close();
+    }
+  }
+
+  /** A part would pass for the whole. A link or a device is none of our making, and stays. */
+  async #discardFile(): Promise<void> {
+    const path = this.#target;
+    if (this.#file && typeof path === 'string' && (await lstat(path)).isFile()) await rm(path);
   }
 
   async #settle(): Promise<void> {
