@@ -85,8 +85,7 @@ t.test('a guard of format 1, which has no sets of peers', async (t) => {
   const { a, g, m } = line;
   await ownNames(line);
   await reaches(g, m.address[4]);
-  await g.run(['nft', '-f', '-'], {
-    input: `table inet espgate_7 {
+  const table = `table inet espgate_7 {
       counter cleartext_in {}
       set policies_0_1 { type ipv4_addr . ipv4_addr
         elements = { 10.7.0.0 . 198.51.100.3, 10.7.0.0 . 198.51.100.4 }; }
@@ -99,8 +98,8 @@ t.test('a guard of format 1, which has no sets of peers', async (t) => {
         iifgroup 0x45535001 accept
         ip saddr 198.51.100.5/32 counter name cleartext_in drop
       }
-    }\n`,
-  });
+    }\n`;
+  await g.run(['nft', '-f', line.lab.file('guard.nft', table)]);
   const far = (...hosts) => hosts.map((host) => `198.51.100.${host}`);
   const listed = {
     remote: '203.0.113.1',
