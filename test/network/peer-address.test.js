@@ -110,5 +110,5 @@ t.test('a guard of format 1, which has no sets of peers', async (t) => {
   await (await startGateway(g, config)).kill();
   await startGateway(g, config);
   t.same(await inClear(line, g, ...far(1, 2, 3, 4, 5, 8)), far(2, 4, 5, 8));
-  t.same(await inClear(line, a, ...far(1, 2)), far(1));
+  t.same(await inClear(line, a, ...far(1, 2)), far(1, 2), 'A is in no tunnel');
 });
