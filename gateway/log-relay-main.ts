@@ -7,14 +7,18 @@ const STDOUT = 1;
 for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGUSR1'])
   process.on(signal, () => undefined);
 
-let lost = 0;
-for await (const lines of process.stdin as AsyncIterable<Buffer>) {
-  try {
-    writeFileSync(STDOUT, lines);
-    if (lost > 0) process.send?.(lost, () => undefined);
-    lost = 0;
-  } catch {
-    // A full disk may have room again later.
-    lost += lines.toString().split('\n').length - 1;
+await relay();
+
+async function relay(): Promise<void> {
+  let lost = 0;
+  for await (const lines of process.stdin as AsyncIterable<Buffer>) {
+    try {
+      writeFileSync(STDOUT, lines);
+      if (lost > 0) process.send?.(lost, () => undefined);
+      lost = 0;
+    } catch {
+      // A full disk may have room again later.
+      lost += lines.toString().split('\n').length - 1;
+    }
   }
 }

@@ -26,7 +26,8 @@ export class Resolver {
     const key = `${question.family} ${question.name}`;
     const known = this.#underWay.get(key);
     if (known) return known;
-    const free = this.#processes.find(({ isFull }) => !isFull) ?? this.#processes.at(-1)!;
+    const free =
+      this.#processes.find(({ isFull }) => !isFull) ?? this.#processes[CAPACITIES.length - 1];
     const answer = free
       .ask(key, question)
       .catch((error) => ({ error: codeOf(error) ?? messageOf(error) }))
