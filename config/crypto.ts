@@ -2,11 +2,11 @@
 import type { CryptoConfig, TunnelConfig } from './model.js';
 import { PKCS11, SERVICE } from './schema.js';
 import type { CRYPTO } from './schema.js';
-import { pathFrom } from './secret.js';
-import type { SecretReader } from './secret.js';
-import type { Section } from './section.js';
-import { readSocketPath } from './socket-path.js';
 import { needForSoftware } from './software-need.js';
+import { pathFrom } from './values/secret.js';
+import type { SecretReader } from './values/secret.js';
+import { readSocketPath } from './values/socket-path.js';
+import type { Section } from './yaml/section.js';
 
 type Crypto = Section<typeof CRYPTO>;
 

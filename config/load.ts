@@ -1,28 +1,28 @@
 // From a file to a checked configuration: text, YAML, tree, sections, and then the model.
-import { CredentialReader } from './credentials.js';
 import { checkDriversSuffice, readCrypto } from './crypto.js';
-import { ConfigError, Report, inFileOrder } from './diagnostic.js';
+import { ConfigError, inFileOrder, Report } from './diagnostic.js';
 import type { Diagnostic } from './diagnostic.js';
-import { gatherTunnels } from './include.js';
-import { ManualReader } from './manual.js';
 import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE, DEFAULT_MARK } from './model.js';
 import type { Config, CryptoConfig } from './model.js';
-import { warnOfOverlaps } from './overlap.js';
 import { readPolicies } from './policies.js';
-import { ProposalReader } from './proposal.js';
-import { checkInterfaceNames, checkNesting, warnOfClearIpv6 } from './relations.js';
-import type { ReadTunnel } from './relations.js';
 import { CRYPTO, FILE, INTERFACE, LOG, TUNNEL } from './schema.js';
-import { SecretReader } from './secret.js';
-import type { Environment } from './secret.js';
-import { Section } from './section.js';
-import { readSocketPath } from './socket-path.js';
 import { atOnce, mapInSteps } from './steps.js';
 import type { Steps } from './steps.js';
-import { readTree } from './tree.js';
-import type { Expansion } from './tree.js';
-import { readTunnel } from './tunnel.js';
-import { inTermsOfVariables, readVariables } from './variables.js';
+import { CredentialReader } from './tunnel/credentials.js';
+import { ManualReader } from './tunnel/manual.js';
+import { warnOfOverlaps } from './tunnel/overlap.js';
+import { ProposalReader } from './tunnel/proposal.js';
+import { checkInterfaceNames, checkNesting, warnOfClearIpv6 } from './tunnel/relations.js';
+import type { ReadTunnel } from './tunnel/relations.js';
+import { readTunnel } from './tunnel/tunnel.js';
+import { SecretReader } from './values/secret.js';
+import type { Environment } from './values/secret.js';
+import { readSocketPath } from './values/socket-path.js';
+import { gatherTunnels } from './yaml/include.js';
+import { Section } from './yaml/section.js';
+import { readTree } from './yaml/tree.js';
+import type { Expansion } from './yaml/tree.js';
+import { inTermsOfVariables, readVariables } from './yaml/variables.js';
 
 export type { Environment };
 

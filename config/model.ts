@@ -2,7 +2,7 @@
 // All but certificate credentials is plain data, which `isDeepStrictEqual` can compare.
 import type { ChildSettings, PeerSettings } from '../ipsec/ike/settings.js';
 import type { Mode, SaParams } from '../ipsec/keying.js';
-import type { Selector } from '../ipsec/selector.js';
+import type { Selector } from '../ipsec/spd/selector.js';
 
 export const DEFAULT_CONTROL_SOCKET = '/run/espgate/control.sock';
 export const DEFAULT_INTERFACE = 'esp0';

@@ -1,13 +1,13 @@
 // Bypass and discard: the entries of the SPD that come before all tunnels.
-import { EVERYWHERE } from './addresses.js';
 import type { Report } from './diagnostic.js';
 import { MAX_POLICIES } from './limits.js';
 import type { PolicyConfig } from './model.js';
 import { POLICY } from './schema.js';
-import { Section } from './section.js';
-import { pairedKinds } from './subnets.js';
-import { itemsOf } from './tree.js';
-import type { Node } from './tree.js';
+import { pairedKinds } from './tunnel/subnets.js';
+import { EVERYWHERE } from './values/addresses.js';
+import { Section } from './yaml/section.js';
+import { itemsOf } from './yaml/tree.js';
+import type { Node } from './yaml/tree.js';
 
 export function readPolicies(list: Node | undefined, report: Report): PolicyConfig[] {
   if (!list || list.value === '') return [];

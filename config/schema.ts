@@ -1,12 +1,12 @@
 // Every key of the file and the type of its value. Rules that span keys are with their readers.
 // Editors show the descriptions, by way of the JSON Schema.
 import { z } from 'zod';
-import * as addresses from './addresses.js';
-import { parseLocalId, parseRemoteId } from './identity.js';
-import { parseKeywords } from './keywords.js';
 import { LOG_FORMATS, LOG_LEVELS } from './model.js';
-import { parseAmount, parseDuration } from './quantities.js';
-import * as scalars from './scalars.js';
+import * as addresses from './values/addresses.js';
+import { parseLocalId, parseRemoteId } from './values/identity.js';
+import { parseKeywords } from './values/keywords.js';
+import { parseAmount, parseDuration } from './values/quantities.js';
+import * as scalars from './values/scalars.js';
 
 const { flag, keyword, path, scalar } = scalars;
 

@@ -4,7 +4,7 @@ import { lstatSync, mkdirSync, unlinkSync } from 'node:fs';
 import { connect } from 'node:net';
 import type { Server } from 'node:net';
 import { dirname } from 'node:path';
-import { checkSocketPath } from './control/protocol.js';
+import { checkSocketPath } from './daemon/control/protocol.js';
 import { codeOf, Failure, messageOf } from './failure.js';
 
 export interface SocketFile {

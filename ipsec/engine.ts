@@ -1,8 +1,11 @@
 // The packet engine: whole IP packets in, whole IP packets out, and no I/O of its own.
-import { Child } from './child.js';
-import { Dummies } from './dummies.js';
-import { InboundCheck } from './inbound-check.js';
-import { Inbound } from './inbound.js';
+import { Dummies } from './datapath/dummies.js';
+import { InboundCheck } from './datapath/inbound-check.js';
+import { Inbound } from './datapath/inbound.js';
+import { Outbound } from './datapath/outbound.js';
+import type { Ports } from './datapath/outbound.js';
+import { Context } from './datapath/pipeline.js';
+import type { ContextOptions } from './datapath/pipeline.js';
 import { parseIp } from './ip/header.js';
 import type {
   ChildParams,
@@ -13,16 +16,13 @@ import type {
   Policy,
   SaParams,
 } from './keying.js';
-import { Outbound } from './outbound.js';
-import type { Ports } from './outbound.js';
 import type { Packet } from './packet.js';
-import { Context } from './pipeline.js';
-import type { ContextOptions } from './pipeline.js';
-import type { Flow } from './policy/flow.js';
-import { Spd } from './policy/spd.js';
-import type { SpdEntry } from './policy/spd.js';
-import { Sad } from './sad.js';
-import type { ChildWatcher } from './sad.js';
+import { Child } from './sad/child.js';
+import { Sad } from './sad/sad.js';
+import type { ChildWatcher } from './sad/sad.js';
+import type { Flow } from './spd/flow.js';
+import { Spd } from './spd/spd.js';
+import type { SpdEntry } from './spd/spd.js';
 
 export interface EngineOptions extends ContextOptions {
   ports: Ports;

@@ -1,6 +1,6 @@
 // All that key management and the packet engine know of each other, in the spirit of PF_KEY.
 import type { Cipher, Integrity } from './algorithms.js';
-import type { Selector } from './selector.js';
+import type { Selector } from './spd/selector.js';
 
 export type Mode = 'tunnel' | 'transport';
 

@@ -1,8 +1,8 @@
 // Packets are pooled views of one shared arena, with room before and after, edited in place.
 import { Request } from '../ocf/request.js';
-import type { Family } from './address.js';
 import type { Verdict } from './drops.js';
-import type { Sa } from './sa.js';
+import type { Family } from './ip/address.js';
+import type { Sa } from './sad/sa.js';
 
 /** The front of each slot holds what a crypto request needs beside the packet. Never sent. */
 export const Scratch = { Nonce: 0, Aad: 16, DisplacedWord: 28, ReceivedIcv: 32, End: 96 } as const;

@@ -3,9 +3,9 @@
 import type { AlgorithmName, SessionParams } from './algorithms.js';
 import { ReusableBatch } from './batch.js';
 import { handOver, takeBack } from './hand-over.js';
-import type { KeyDispatcher, KeyKind, KeyOperation, KeyOutcome } from './key-operations.js';
-import type { KeyAnswer, KeyProducer, KeyRequest } from './key-producer.js';
-import { KeyQueue } from './key-queue.js';
+import type { KeyDispatcher, KeyKind, KeyOperation, KeyOutcome } from './keys/operations.js';
+import type { KeyAnswer, KeyProducer, KeyRequest } from './keys/producer.js';
+import { KeyQueue } from './keys/queue.js';
 import type { Layout } from './layout.js';
 import type { Producer } from './producer.js';
 import type { Registration } from './registration.js';

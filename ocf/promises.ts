@@ -2,7 +2,7 @@
 import { timingSafeEqual } from 'node:crypto';
 import type { SessionParams } from './algorithms.js';
 import type { Framework } from './framework.js';
-import type { KeyKind, KeyOperation, KeyResult } from './key-operations.js';
+import type { KeyKind, KeyOperation, KeyResult } from './keys/operations.js';
 import type { Layout } from './layout.js';
 import { Request } from './request.js';
 import type { Operation, Status } from './request.js';

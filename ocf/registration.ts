@@ -1,8 +1,8 @@
 import type { AlgorithmName } from './algorithms.js';
 import { ReusableBatch } from './batch.js';
 import type { Binding } from './binding.js';
-import type { KeyKind } from './key-operations.js';
-import type { KeyProducer } from './key-producer.js';
+import type { KeyKind } from './keys/operations.js';
+import type { KeyProducer } from './keys/producer.js';
 import type { Producer } from './producer.js';
 import type { Request } from './request.js';
 import type { SelfTest } from './self-test.js';

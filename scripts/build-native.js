@@ -6,8 +6,8 @@ import { dirname, isAbsolute, join } from 'node:path';
 
 const SHARED_FOLDER = 'drivers/native';
 const ADDONS = {
-  'packet-io': { folders: ['gateway/native'] },
-  privileges: { folders: ['gateway/crypto-service/native'] },
+  'packet-io': { folders: ['gateway/dataplane/native'] },
+  privileges: { folders: ['gateway/ocf/service/native'] },
   crt: { folders: ['drivers/software/keys/native'] },
   openssl: { folders: ['drivers/openssl', 'drivers/batch'] },
   'ipsec-mb': {
@@ -15,7 +15,7 @@ const ADDONS = {
     optional: { header: 'intel-ipsec-mb.h', includedBy: 'drivers/ipsec-mb/session.h' },
   },
 };
-const PROVIDER_FOLDER = 'gateway/openssl-provider';
+const PROVIDER_FOLDER = 'gateway/ocf/openssl-provider';
 const COMPILER = process.env.CC ?? 'cc';
 const FLAGS = [
   ...['-std=gnu11', '-O3', '-g', '-fPIC', '-shared', '-fvisibility=hidden'],

@@ -8,6 +8,8 @@ import './support/without-loader.js';
 
 const ROOT = join(import.meta.dirname, '..');
 const UNIT_FOLDERS = ['ocf', 'drivers', 'ipsec', 'config', 'gateway', 'ike', 'replay', 'dataplane'];
+/** These take too long to repeat for each version. */
+const LEFT_OUT = /^(ipsec\/ike|gateway\/(daemon\/metrics|dataplane|ocf\/service|tools))\//;
 const SECONDS_PER_FILE = 120;
 
 // The file's own limit would cut the tests short. Each of them has a limit of its own.
@@ -15,6 +17,7 @@ t.setTimeout(0);
 
 const files = readdirSync(import.meta.dirname, { recursive: true })
   .filter((path) => path.endsWith('.test.js') && UNIT_FOLDERS.includes(path.split('/')[0]))
+  .filter((path) => !LEFT_OUT.test(path))
   .map((path) => `test/${path}`)
   .sort();
 

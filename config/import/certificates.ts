@@ -1,8 +1,8 @@
 // Finds in strongSwan's folders the files that a connection with certificates uses.
-import { formatName } from '../../ipsec/distinguished-name.js';
-import { identityKey } from '../../ipsec/identity.js';
 import { isSelfIssued } from '../../ipsec/pki/certificate.js';
 import type { Certificate } from '../../ipsec/pki/certificate.js';
+import { formatName } from '../../ipsec/pki/distinguished-name.js';
+import { identityKey } from '../../ipsec/pki/identity.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
 import type { Authentication, Connection, Keys, PkiFiles } from './model.js';

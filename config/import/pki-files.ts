@@ -9,9 +9,9 @@ import { parseCrl } from '../../ipsec/pki/crl.js';
 import type { Crl } from '../../ipsec/pki/crl.js';
 import { derIn } from '../../ipsec/pki/pem.js';
 import { Refusal } from '../diagnostic.js';
-import { expandGlob } from '../glob.js';
 import { MAX_LIST_ITEMS, MAX_PKI_FILE_BYTES } from '../limits.js';
-import { readRawFile } from '../text-file.js';
+import { expandGlob } from '../yaml/glob.js';
+import { readRawFile } from '../yaml/text-file.js';
 import type { KeyFile, PkiFiles } from './model.js';
 import { stop } from './sources.js';
 

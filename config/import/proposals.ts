@@ -1,7 +1,7 @@
 // Lists of proposals, less the algorithms that espgate lacks.
 import { Refusal, Report } from '../diagnostic.js';
-import { parseKeywords } from '../keywords.js';
-import { ProposalReader } from '../proposal.js';
+import { ProposalReader } from '../tunnel/proposal.js';
+import { parseKeywords } from '../values/keywords.js';
 import type { Options } from './options.js';
 
 type Protocol = 'ike' | 'esp' | 'ah';

@@ -1,7 +1,7 @@
 // Pre-shared keys: their spellings, and which one strongSwan takes for two identities.
 import { isUtf8 } from 'node:buffer';
-import { isAddress } from '../../ipsec/address.js';
-import { identityKey, parseIdentity } from '../../ipsec/identity.js';
+import { isAddress } from '../../ipsec/ip/address.js';
+import { identityKey, parseIdentity } from '../../ipsec/pki/identity.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
 import type { Connection, Keys } from './model.js';

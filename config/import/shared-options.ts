@@ -1,5 +1,5 @@
 // Settings that both formats have, under keys of their own.
-import { isAddress } from '../../ipsec/address.js';
+import { isAddress } from '../../ipsec/ip/address.js';
 import type { Authentication, Child, Ends, Keys, Policy } from './model.js';
 import type { Options } from './options.js';
 import { isAnyIdentity } from './shared-keys.js';

@@ -4,9 +4,9 @@ import { realpathSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { ConfigError, Refusal } from '../diagnostic.js';
 import type { Place } from '../diagnostic.js';
-import { expandGlob, hasWildcard } from '../glob.js';
 import { MAX_FILE_BYTES, MAX_INCLUDED_PATHS } from '../limits.js';
-import { decodeText, hasByteOrderMark, readRawFile } from '../text-file.js';
+import { expandGlob, hasWildcard } from '../yaml/glob.js';
+import { decodeText, hasByteOrderMark, readRawFile } from '../yaml/text-file.js';
 import type { Findings } from './findings.js';
 
 export interface Source {

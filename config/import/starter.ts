@@ -1,6 +1,6 @@
 // The meaning of ipsec.conf(5).
 import { dirname, join, resolve } from 'node:path';
-import { canonicalAddress, isAddress } from '../../ipsec/address.js';
+import { canonicalAddress, isAddress } from '../../ipsec/ip/address.js';
 import type { Findings } from './findings.js';
 import { readSecrets } from './ipsec-secrets.js';
 import type { Authentication, Child, Connection, Ends, Policy, Setup } from './model.js';

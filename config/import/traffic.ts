@@ -1,6 +1,6 @@
 // strongSwan's addresses and traffic selectors, in our spelling.
-import { ADDRESS_BITS, familyOf, isAddress } from '../../ipsec/address.js';
-import { formatSelector, prefixSelector } from '../../ipsec/selector.js';
+import { ADDRESS_BITS, familyOf, isAddress } from '../../ipsec/ip/address.js';
+import { formatSelector, prefixSelector } from '../../ipsec/spd/selector.js';
 import type { Keys } from './model.js';
 import type { Options } from './options.js';
 

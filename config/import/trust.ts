@@ -1,7 +1,7 @@
 // strongSwan has one pool of CAs and CRLs. A tunnel here lists those that bear on its peer.
-import { identityKey } from '../../ipsec/identity.js';
 import { isSelfIssued, mayHaveIssued } from '../../ipsec/pki/certificate.js';
 import type { Certificate } from '../../ipsec/pki/certificate.js';
+import { identityKey } from '../../ipsec/pki/identity.js';
 import { isSignedBy } from '../../ipsec/pki/signed.js';
 import { TrustStore } from '../../ipsec/pki/trust-store.js';
 import type { Place } from '../diagnostic.js';

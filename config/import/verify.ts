@@ -1,18 +1,18 @@
 // Reads what an import wrote with the loader's own code, so that only what loads is printed.
-import { CredentialReader } from '../credentials.js';
 import { readCrypto } from '../crypto.js';
 import { Report } from '../diagnostic.js';
 import type { Place } from '../diagnostic.js';
-import { ManualReader } from '../manual.js';
-import { warnOfOverlaps } from '../overlap.js';
 import { readPolicies } from '../policies.js';
-import { ProposalReader } from '../proposal.js';
-import type { ReadTunnel } from '../relations.js';
 import { TUNNEL } from '../schema.js';
-import { SecretReader } from '../secret.js';
-import { Section } from '../section.js';
-import type { Node } from '../tree.js';
-import { readTunnel } from '../tunnel.js';
+import { CredentialReader } from '../tunnel/credentials.js';
+import { ManualReader } from '../tunnel/manual.js';
+import { warnOfOverlaps } from '../tunnel/overlap.js';
+import { ProposalReader } from '../tunnel/proposal.js';
+import type { ReadTunnel } from '../tunnel/relations.js';
+import { readTunnel } from '../tunnel/tunnel.js';
+import { SecretReader } from '../values/secret.js';
+import { Section } from '../yaml/section.js';
+import type { Node } from '../yaml/tree.js';
 import type { Findings } from './findings.js';
 import type { Policy } from './model.js';
 import type { Tunnel } from './tunnels.js';

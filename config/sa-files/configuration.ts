@@ -1,13 +1,13 @@
 // The manual keys of our own configuration, in both directions.
+import { NAT_T_PORT } from '../../ipsec/ip/protocols.js';
 import type { SaParams } from '../../ipsec/keying.js';
-import { NAT_T_PORT } from '../../ipsec/protocols.js';
-import { prefixSelector } from '../../ipsec/selector.js';
-import type { Selector } from '../../ipsec/selector.js';
+import { prefixSelector } from '../../ipsec/spd/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
 import type { Report } from '../diagnostic.js';
 import { loadConfig } from '../load.js';
 import { isManual } from '../model.js';
 import type { TunnelConfig } from '../model.js';
-import type { Environment } from '../secret.js';
+import type { Environment } from '../values/secret.js';
 import type { SaEntry } from './entry.js';
 import { parseAddressPattern } from './values.js';
 

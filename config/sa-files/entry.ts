@@ -1,7 +1,7 @@
 // One SA as a key file describes it. Most formats leave something out.
-import type { Family } from '../../ipsec/address.js';
+import type { Family } from '../../ipsec/ip/address.js';
 import type { Mode, SaParams } from '../../ipsec/keying.js';
-import type { Selector } from '../../ipsec/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
 import type { Advice, Place, Report } from '../diagnostic.js';
 
 /** The bytes of an address or an SPI. The bits that are clear in `mask` may be anything. */

@@ -2,8 +2,8 @@
 import { ConfigError, Refusal, Report } from '../diagnostic.js';
 import type { Diagnostic } from '../diagnostic.js';
 import { MAX_FILE_BYTES } from '../limits.js';
-import type { Environment } from '../secret.js';
-import { readTextFile } from '../text-file.js';
+import type { Environment } from '../values/secret.js';
+import { readTextFile } from '../yaml/text-file.js';
 import { readAhTable } from './ah-table.js';
 import type { SaEntry } from './entry.js';
 import { readTcpdump } from './tcpdump.js';

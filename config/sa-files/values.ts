@@ -1,8 +1,14 @@
 // The numbers, addresses and keys that all key formats are made of.
-import { addressToBytes, bytesToAddress, familyOf, isAddress } from '../../ipsec/address.js';
-import { ADDRESS_BITS, numberToBytes } from '../../ipsec/address.js';
 import { CIPHERS, INTEGRITIES } from '../../ipsec/algorithms.js';
 import type { Cipher } from '../../ipsec/algorithms.js';
+import {
+  ADDRESS_BITS,
+  addressToBytes,
+  bytesToAddress,
+  familyOf,
+  isAddress,
+  numberToBytes,
+} from '../../ipsec/ip/address.js';
 import type { Authentication } from '../../ipsec/keying.js';
 import { MAC_SIZES } from '../../ocf/algorithms.js';
 import type { MacName } from '../../ocf/algorithms.js';

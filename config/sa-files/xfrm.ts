@@ -1,10 +1,10 @@
 // Linux's SAs. A dump and an `add` command are both keywords with values, and share most of them.
-import { PROTOCOL_NAMES } from '../../ipsec/protocols.js';
-import { prefixSelector } from '../../ipsec/selector.js';
-import type { Selector } from '../../ipsec/selector.js';
-import { parseSubnet } from '../addresses.js';
+import { PROTOCOL_NAMES } from '../../ipsec/ip/protocols.js';
+import { prefixSelector } from '../../ipsec/spd/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
 import { Refusal } from '../diagnostic.js';
 import type { Report } from '../diagnostic.js';
+import { parseSubnet } from '../values/addresses.js';
 import { BadEntry, entriesAt, UnsupportedEntry } from './entry.js';
 import type { EntryFields, SaEntry, SequenceNumber } from './entry.js';
 import { parseAddressPattern, parseNumber } from './values.js';

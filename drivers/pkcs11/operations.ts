@@ -8,8 +8,8 @@ import {
   HASH_OIDS,
   Tag,
   withoutLeadingZeros,
-} from '../../ocf/der.js';
-import type { HashName, KeyOperation, KeyOutcome, KeyResult } from '../../ocf/key-operations.js';
+} from '../../ocf/keys/der.js';
+import type { HashName, KeyOperation, KeyOutcome, KeyResult } from '../../ocf/keys/operations.js';
 import { codeOf, FIRST_TOKEN, keyOf } from './tokens.js';
 import type { Tokens, TokenSession } from './tokens.js';
 

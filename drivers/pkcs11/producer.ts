@@ -3,7 +3,7 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import type { Framework } from '../../ocf/framework.js';
-import { isOnToken } from '../../ocf/key-queue.js';
+import { isOnToken } from '../../ocf/keys/queue.js';
 import type { ProducerId } from '../../ocf/registry.js';
 import { KeyThreads } from '../key-threads.js';
 

@@ -1,8 +1,8 @@
 // From a URI to a logged-in session on its token.
 import { readFileSync, statSync } from 'node:fs';
 import pkcs11 from 'pkcs11js';
-import { parseTokenUri, TOKEN_ATTRIBUTES } from '../../ocf/token-uri.js';
-import type { TokenUri } from '../../ocf/token-uri.js';
+import { parseTokenUri, TOKEN_ATTRIBUTES } from '../../ocf/keys/token-uri.js';
+import type { TokenUri } from '../../ocf/keys/token-uri.js';
 import type { TokenSettings } from './producer.js';
 
 /** In place of a URI, for random numbers: any token will do, and it needs no login. */

@@ -2,12 +2,12 @@ import { closeSync, createWriteStream, fstatSync, openSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { sortBlocks } from '../capture/blocks.js';
-import type { KeyLine } from '../capture/blocks.js';
-import { askAndStay } from '../control/client.js';
+import { askAndStay } from '../daemon/control/client.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
 import { printable } from '../printable.js';
-import { checkNotOverwritten } from '../replay/capture/writer.js';
+import { sortBlocks } from '../tools/pcap/capture-blocks.js';
+import type { KeyLine } from '../tools/pcap/capture-blocks.js';
+import { checkNotOverwritten } from '../tools/pcap/writer.js';
 import { appendWhole, removeIfEmpty } from './output.js';
 
 const OWNER_ONLY = 0o600;

@@ -1,8 +1,8 @@
 import type { Config } from '../../config/model.js';
-import { findSshConnection, sshWarnings } from '../explain/ssh.js';
 import { readHostFacts } from '../host/facts.js';
 import { formatPlan, planHost } from '../host/plan.js';
 import { printable } from '../printable.js';
+import { findSshConnection, sshWarnings } from '../tools/explain/ssh.js';
 import { hostSetup, needsHere } from '../tunnels/needs.js';
 import { readConfigFile } from './config-file.js';
 

@@ -3,9 +3,9 @@ import { loadInSteps, loadVariables } from '../../config/load.js';
 import type { Config } from '../../config/model.js';
 import { atOnce } from '../../config/steps.js';
 import type { Steps } from '../../config/steps.js';
-import { givenVariables, VARIABLES } from '../../config/variables.js';
+import { givenVariables, VARIABLES } from '../../config/yaml/variables.js';
 import { DRIVER_NAMES } from '../../drivers/index.js';
-import { checkSocketPath } from '../control/protocol.js';
+import { checkSocketPath } from '../daemon/control/protocol.js';
 
 interface ConfigFile {
   readonly config: Config;

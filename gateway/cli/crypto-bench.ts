@@ -1,10 +1,10 @@
-import { balance, cards } from '../crypto/bench/cards.js';
-import { contention } from '../crypto/bench/contention.js';
-import { rsa } from '../crypto/bench/rsa.js';
-import { formatTable } from '../crypto/bench/table.js';
-import type { Experiment, Table } from '../crypto/bench/table.js';
-import { auto, overhead, throughput } from '../crypto/bench/throughput.js';
-import type { EXPERIMENT_NAMES } from '../crypto/bench/names.js';
+import { balance, cards } from '../ocf/bench/cards.js';
+import { contention } from '../ocf/bench/contention.js';
+import { formatTable } from '../ocf/bench/experiment.js';
+import type { Experiment, Table } from '../ocf/bench/experiment.js';
+import type { EXPERIMENT_NAMES } from '../ocf/bench/names.js';
+import { rsa } from '../ocf/bench/rsa.js';
+import { auto, overhead, throughput } from '../ocf/bench/throughput.js';
 
 type Name = (typeof EXPERIMENT_NAMES)[number];
 

@@ -1,5 +1,5 @@
-import { CryptoClient } from '../crypto-service/client.js';
-import { runService } from '../crypto-service/run.js';
+import { CryptoClient } from '../ocf/service/client.js';
+import { runService } from '../ocf/service/run.js';
 
 interface ServeOptions {
   socket: string;

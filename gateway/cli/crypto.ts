@@ -1,5 +1,5 @@
-import { ask, NotRunning } from '../control/client.js';
-import type { ProducerStatus } from '../crypto/producers.js';
+import { ask, NotRunning } from '../daemon/control/client.js';
+import type { ProducerStatus } from '../ocf/producers.js';
 import { printable } from '../printable.js';
 
 interface Options {
@@ -22,7 +22,7 @@ export async function attach(name: string, { socket }: Options): Promise<void> {
 async function listLocally(error: unknown): Promise<ProducerStatus[]> {
   if (!(error instanceof NotRunning)) throw error;
   console.error('No gateway is running. This is what one would find on this machine.');
-  const { Producers } = await import('../crypto/producers.js');
+  const { Producers } = await import('../ocf/producers.js');
   return new Producers({ drivers: 'auto' }).list();
 }
 

@@ -1,7 +1,7 @@
 import { findControlSocket } from '../../config/load.js';
 import { DEFAULT_CONTROL_SOCKET } from '../../config/model.js';
-import { ask, NotRunning } from '../control/client.js';
-import { findLockHolder, lockNamespace } from '../control/lock.js';
+import { ask, NotRunning } from '../daemon/control/client.js';
+import { findLockHolder, lockNamespace } from '../daemon/control/lock.js';
 import { lift } from '../host/apply.js';
 
 const LIFTED = 'The guard is lifted: traffic that the tunnels protected now takes ordinary routes.';

@@ -1,9 +1,9 @@
-import { PROTOCOL_NAMES } from '../../ipsec/protocols.js';
+import { PROTOCOL_NAMES } from '../../ipsec/ip/protocols.js';
 import type { Command } from 'commander';
-import { ask } from '../control/client.js';
-import { checkQuestion } from '../explain/question.js';
+import { ask } from '../daemon/control/client.js';
 import { messageOf } from '../failure.js';
 import { printable } from '../printable.js';
+import { checkQuestion } from '../tools/explain/question.js';
 
 interface Options {
   protocol?: string;

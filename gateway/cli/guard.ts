@@ -1,6 +1,6 @@
 import { Failure } from '../failure.js';
-import { isGatewayRunning, raiseFirstGuard } from '../first-guard.js';
 import { listGuards } from '../host/apply.js';
+import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
 import { readConfigFile } from './config-file.js';
 
 export async function guard(options: { config?: string }): Promise<void> {

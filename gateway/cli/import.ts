@@ -2,7 +2,7 @@ import { networkInterfaces } from 'node:os';
 import type { Command } from 'commander';
 import { formatDiagnostic } from '../../config/diagnostic.js';
 import { importStrongSwan } from '../../config/import/index.js';
-import { canonicalAddress, isAddress } from '../../ipsec/address.js';
+import { canonicalAddress, isAddress } from '../../ipsec/ip/address.js';
 import { Failure } from '../failure.js';
 
 export function importCommand(file: string, { local }: { local?: string }, command: Command): void {

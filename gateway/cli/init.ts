@@ -1,12 +1,12 @@
 import { closeSync, mkdirSync, openSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
-import { isAny } from '../../config/addresses.js';
 import { ConfigError, Refusal } from '../../config/diagnostic.js';
 import { writeBothEnds } from '../../config/import/new-tunnel.js';
 import type { End, NewTunnel, TunnelFiles } from '../../config/import/new-tunnel.js';
-import { parseName } from '../../config/scalars.js';
-import { Failure, codeOf } from '../failure.js';
+import { isAny } from '../../config/values/addresses.js';
+import { parseName } from '../../config/values/scalars.js';
+import { codeOf, Failure } from '../failure.js';
 import { printableLines } from '../printable.js';
 
 interface InitOptions extends Pick<NewTunnel, 'name' | 'peer'> {

@@ -2,14 +2,14 @@
 // The command line. Each command loads its own code, so that none pays for another's.
 import { Argument, Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { DEFAULT_CONTROL_SOCKET } from '../../config/model.js';
-import { givenVariables } from '../../config/variables.js';
-import { MAX_REPLAY_WINDOW } from '../../ipsec/replay-window.js';
-import { findLockHolder } from '../control/lock.js';
-import { DEFAULT_SERVICE_SOCKET } from '../crypto-service/limits.js';
-import { EXPERIMENT_NAMES } from '../crypto/bench/names.js';
+import { givenVariables } from '../../config/yaml/variables.js';
+import { MAX_REPLAY_WINDOW } from '../../ipsec/datapath/replay-window.js';
+import { findLockHolder } from '../daemon/control/lock.js';
+import { tuneForGateway } from '../daemon/v8-settings.js';
 import { messageOf } from '../failure.js';
+import { EXPERIMENT_NAMES } from '../ocf/bench/names.js';
+import { DEFAULT_SERVICE_SOCKET } from '../ocf/service/limits.js';
 import { printableLines } from '../printable.js';
-import { tuneForGateway } from '../v8-settings.js';
 import { VERSION } from '../version.js';
 import { watchStandardOutput } from './output.js';
 
@@ -155,14 +155,14 @@ program
   .description("replace a tunnel's keys now, and say whether that worked")
   .argument('<name>', 'the tunnel')
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
-  .action(lazily(async () => (await import('./tunnel.js')).rekey));
+  .action(lazily(async () => (await import('./control.js')).rekey));
 
 program
   .command('restart')
   .description("delete a tunnel's SAs and connect afresh")
   .argument('<name>', 'the tunnel')
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
-  .action(lazily(async () => (await import('./tunnel.js')).restart));
+  .action(lazily(async () => (await import('./control.js')).restart));
 
 program
   .command('wait')
@@ -170,7 +170,7 @@ program
   .argument('<name>', 'the tunnel')
   .option('--timeout <time>', 'when to give up, such as 30s or 5m (default: 60s)', parseTimeout)
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
-  .action(lazily(async () => (await import('./tunnel.js')).wait));
+  .action(lazily(async () => (await import('./control.js')).wait));
 
 program
   .command('down')

@@ -1,7 +1,7 @@
-import { ask } from '../control/client.js';
+import { ask } from '../daemon/control/client.js';
+import { describeChanges, describeRestartKeys } from '../daemon/reload.js';
 import { Failure } from '../failure.js';
 import { printable } from '../printable.js';
-import { describeChanges, describeRestartKeys } from '../reload.js';
 
 export async function reload(options: { socket: string }): Promise<void> {
   const { changes, warnings, restartKeys } = await ask(options.socket, { command: 'reload' });

@@ -1,12 +1,12 @@
 import { fstatSync, statSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { printable } from '../printable.js';
-import { descriptorChunks, fileChunks } from '../replay/capture/source.js';
-import type { Chunks } from '../replay/capture/source.js';
-import { checkNotOverwritten } from '../replay/capture/writer.js';
-import { replay } from '../replay/index.js';
-import { JsonPrinter, TextPrinter } from '../replay/print.js';
-import { Progress } from '../replay/progress.js';
+import { descriptorChunks, fileChunks } from '../tools/pcap/source.js';
+import type { Chunks } from '../tools/pcap/source.js';
+import { checkNotOverwritten } from '../tools/pcap/writer.js';
+import { replay } from '../tools/replay/index.js';
+import { JsonPrinter, TextPrinter } from '../tools/replay/print.js';
+import { Progress } from '../tools/replay/progress.js';
 
 export interface ReplayFlags {
   sa: string[];

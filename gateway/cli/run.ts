@@ -1,6 +1,6 @@
 import { inSlices } from '../../config/steps.js';
-import { Daemon } from '../daemon.js';
-import { Logger } from '../log.js';
+import { Daemon } from '../daemon/daemon.js';
+import { Logger } from '../daemon/log.js';
 import { readConfigFile, readConfigInSteps } from './config-file.js';
 
 export async function run(options: { config?: string }): Promise<never> {

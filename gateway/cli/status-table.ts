@@ -1,6 +1,6 @@
 // One line for each tunnel: for a gateway that has many, and for `status --watch`.
-import type { Totals } from '../ledger.js';
-import type { Status } from '../status.js';
+import type { Status } from '../daemon/status.js';
+import type { Totals } from '../daemon/tunnel-counters.js';
 
 type Row = Status['tunnels'][number];
 

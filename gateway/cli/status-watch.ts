@@ -1,10 +1,10 @@
 // `status --watch`: the table every second, with rates.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { DropReason } from '../../ipsec/drops.js';
-import { ask } from '../control/client.js';
+import { ask } from '../daemon/control/client.js';
+import type { Status } from '../daemon/status.js';
 import { codeOf, messageOf } from '../failure.js';
 import { printable } from '../printable.js';
-import type { Status } from '../status.js';
 import { headline, tableLines } from './status-table.js';
 import type { Earlier } from './status-table.js';
 

@@ -1,8 +1,8 @@
 import { DROP_REASONS } from '../../ipsec/drops.js';
 import type { DropReason } from '../../ipsec/drops.js';
-import { ask } from '../control/client.js';
+import { ask } from '../daemon/control/client.js';
+import type { ChildStatus, Status, TunnelStatus } from '../daemon/status.js';
 import { printable } from '../printable.js';
-import type { ChildStatus, Status, TunnelStatus } from '../status.js';
 import { headline, scaled, tableLines } from './status-table.js';
 import { watch } from './status-watch.js';
 

@@ -1,6 +1,6 @@
-// The packet-io addon (gateway/native/), and the layout of its tables (batch.h).
+// The packet-io addon (gateway/dataplane/native/), and the layout of its tables (batch.h).
 import { loadAddon } from '../../drivers/native/load.js';
-import type { Family } from '../../ipsec/address.js';
+import type { Family } from '../../ipsec/ip/address.js';
 
 export const MAX_BATCH_PACKETS = 256;
 export const MAX_BATCH_FRAMES = 64;

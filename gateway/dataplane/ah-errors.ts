@@ -1,10 +1,10 @@
 // To IPv6, AH is an extension header: the kernel skips it, and gives an ICMP error about an AH
 // packet to the protocol inside. So our AH socket never hears of one, and we read them ourselves.
-import { bytesToAddress } from '../../ipsec/address.js';
+import { bytesToAddress } from '../../ipsec/ip/address.js';
 import { IP_HEADER_BYTES } from '../../ipsec/ip/header.js';
 import { ICMP_HEADER_BYTES } from '../../ipsec/ip/icmp.js';
+import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import { Protocol } from '../../ipsec/protocols.js';
 import type { Context } from './context.js';
 import { protocolOf } from './outer-header.js';
 import { Socket } from './socket.js';

@@ -1,7 +1,7 @@
 // Moves whole IP packets between the kernel and a packet processor. One wake-up reads one batch
 // from one source, lets the processor work on it, and writes all that came out.
-import { familyOf } from '../../ipsec/address.js';
 import type { DropReason } from '../../ipsec/drops.js';
+import { familyOf } from '../../ipsec/ip/address.js';
 import type { Packet } from '../../ipsec/packet.js';
 import { loadPacketIo } from './addon.js';
 import type { Context } from './context.js';

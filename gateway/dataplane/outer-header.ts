@@ -1,7 +1,7 @@
 // The little that the dataplane reads from outer packets, to choose a socket or name an SA.
-import { bytesToAddress, type Family } from '../../ipsec/address.js';
+import { bytesToAddress, type Family } from '../../ipsec/ip/address.js';
+import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import { Protocol } from '../../ipsec/protocols.js';
 
 const MORE_FRAGMENTS_AND_OFFSET = 0x3fff;
 

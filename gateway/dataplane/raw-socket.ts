@@ -1,5 +1,5 @@
 import { closeSync } from 'node:fs';
-import type { Family } from '../../ipsec/address.js';
+import type { Family } from '../../ipsec/ip/address.js';
 import type { Context } from './context.js';
 import { Socket } from './socket.js';
 

@@ -1,5 +1,5 @@
-import { addressToBytes, bytesToAddress } from '../../ipsec/address.js';
-import { NAT_T_PORT } from '../../ipsec/protocols.js';
+import { addressToBytes, bytesToAddress } from '../../ipsec/ip/address.js';
+import { NAT_T_PORT } from '../../ipsec/ip/protocols.js';
 import { loadPacketIo } from './addon.js';
 import { unlessFamilyIsMissing } from './socket-set.js';
 

@@ -1,7 +1,7 @@
 // The sockets of both families, and which of them sends a given packet.
-import type { Family } from '../../ipsec/address.js';
+import type { Family } from '../../ipsec/ip/address.js';
+import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import { Protocol } from '../../ipsec/protocols.js';
 import { AhErrorReceiver } from './ah-errors.js';
 import type { Context } from './context.js';
 import type { Outbox } from './outbox.js';

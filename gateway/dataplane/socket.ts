@@ -1,10 +1,10 @@
 // What UDP and raw sockets have in common: batches in, batches out, and the error queue.
 import { closeSync } from 'node:fs';
 import { constants } from 'node:os';
-import { bytesToAddress } from '../../ipsec/address.js';
+import { bytesToAddress } from '../../ipsec/ip/address.js';
 import { UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
+import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import { Protocol } from '../../ipsec/protocols.js';
 import { MAX_BATCH_FRAMES, type WriteBatch } from './addon.js';
 import type { Context } from './context.js';
 import { BATCH_BYTES, type PacketSource } from './inbox.js';

@@ -1,7 +1,7 @@
-import { addressToBytes, type Family } from '../../ipsec/address.js';
+import { addressToBytes, type Family } from '../../ipsec/ip/address.js';
 import { UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
+import { IKE_PORT, Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import { IKE_PORT, Protocol } from '../../ipsec/protocols.js';
 import type { Context } from './context.js';
 import type { Endpoint } from './options.js';
 import { addressesOf, payloadStartOf } from './outer-header.js';

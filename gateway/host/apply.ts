@@ -1,15 +1,15 @@
 // Moves the host from whatever an earlier plan left, even half of one, to a new plan or to none.
-import { replaceRouting } from './banks.js';
+import { FAMILIES } from '../../ipsec/spd/ranges.js';
 import { deviceCommands, refuseForeignDevices, removalCommands } from './devices.js';
 import { HostError } from './error.js';
 import { readLinks } from './facts.js';
-import { guardCommands, LABEL_PREFIX } from './guard.js';
-import type { Statement } from './guard.js';
+import { guardCommands, LABEL_PREFIX } from './nftables/guard.js';
+import type { Statement } from './nftables/guard.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
-import { FAMILIES } from './ranges.js';
+import { ipBatch, nft, nftBatch, run } from './programs.js';
+import { replaceRouting } from './routing/generations.js';
 import { enableSysctl, FORWARDING, readSysctl } from './sysctl.js';
-import { ipBatch, nft, nftBatch, run } from './tools.js';
 
 /** A guard that the kernel has been seen to hold. */
 export interface StandingGuard {

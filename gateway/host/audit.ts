@@ -1,12 +1,12 @@
 // Finds out whether another program has taken away part of what a plan set up.
+import { FAMILIES } from '../../ipsec/spd/ranges.js';
 import { listGuards } from './apply.js';
 import type { StandingGuard } from './apply.js';
-import { isRoutingComplete } from './banks.js';
 import { readLinks } from './facts.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
-import { FAMILIES } from './ranges.js';
-import { listNftTable } from './tools.js';
+import { listNftTable } from './programs.js';
+import { isRoutingComplete } from './routing/generations.js';
 
 /** What is missing, in words for the log, or undefined if all is there. */
 export async function findDamage(

@@ -1,5 +1,5 @@
 // The TUN devices. They are persistent, so that their routes outlive the process.
-import { canonicalAddress, familyOf, isAddress } from '../../ipsec/address.js';
+import { canonicalAddress, familyOf, isAddress } from '../../ipsec/ip/address.js';
 import { HostError } from './error.js';
 import { globalAddresses } from './facts.js';
 import type { Link } from './facts.js';

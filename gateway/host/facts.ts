@@ -1,10 +1,10 @@
 // What a plan needs to know of the host. Reading it takes no privileges.
 import { readFile } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isAddress } from '../../ipsec/address.js';
-import { anyAddress, FAMILIES, parsePrefix } from './ranges.js';
+import { isAddress } from '../../ipsec/ip/address.js';
+import { anyAddress, FAMILIES, parsePrefix } from '../../ipsec/spd/ranges.js';
+import { ipList, ipShortList } from './programs.js';
 import type { DeviceRange, HostFacts } from './setup.js';
-import { ipList, ipShortList } from './tools.js';
 
 /** A device as `ip -json address` prints it. */
 export interface Link {

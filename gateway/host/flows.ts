@@ -1,10 +1,16 @@
 // The one ordered list that both routes and guard are compiled from, so that they agree.
-import { isAddress } from '../../ipsec/address.js';
+import { isAddress } from '../../ipsec/ip/address.js';
+import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Policy } from '../../ipsec/keying.js';
-import { Protocol } from '../../ipsec/protocols.js';
-import { prefixSelector, selectorPairs } from '../../ipsec/selector.js';
-import type { Selector } from '../../ipsec/selector.js';
-import { anyAddress, covers, FAMILIES, parsePrefix, withoutSubnets } from './ranges.js';
+import {
+  anyAddress,
+  covers,
+  FAMILIES,
+  parsePrefix,
+  withoutSubnets,
+} from '../../ipsec/spd/ranges.js';
+import { prefixSelector, selectorPairs } from '../../ipsec/spd/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
 import { POLICY_INTERFACE_ID } from './setup.js';
 import type { HostFacts, HostSetup, SourceNat } from './setup.js';
 

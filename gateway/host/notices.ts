@@ -4,8 +4,8 @@ import { closeSync, readSync } from 'node:fs';
 import { endianness } from 'node:os';
 import { loadPacketIo } from '../dataplane/addon.js';
 import { codeOf } from '../failure.js';
-import { isOurProtocol } from './banks.js';
 import { GUARD_PREFIX } from './plan.js';
+import { isOurProtocol } from './routing/generations.js';
 
 // From linux/netlink.h, linux/rtnetlink.h and linux/netfilter/nfnetlink.h.
 const NETLINK_ROUTE = 0;

@@ -1,19 +1,19 @@
 // Everything that espgate changes on a host, worked out without touching it.
-import { familyOf } from '../../ipsec/address.js';
-import type { Family } from '../../ipsec/address.js';
-import { prefixSelector } from '../../ipsec/selector.js';
-import { bankCommands, BANKS, refuseOverflow } from './banks.js';
+import { familyOf } from '../../ipsec/ip/address.js';
+import type { Family } from '../../ipsec/ip/address.js';
+import { covers, FAMILIES } from '../../ipsec/spd/ranges.js';
+import { prefixSelector } from '../../ipsec/spd/selector.js';
 import { deviceCommands, planDevice } from './devices.js';
 import type { Device } from './devices.js';
 import { listFlows } from './flows.js';
 import type { Flow } from './flows.js';
-import { guardCommands, planGuard, planSourceNat } from './guard.js';
-import type { Statement } from './guard.js';
-import { planInside } from './inside.js';
-import type { Inside } from './inside.js';
-import { covers, FAMILIES } from './ranges.js';
-import { planRouting } from './routing.js';
-import type { Block } from './rules.js';
+import { guardCommands, planGuard, planSourceNat } from './nftables/guard.js';
+import type { Statement } from './nftables/guard.js';
+import { planInside } from './nftables/leak-guard.js';
+import type { Inside } from './nftables/leak-guard.js';
+import { bankCommands, BANKS, refuseOverflow } from './routing/generations.js';
+import { planRouting } from './routing/routing.js';
+import type { Block } from './routing/rules.js';
 import type { DeviceRange, HostFacts, HostSetup } from './setup.js';
 import { FORWARDING, sysctlName } from './sysctl.js';
 

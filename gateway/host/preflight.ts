@@ -1,8 +1,9 @@
 // Finds out, before anything is changed, whether this host can carry the tunnels.
 import { open } from 'node:fs/promises';
 import { release } from 'node:os';
-import { isAddress } from '../../ipsec/address.js';
-import { formatSelector, prefixSelector } from '../../ipsec/selector.js';
+import { isAddress } from '../../ipsec/ip/address.js';
+import { covers, FAMILIES, overlaps } from '../../ipsec/spd/ranges.js';
+import { formatSelector, prefixSelector } from '../../ipsec/spd/selector.js';
 import { listGuards } from './apply.js';
 import { refuseForeignDevices } from './devices.js';
 import { HostError } from './error.js';
@@ -10,12 +11,11 @@ import { readLinks } from './facts.js';
 import { bypassedNameServers, listFlows } from './flows.js';
 import type { Flow } from './flows.js';
 import { isRouteBased, servesOtherHosts } from './plan.js';
-import { covers, FAMILIES, overlaps } from './ranges.js';
+import { checkVersion } from './programs.js';
 import { describeOldKernel } from './requirements.js';
-import { isRoutable } from './routing.js';
+import { isRoutable } from './routing/routing.js';
 import type { HostAddress, HostFacts, HostSetup } from './setup.js';
 import { canWriteSysctl, FORWARDING, readSysctl, sysctlName } from './sysctl.js';
-import { checkVersion } from './tools.js';
 
 const TUN_DEVICE = '/dev/net/tun';
 const STRICT = 1;

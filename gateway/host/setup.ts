@@ -1,6 +1,6 @@
 // What the gateway asks of its host, and the numbers by which it knows what is its own.
 import type { Policy } from '../../ipsec/keying.js';
-import type { Selector } from '../../ipsec/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
 
 /** Link groups. They say which devices are ours, with no configuration and in one comparison. */
 export const POLICY_GROUP = 0x45535000;

@@ -4,7 +4,7 @@ import type { ChildConfig, IkeTunnelConfig } from '../../config/model.js';
 import type { Ends } from '../../ipsec/ike/settings.js';
 import type { Keying, Policy } from '../../ipsec/keying.js';
 import { policyOf } from './needs.js';
-import type { Place } from './places.js';
+import type { Place } from './spd-position.js';
 
 /** Longer than any negotiation that may yet install an SA under the policy. */
 const UNUSED_MS = 120_000;

@@ -1,5 +1,5 @@
 // The address of a peer that is known by name. No lookup holds up a packet.
-import { canonicalAddress, familyOf, isAddress } from '../../ipsec/address.js';
+import { canonicalAddress, familyOf, isAddress } from '../../ipsec/ip/address.js';
 import type { Resolver } from './resolver.js';
 import type { Obstacle } from './tunnel.js';
 

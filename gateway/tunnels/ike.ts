@@ -4,19 +4,19 @@ import type { IkeTunnelConfig } from '../../config/model.js';
 import type { Connection, ConnectionReport } from '../../ipsec/ike/api.js';
 import type { ConnectionHost, Ends } from '../../ipsec/ike/settings.js';
 import type { InstalledChild, Policy } from '../../ipsec/keying.js';
-import type { Selector } from '../../ipsec/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
+import { childStatus } from '../daemon/status.js';
+import type { TunnelStatus } from '../daemon/status.js';
 import { Failure } from '../failure.js';
-import { childStatus } from '../status.js';
-import type { TunnelStatus } from '../status.js';
 import { ChildPolicies } from './child-policies.js';
 import { expectedMtu, needsOf, pathMtuOf, sourceNatOf } from './needs.js';
 import type { TunnelNeeds } from './needs.js';
-import type { Place } from './places.js';
+import { WayToPeer } from './route-to-peer.js';
+import type { Way } from './route-to-peer.js';
 import { findRoute } from './route.js';
+import type { Place } from './spd-position.js';
 import { DISABLED } from './tunnel.js';
 import type { Obstacle, Tunnel, TunnelContext } from './tunnel.js';
-import { WayToPeer } from './way-to-peer.js';
-import type { Way } from './way-to-peer.js';
 
 const UNGUARDED: Obstacle = {
   state: 'connecting',

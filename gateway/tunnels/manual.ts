@@ -2,14 +2,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { ManualTunnelConfig } from '../../config/model.js';
 import type { InstalledChild } from '../../ipsec/keying.js';
+import { childStatus } from '../daemon/status.js';
+import type { TunnelStatus } from '../daemon/status.js';
 import type { Route } from '../dataplane/route-probe.js';
-import { childStatus } from '../status.js';
-import type { TunnelStatus } from '../status.js';
 import { needsOf, outerPath } from './needs.js';
 import type { TunnelNeeds } from './needs.js';
 import { Numbering } from './numbering.js';
-import type { Place } from './places.js';
 import { findRoute } from './route.js';
+import type { Place } from './spd-position.js';
 import { DISABLED } from './tunnel.js';
 import type { Obstacle, Tunnel, TunnelContext } from './tunnel.js';
 

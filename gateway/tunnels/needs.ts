@@ -7,17 +7,17 @@ import type {
   ManualTunnelConfig,
   TunnelConfig,
 } from '../../config/model.js';
-import { familyOf } from '../../ipsec/address.js';
+import { innerMtu, payloadRoom } from '../../ipsec/datapath/mtu.js';
 import { ProtocolId } from '../../ipsec/ike/message/numbers.js';
 import type { Ends } from '../../ipsec/ike/settings.js';
+import { familyOf } from '../../ipsec/ip/address.js';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
+import { IKE_PORT, NAT_T_PORT, Protocol } from '../../ipsec/ip/protocols.js';
 import type { Path, Policy } from '../../ipsec/keying.js';
-import { innerMtu, payloadRoom } from '../../ipsec/mtu.js';
-import { IKE_PORT, NAT_T_PORT, Protocol } from '../../ipsec/protocols.js';
-import { prefixSelector } from '../../ipsec/selector.js';
-import type { Selector } from '../../ipsec/selector.js';
+import { anyAddress, FAMILIES } from '../../ipsec/spd/ranges.js';
+import { prefixSelector } from '../../ipsec/spd/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
 import type { Route } from '../dataplane/route-probe.js';
-import { anyAddress, FAMILIES } from '../host/ranges.js';
 import { POLICY_INTERFACE_ID } from '../host/setup.js';
 import type {
   HostInterface,
@@ -27,9 +27,9 @@ import type {
   SourceNat,
   ToPeer,
 } from '../host/setup.js';
-import { placesOf } from './places.js';
-import type { Place } from './places.js';
 import { findRoute } from './route.js';
+import { placesOf } from './spd-position.js';
+import type { Place } from './spd-position.js';
 
 /** Assumed while there is no route. */
 const ETHERNET_MTU = 1500;

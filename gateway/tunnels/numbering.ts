@@ -1,7 +1,7 @@
 // Manual keys outlive their SAs. If a new one counted from 1, a peer with a replay window would
 // drop as many packets as the old one had sent.
-import { Child } from '../../ipsec/child.js';
 import type { InstalledChild } from '../../ipsec/keying.js';
+import { Child } from '../../ipsec/sad/child.js';
 
 /** The sequence numbers of one outbound bundle, however often it is installed. */
 export class Numbering {

@@ -6,15 +6,15 @@ import type { TunnelConfig } from '../../config/model.js';
 import { mapInSteps } from '../../config/steps.js';
 import type { Steps } from '../../config/steps.js';
 import type { InstalledChild, KeyingEvents, Policy } from '../../ipsec/keying.js';
-import type { Selector } from '../../ipsec/selector.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
 import { Failure } from '../failure.js';
-import { printable } from '../printable.js';
 import { groupBy } from '../host/flows.js';
 import { POLICY_INTERFACE_ID } from '../host/setup.js';
+import { printable } from '../printable.js';
 import { IkeTunnel } from './ike.js';
 import { ManualTunnel } from './manual.js';
-import { placesOf } from './places.js';
-import type { Place } from './places.js';
+import { placesOf } from './spd-position.js';
+import type { Place } from './spd-position.js';
 import type { Tunnel, TunnelContext } from './tunnel.js';
 
 /** Bounds the pause of following routes, however many tunnels there are. */

@@ -2,8 +2,8 @@
 import type { IkeTunnelConfig } from '../../config/model.js';
 import type { KeyManager } from '../../ipsec/ike/api.js';
 import type { Keying, KeyingEvents } from '../../ipsec/keying.js';
-import type { Log } from '../log.js';
-import type { TunnelState, TunnelStatus } from '../status.js';
+import type { Log } from '../daemon/log.js';
+import type { TunnelState, TunnelStatus } from '../daemon/status.js';
 import type { TunnelNeeds } from './needs.js';
 import type { Resolver } from './resolver.js';
 

@@ -1,8 +1,8 @@
 // IKE as the gateway sees it. `Ike` in ike.ts implements `KeyManager`.
-import type { KeyDispatcher } from '../../ocf/key-operations.js';
+import type { KeyDispatcher } from '../../ocf/keys/operations.js';
 import type { InstalledChild, Keying, SaParams } from '../keying.js';
 import type { FillRandom } from '../random.js';
-import type { Selector } from '../selector.js';
+import type { Selector } from '../spd/selector.js';
 import type { ConnectionHost, ConnectionSettings, Ends } from './settings.js';
 
 export interface Endpoint {

@@ -7,7 +7,7 @@
 //             └ IkeSa     keys and message ids, on which the exchanges run
 //
 // Each folder imports only those after it: connections, exchanges, sa, negotiation, message.
-import { IKE_PORT } from '../protocols.js';
+import { IKE_PORT } from '../ip/protocols.js';
 import type { Connection, Datagram, IkeCounters, IkeOptions, KeyManager } from './api.js';
 import { IkeConnection } from './connections/connection.js';
 import type { Shared } from './connections/connection.js';

@@ -1,7 +1,7 @@
 // What IKE is told about a tunnel.
-import type { Identity } from '../identity.js';
 import type { Lifetime, Mode, Policy } from '../keying.js';
 import type { Credentials } from '../pki/credentials.js';
+import type { Identity } from '../pki/identity.js';
 import { ProtocolId } from './message/numbers.js';
 import type { Proposal } from './message/sa-payload.js';
 

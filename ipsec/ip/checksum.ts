@@ -1,6 +1,6 @@
 // The Internet checksum (RFC 1071). Bulk sums are the addon's job; these are for headers and rarities.
 import type { Packet } from '../packet.js';
-import { Protocol } from '../protocols.js';
+import { Protocol } from './protocols.js';
 
 export function sumWords(view: DataView, start: number, end: number): number {
   let sum = 0;

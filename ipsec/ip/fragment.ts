@@ -1,7 +1,6 @@
 // Cutting a packet into fragments (RFC 791 §3.2, RFC 8200 §4.5).
 import type { Verdict } from '../drops.js';
 import type { Packet, PacketPool } from '../packet.js';
-import { Protocol } from '../protocols.js';
 import type { Random } from '../random.js';
 import {
   finishHeader,
@@ -11,6 +10,7 @@ import {
   parseIp,
 } from './header.js';
 import { forEachIpv4Option, NO_OPERATION } from './options.js';
+import { Protocol } from './protocols.js';
 
 const OPTION_IS_COPIED = 0x80;
 

@@ -1,9 +1,9 @@
 // Reading and editing the IPv4 (RFC 791) and IPv6 (RFC 8200) headers of a packet.
-import { bytesToAddress } from '../address.js';
 import type { Verdict } from '../drops.js';
 import type { Packet } from '../packet.js';
-import { Protocol } from '../protocols.js';
+import { bytesToAddress } from './address.js';
 import { checksumOf, sumWords } from './checksum.js';
+import { Protocol } from './protocols.js';
 
 export const IPV4_HEADER_BYTES = 20;
 export const IPV6_HEADER_BYTES = 40;

@@ -1,8 +1,8 @@
 // ICMP errors: recognising them, and telling a sender that its packet was too big.
 import type { Packet, PacketPool } from '../packet.js';
-import { Protocol } from '../protocols.js';
 import { writePayloadChecksum } from './checksum.js';
 import { DEFAULT_HOP_LIMIT, finishHeader, IP_HEADER_BYTES } from './header.js';
+import { Protocol } from './protocols.js';
 
 export const ICMP_HEADER_BYTES = 8;
 

@@ -1,7 +1,7 @@
 import type { Packet } from '../packet.js';
-import { Protocol } from '../protocols.js';
 import { adjustChecksum } from './checksum.js';
 import { IP_HEADER_BYTES } from './header.js';
+import { Protocol } from './protocols.js';
 
 const TCP_HEADER_BYTES = 20;
 const SYN = 0x02;

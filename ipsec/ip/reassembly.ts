@@ -1,8 +1,7 @@
 // Putting fragments together (RFC 791 §3.2, RFC 8200 §4.5). A slow path: it allocates, within limits.
-import { countLeading } from '../binary-search.js';
 import type { DropReason, Verdict } from '../drops.js';
 import type { Packet, PacketPool } from '../packet.js';
-import { Protocol } from '../protocols.js';
+import { countLeading } from '../spd/binary-search.js';
 import { Ecn, ECN_MASK } from './ecn.js';
 import {
   destinationAddress,
@@ -15,6 +14,7 @@ import {
   parseIp,
   sourceAddress,
 } from './header.js';
+import { Protocol } from './protocols.js';
 
 /** Each holds at most 64 kB. */
 export const MAX_DATAGRAMS = 256;

@@ -1,8 +1,18 @@
 // AlgorithmIdentifiers, which certificates, CRLs and the AUTH payload share (RFC 7427 appendix A).
-import { childrenOf, contentOf, decode, decodeOid, encode, encodeInteger } from '../../ocf/der.js';
-import { encodeOid, HASH_OIDS, Tag, withoutLeadingZeros } from '../../ocf/der.js';
-import type { Element } from '../../ocf/der.js';
-import type { HashName, SignatureScheme } from '../../ocf/key-operations.js';
+import {
+  childrenOf,
+  contentOf,
+  decode,
+  decodeOid,
+  encode,
+  encodeInteger,
+  encodeOid,
+  HASH_OIDS,
+  Tag,
+  withoutLeadingZeros,
+} from '../../ocf/keys/der.js';
+import type { Element } from '../../ocf/keys/der.js';
+import type { HashName, SignatureScheme } from '../../ocf/keys/operations.js';
 
 export type StrongHash = Exclude<HashName, 'sha1'>;
 

@@ -1,15 +1,22 @@
 // The fields of an X.509 certificate that IKE has a use for (RFC 5280 §4).
 import { createHash } from 'node:crypto';
-import { childrenOf, contentOf, decode, decodeOid, Tag } from '../../ocf/der.js';
-import type { Element } from '../../ocf/der.js';
-import { decodeName, EMAIL_ADDRESS, nameKey, textOf } from '../distinguished-name.js';
-import { describeIdentity, formatIdentity, IDENTITY_TYPES, identityKey } from '../identity.js';
-import type { Identity } from '../identity.js';
+import { childrenOf, contentOf, decode, decodeOid, Tag } from '../../ocf/keys/der.js';
+import type { Element } from '../../ocf/keys/der.js';
 import { keyTypeOf, smallNumberOf } from './algorithms.js';
+import { decodeName, EMAIL_ADDRESS, nameKey, textOf } from './distinguished-name.js';
+import { describeIdentity, formatIdentity, IDENTITY_TYPES, identityKey } from './identity.js';
+import type { Identity } from './identity.js';
 import { generalName, generalNamesOf, identityOf, nameConstraintsOf, NameForm } from './names.js';
 import type { GeneralName, NameConstraints } from './names.js';
-import { bytesOfBits, epochMsOf, extensionsOf, isTrue, openSigned, serialOf } from './signed.js';
-import { unknownCriticalIn } from './signed.js';
+import {
+  bytesOfBits,
+  epochMsOf,
+  extensionsOf,
+  isTrue,
+  openSigned,
+  serialOf,
+  unknownCriticalIn,
+} from './signed.js';
 import type { Signed, Signer } from './signed.js';
 
 const MAX_CERTIFICATE_BYTES = 16_384;

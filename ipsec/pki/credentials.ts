@@ -1,6 +1,6 @@
 // What IKE asks of certificates. Signatures are described, not computed: they go to `kdispatch`.
-import type { KeyOperation } from '../../ocf/key-operations.js';
-import type { Identity } from '../identity.js';
+import type { KeyOperation } from '../../ocf/keys/operations.js';
+import type { Identity } from './identity.js';
 
 /** What we announce in SIGNATURE_HASH_ALGORITHMS: SHA2-256, 384 and 512 (RFC 8247 §3.2). */
 export const SIGNATURE_HASH_IDS: readonly number[] = [2, 3, 4];

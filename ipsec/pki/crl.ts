@@ -1,10 +1,16 @@
 // Certificate revocation lists (RFC 5280 §5).
-import { childrenOf, decode, eachChildOf, Tag } from '../../ocf/der.js';
-import type { Element } from '../../ocf/der.js';
-import { nameKey } from '../distinguished-name.js';
-import { formatIdentity, IDENTITY_TYPES } from '../identity.js';
-import { epochMsOf, extensionsOf, isTime, openSigned, serialOf } from './signed.js';
-import { unknownCriticalIn } from './signed.js';
+import { childrenOf, decode, eachChildOf, Tag } from '../../ocf/keys/der.js';
+import type { Element } from '../../ocf/keys/der.js';
+import { nameKey } from './distinguished-name.js';
+import { formatIdentity, IDENTITY_TYPES } from './identity.js';
+import {
+  epochMsOf,
+  extensionsOf,
+  isTime,
+  openSigned,
+  serialOf,
+  unknownCriticalIn,
+} from './signed.js';
 import type { Signed } from './signed.js';
 
 const EXTENSIONS = 0xa0;

@@ -1,7 +1,8 @@
 // From the contents of a tunnel's four kinds of file to its credentials.
 import { createHash } from 'node:crypto';
-import type { PrivateKey } from '../../ocf/key-operations.js';
+import type { PrivateKey } from '../../ocf/keys/operations.js';
 import type { KeyType } from './algorithms.js';
+import { signingOf } from './auth-payload.js';
 import { isSelfIssued, KeyUsage, parseCertificate, vouchesFor } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { CertificateCredentials } from './credentials.js';
@@ -11,7 +12,6 @@ import { ACCEPTED_KEYS } from './path-checks.js';
 import { MAX_PATH_LENGTH } from './path.js';
 import { derIn } from './pem.js';
 import { readPrivateKey } from './private-key.js';
-import { signingOf } from './proof.js';
 import { isSignedBy } from './signed.js';
 import { expiryOf, TrustStore } from './trust-store.js';
 import { recheckCertificates, verifyClaim } from './verify.js';

@@ -1,9 +1,9 @@
 // GeneralNames, and the constraints that a CA may put on them (RFC 5280 §4.2.1.6, §4.2.1.10).
-import { childrenOf } from '../../ocf/der.js';
-import type { Element } from '../../ocf/der.js';
-import { lowerAscii, nameKey } from '../distinguished-name.js';
-import { IDENTITY_TYPES } from '../identity.js';
-import type { Identity } from '../identity.js';
+import { childrenOf } from '../../ocf/keys/der.js';
+import type { Element } from '../../ocf/keys/der.js';
+import { lowerAscii, nameKey } from './distinguished-name.js';
+import { IDENTITY_TYPES } from './identity.js';
+import type { Identity } from './identity.js';
 
 export const NameForm = { Email: 0x81, Dns: 0x82, Directory: 0xa4, Address: 0x87 } as const;
 const PERMITTED = 0xa0;

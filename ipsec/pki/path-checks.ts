@@ -1,8 +1,8 @@
 // All that a certification path must satisfy apart from its signatures (RFC 5280 §6.1).
-import { describeIdentity } from '../identity.js';
 import { describeCertificate, isSelfIssued, KeyUsage } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { Rejection } from './credentials.js';
+import { describeIdentity } from './identity.js';
 import { identityOf, isAllowed } from './names.js';
 import { formatTime } from './signed.js';
 import type { TrustStore } from './trust-store.js';

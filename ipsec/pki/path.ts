@@ -1,8 +1,8 @@
 // Finds a way from a peer's certificate to one in `ca`. Signatures are checked afterwards.
-import { formatIdentity } from '../identity.js';
 import { describeCertificate, isSelfIssued, mayHaveIssued } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { Rejection } from './credentials.js';
+import { formatIdentity } from './identity.js';
 import { faultOf } from './path-checks.js';
 import type { TrustStore } from './trust-store.js';
 

@@ -1,7 +1,7 @@
 import { createPrivateKey, createPublicKey } from 'node:crypto';
 import type { KeyObject } from 'node:crypto';
-import type { PrivateKey } from '../../ocf/key-operations.js';
-import { parseTokenUri } from '../../ocf/token-uri.js';
+import type { PrivateKey } from '../../ocf/keys/operations.js';
+import { parseTokenUri } from '../../ocf/keys/token-uri.js';
 import { describeCertificate } from './certificate.js';
 import type { Certificate } from './certificate.js';
 

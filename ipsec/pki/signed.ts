@@ -1,9 +1,15 @@
 // What certificates and CRLs share: the signed envelope, times and extensions (RFC 5280 §4.1, §5.1).
 import { constants, verify } from 'node:crypto';
-import { childrenOf, contentOf, decode, decodeOid, Tag } from '../../ocf/der.js';
-import { withoutLeadingZeros } from '../../ocf/der.js';
-import type { Element } from '../../ocf/der.js';
-import type { KeyOperation, SignatureScheme } from '../../ocf/key-operations.js';
+import {
+  childrenOf,
+  contentOf,
+  decode,
+  decodeOid,
+  Tag,
+  withoutLeadingZeros,
+} from '../../ocf/keys/der.js';
+import type { Element } from '../../ocf/keys/der.js';
+import type { KeyOperation, SignatureScheme } from '../../ocf/keys/operations.js';
 import { schemeOf, suits } from './algorithms.js';
 import type { KeyType, Refused } from './algorithms.js';
 

@@ -1,11 +1,11 @@
 // The `ca` and `crl` files of a tunnel. It never changes, so any number of tunnels may share one.
 import { createHash } from 'node:crypto';
-import { formatIdentity, identityKey } from '../identity.js';
-import type { Identity } from '../identity.js';
 import { isSameCertificate, mayHaveIssued } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { Expiry } from './credentials.js';
 import type { Crl } from './crl.js';
+import { formatIdentity, identityKey } from './identity.js';
+import type { Identity } from './identity.js';
 import { isSignedBy } from './signed.js';
 
 export class TrustStore {

@@ -1,12 +1,12 @@
 // Judges what a peer sends in IKE_AUTH. Nothing in it is authenticated yet.
-import { describeIdentity, formatIdentity } from '../identity.js';
 import type { KeyType } from './algorithms.js';
+import { signedOf } from './auth-payload.js';
 import { describeCertificate, describeNames, parseCertificate, vouchesFor } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { Claim, Rejection, Validity, Verification } from './credentials.js';
+import { describeIdentity, formatIdentity } from './identity.js';
 import { ownExpiryOf } from './path-checks.js';
 import { findPath, MAX_PATH_LENGTH } from './path.js';
-import { signedOf } from './proof.js';
 import { formatTime, isSignedBy, verificationOf } from './signed.js';
 import type { Signed } from './signed.js';
 import type { TrustStore } from './trust-store.js';

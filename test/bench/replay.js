@@ -7,8 +7,8 @@ import { cpus, devNull, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { replay } from 'espgate/replay';
+import { pcap } from '../gateway/tools/replay/support/pcap.js';
 import { range, udp } from '../ipsec/support/packets.js';
-import { pcap } from '../replay/support/pcap.js';
 import { median } from './statistics.js';
 
 const ESPGATE = join(import.meta.dirname, '../../dist/gateway/cli/main.js');

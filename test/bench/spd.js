@@ -1,7 +1,7 @@
 // npm run bench:spd: what one SPD lookup costs among 10 policies, and among 10,000.
-import { Flow } from '#ipsec/policy/flow.js';
-import { Spd } from '#ipsec/policy/spd.js';
-import { prefixSelector } from '#ipsec/selector.js';
+import { Flow } from '#ipsec/spd/flow.js';
+import { prefixSelector } from '#ipsec/spd/selector.js';
+import { Spd } from '#ipsec/spd/spd.js';
 import { median } from './statistics.js';
 
 const [FEW, MANY] = [10, 10_000];

@@ -1,10 +1,10 @@
 import t from 'tap';
 import { changeBetween } from '#config/compare.js';
-import { describeIdentity } from '#ipsec/identity.js';
 import { formatTransform } from '#ipsec/ike/message/transforms.js';
 import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
-import { formatSelector } from '#ipsec/selector.js';
-import { PSK, ikeGateway, workspace } from './files.js';
+import { describeIdentity } from '#ipsec/pki/identity.js';
+import { formatSelector } from '#ipsec/spd/selector.js';
+import { ikeGateway, PSK, workspace } from './files.js';
 
 const { load, loadKeying, onlyMistake, warnings, write } = workspace(t);
 const loadTunnel = (keys) => load(ikeGateway(keys)).config.tunnels[0];

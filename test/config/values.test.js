@@ -2,9 +2,17 @@ import t from 'tap';
 import { parse } from 'yaml';
 import { findControlSocket } from '#config/load.js';
 import { findCipher, findIntegrity } from '#ipsec/algorithms.js';
-import { formatSelector, prefixSelector } from '#ipsec/selector.js';
-import { AUTH_KEY, IN_KEY, OUT_KEY } from './files.js';
-import { combinedKeys, gateway, manual, tunnel, workspace } from './files.js';
+import { formatSelector, prefixSelector } from '#ipsec/spd/selector.js';
+import {
+  AUTH_KEY,
+  combinedKeys,
+  gateway,
+  IN_KEY,
+  manual,
+  OUT_KEY,
+  tunnel,
+  workspace,
+} from './files.js';
 
 const { directory, write, load, loadTunnel, warnings } = workspace(t);
 const hex = (text) => Buffer.from(text, 'hex');

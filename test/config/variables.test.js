@@ -5,9 +5,9 @@ import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { formatDiagnostic } from '#config/diagnostic.js';
 import { loadVariables } from '#config/load.js';
-import { VARIABLES } from '#config/variables.js';
+import { VARIABLES } from '#config/yaml/variables.js';
 import { Pki } from '../support/certificates.js';
-import { PSK, ikeGateway, workspace } from './files.js';
+import { ikeGateway, PSK, workspace } from './files.js';
 
 const MAIN = fileURLToPath(import.meta.resolve('#gateway/cli/main.js'));
 

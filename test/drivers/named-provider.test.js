@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { attachDrivers } from '#drivers/index.js';
 import { Framework } from '#ocf/framework.js';
-import { connectClient, newFolder, serve } from '../crypto-service/support.js';
+import { connectClient, newFolder, serve } from '../gateway/ocf/service/support.js';
 import { layOut, submit } from './harness.js';
 import { aeadCases, cipherCases } from './reference.js';
 

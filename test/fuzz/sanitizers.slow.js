@@ -60,14 +60,14 @@ t.test("the OpenSSL provider's tests", async (t) => {
   const copy = lab.file('provider');
   copyProject(copy, 'prebuilds');
   cpSync(join(tree, PREBUILDS, 'espgate.so'), join(copy, PREBUILDS, 'espgate.so'));
-  await t.resolves(run(copy, [process.execPath, 'test/crypto-service/provider.test.js']));
+  await t.resolves(run(copy, [process.execPath, 'test/gateway/ocf/service/provider.test.js']));
 });
 
 for (const name of [
   'drivers/conformance',
   'drivers/openssl-addon',
-  'dataplane/addon',
-  'dataplane/sockets',
+  'gateway/dataplane/addon',
+  'gateway/dataplane/sockets',
 ]) {
   t.test(name, (t) => t.resolves(run(tree, [process.execPath, `test/${name}.test.js`], SANITIZED)));
 }

@@ -82,7 +82,7 @@ t.test("the real nft's refusal is told with the line that it refused", async (t)
   const node = await lab.node('quoting');
   const wrong = 'add rule inet t nowhere drop';
   const commands = ['add table inet t', 'add chain inet t c', wrong, 'add rule inet t c drop'];
-  const script = `import { nftBatch } from '#gateway/host/tools.js';
+  const script = `import { nftBatch } from '#gateway/host/programs.js';
     await nftBatch(${JSON.stringify(commands)}).catch(({ message }) => console.log(message));`;
   const output = await node.run([process.execPath, '--input-type=module', '--eval', script], {
     cwd: import.meta.dirname,

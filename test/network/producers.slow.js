@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
-import { ask } from '#gateway/control/client.js';
+import { ask } from '#gateway/daemon/control/client.js';
 import { espFilter, LINK_CHATTER } from './support/esp-wire.js';
 import {
   capture,

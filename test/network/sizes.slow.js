@@ -1,6 +1,6 @@
 // Packet sizes on a live gateway: MTUs that are configured, learned and forged, and fragments.
 import t from 'tap';
-import { addressToBytes } from '#ipsec/address.js';
+import { addressToBytes } from '#ipsec/ip/address.js';
 import { espFilter, sendRaw } from './support/esp-wire.js';
 import {
   capture,

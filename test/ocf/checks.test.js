@@ -1,6 +1,6 @@
 import t from 'tap';
 import { Framework } from '#ocf/framework.js';
-import { checkedCopyOf } from '#ocf/key-checks.js';
+import { checkedCopyOf } from '#ocf/keys/checks.js';
 import { Layout } from '#ocf/layout.js';
 import { checkedCopy } from '#ocf/params.js';
 import fc from '../support/fast-check.js';

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { Framework } from '#ocf/framework.js';
-import { KEY_KINDS } from '#ocf/key-operations.js';
+import { KEY_KINDS } from '#ocf/keys/operations.js';
 import { performer } from '../drivers/keys/conformance.js';
 import fc from '../support/fast-check.js';
 

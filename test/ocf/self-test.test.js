@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { mock } from 'node:test';
 import t from 'tap';
 import { perform } from '#drivers/software/operations.js';
-import { attachDrivers, Framework, openSession, stateOf } from '#gateway/ocf.js';
+import { attachDrivers, Framework, openSession, stateOf } from '#gateway/ocf/index.js';
 import { ALL_ALGORITHMS } from '#ocf/algorithms.js';
 import { aeadCases, cipherCases, hmacCases } from '../drivers/reference.js';
 

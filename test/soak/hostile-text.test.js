@@ -2,9 +2,9 @@
 import { chmodSync, existsSync } from 'node:fs';
 import t from 'tap';
 import { readConfigFile } from '#gateway/cli/config-file.js';
+import { get, METRICS } from '../gateway/support.js';
 import { ikeTunnel } from '../network/support/ike.js';
 import { createLine, espgate, startGateway, writeConfig } from '../network/support/index.js';
-import { get, METRICS } from '../ops/support.js';
 
 /** A new line, terminal commands in 7 and 8 bits, a reversal, and ways out of labels and shells. */
 const HOSTILE = 'x\nforged 1\r\x1b[2J\x9b2J\u202e\u2028"} \\"; flush ruleset; $(touch ran) %s';

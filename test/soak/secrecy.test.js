@@ -4,9 +4,9 @@ import { createPrivateKey, randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { inspect } from 'node:util';
 import t from 'tap';
+import { get, METRICS } from '../gateway/support.js';
 import { silentFlows, startPairs, withCertificates } from '../network/support/ike.js';
 import { createLine, espgate, manualSa, reaches } from '../network/support/index.js';
-import { get, METRICS } from '../ops/support.js';
 import { Pki } from '../support/certificates.js';
 import { SoftToken } from '../support/soft-token.js';
 

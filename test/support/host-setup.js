@@ -1,5 +1,5 @@
 import { DEFAULT_MARK } from '#config/model.js';
-import { prefixSelector } from '#ipsec/selector.js';
+import { prefixSelector } from '#ipsec/spd/selector.js';
 
 const PROTOCOLS = { icmp: 1, tcp: 6, udp: 17 };
 

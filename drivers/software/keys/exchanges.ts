@@ -4,7 +4,7 @@ import { generateKeyPairSync, getDiffieHellman, randomBytes } from 'node:crypto'
 import type { JsonWebKey } from 'node:crypto';
 import { createRequire } from 'node:module';
 import type * as MlKem from '@noble/post-quantum/ml-kem.js';
-import type { GroupName, KeyResult } from '../../../ocf/key-operations.js';
+import type { GroupName, KeyResult } from '../../../ocf/keys/operations.js';
 import { modExp } from './mod-exp.js';
 import { MODP2048S256 } from './rfc5114.js';
 

@@ -1,8 +1,8 @@
 import { createHash, createPrivateKey, createPublicKey } from 'node:crypto';
 import type { KeyObject } from 'node:crypto';
-import { childrenOf, decode, decodeOid, Tag } from '../../../ocf/der.js';
-import type { Element } from '../../../ocf/der.js';
-import type { PrivateKey } from '../../../ocf/key-operations.js';
+import { childrenOf, decode, decodeOid, Tag } from '../../../ocf/keys/der.js';
+import type { Element } from '../../../ocf/keys/der.js';
+import type { PrivateKey } from '../../../ocf/keys/operations.js';
 
 const MAX_KEYS = 64;
 /** 8,192 bits and a sign. Larger numbers could keep a thread busy for minutes. */

@@ -2,9 +2,17 @@
 // it computes the public one, generator ^ secret mod prime, in constant time and for any odd
 // modulus. Unlike createDiffieHellman, that runs no primality test.
 import { createPrivateKey, createPublicKey } from 'node:crypto';
-import { childrenOf, contentOf, decode, encode, Tag } from '../../../ocf/der.js';
-import { encodeInteger, encodeOid, withoutLeadingZeros } from '../../../ocf/der.js';
-import type { KeyOperation } from '../../../ocf/key-operations.js';
+import {
+  childrenOf,
+  contentOf,
+  decode,
+  encode,
+  encodeInteger,
+  encodeOid,
+  Tag,
+  withoutLeadingZeros,
+} from '../../../ocf/keys/der.js';
+import type { KeyOperation } from '../../../ocf/keys/operations.js';
 import { loadAddon } from '../../native/load.js';
 
 const DH_KEY_AGREEMENT = encodeOid('1.2.840.113549.1.3.1');

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { wipeBytesIn } from '../../../ocf/key-bytes.js';
-import { checkedCopyOf } from '../../../ocf/key-checks.js';
-import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/key-operations.js';
+import { checkedCopyOf } from '../../../ocf/keys/checks.js';
+import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/keys/operations.js';
 import { EXCHANGES } from './exchanges.js';
 import { KeyCache } from './key-cache.js';
 import { modExp, modExpCrt } from './mod-exp.js';

@@ -3,7 +3,7 @@
 import { generateKeyPair, webcrypto } from 'node:crypto';
 import type { JsonWebKey } from 'node:crypto';
 import { promisify } from 'node:util';
-import type { KeyOperation, KeyResult } from '../../../ocf/key-operations.js';
+import type { KeyOperation, KeyResult } from '../../../ocf/keys/operations.js';
 
 const BYTES = 32;
 const X25519 = { name: 'X25519' };

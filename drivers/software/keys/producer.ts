@@ -1,7 +1,7 @@
 import { availableParallelism } from 'node:os';
 import type { Framework } from '../../../ocf/framework.js';
-import { KEY_KINDS } from '../../../ocf/key-operations.js';
-import { isOnToken } from '../../../ocf/key-queue.js';
+import { KEY_KINDS } from '../../../ocf/keys/operations.js';
+import { isOnToken } from '../../../ocf/keys/queue.js';
 import type { ProducerId } from '../../../ocf/registry.js';
 import { KeyThreads, REQUESTS_PER_THREAD } from '../../key-threads.js';
 import { performOnPool } from './pooled-x25519.js';

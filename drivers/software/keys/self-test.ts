@@ -1,7 +1,12 @@
 // A key thread tries each group before its first real exchange in it. Two faulty ends would
 // agree on a fixed secret, and nothing else would show it.
-import type { GroupName, KeyKind, KeyOperation } from '../../../ocf/key-operations.js';
-import type { KeyOutcome, KeyResult } from '../../../ocf/key-operations.js';
+import type {
+  GroupName,
+  KeyKind,
+  KeyOperation,
+  KeyOutcome,
+  KeyResult,
+} from '../../../ocf/keys/operations.js';
 
 type Perform = (operation: KeyOperation) => KeyOutcome;
 

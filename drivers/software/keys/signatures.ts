@@ -1,7 +1,7 @@
 import { constants, privateDecrypt, privateEncrypt, publicDecrypt } from 'node:crypto';
 import { publicEncrypt, sign, verify } from 'node:crypto';
 import type { KeyObject, SignKeyObjectInput } from 'node:crypto';
-import type { KeyOperation, RsaPadding, SignatureScheme } from '../../../ocf/key-operations.js';
+import type { KeyOperation, RsaPadding, SignatureScheme } from '../../../ocf/keys/operations.js';
 
 /** Node picks the algorithm by the key, so a scheme for another type must be refused here. */
 const KEY_TYPES: Record<SignatureScheme['algorithm'], readonly unknown[]> = {

@@ -1,8 +1,8 @@
 // One configured tunnel: the peers that are connected to it, and what it wants of them.
-import { formatIdentity, identityKey } from '../../identity.js';
 import type { InstalledChild } from '../../keying.js';
 import type { Credentials, Validity } from '../../pki/credentials.js';
-import type { Selector } from '../../selector.js';
+import { formatIdentity, identityKey } from '../../pki/identity.js';
+import type { Selector } from '../../spd/selector.js';
 import type { Connection, ConnectionReport } from '../api.js';
 import type { Authenticated, Handshake } from '../exchanges/handshake.js';
 import { answerRequests } from '../exchanges/incoming-requests.js';

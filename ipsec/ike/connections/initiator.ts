@@ -1,5 +1,5 @@
 // Brings a connection up from our side: one attempt at a time, again and again, with backoff.
-import { IKE_PORT, NAT_T_PORT } from '../../protocols.js';
+import { IKE_PORT, NAT_T_PORT } from '../../ip/protocols.js';
 import type { HandshakeOwner } from '../exchanges/handshake.js';
 import { initiate } from '../exchanges/initial-exchanges.js';
 import type { IkeError, Problem } from '../message/errors.js';

@@ -1,5 +1,5 @@
 // A connection's state, and why it is not up.
-import { formatIdentity } from '../../identity.js';
+import { formatIdentity } from '../../pki/identity.js';
 import type { ChildReport, ConnectionReport } from '../api.js';
 import { shortened } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';

@@ -1,7 +1,5 @@
 // The ID, CERT and AUTH payloads: making ours, and checking those of the peer (RFC 7296 §2.15).
 import { timingSafeEqual } from 'node:crypto';
-import { addressIdentity, identityKey } from '../../identity.js';
-import type { Identity } from '../../identity.js';
 import type {
   CertificateCredentials,
   Claim,
@@ -9,6 +7,8 @@ import type {
   Proof,
   Verification,
 } from '../../pki/credentials.js';
+import { addressIdentity, identityKey } from '../../pki/identity.js';
+import type { Identity } from '../../pki/identity.js';
 import { PayloadType } from '../message/numbers.js';
 import {
   authPayload,

@@ -1,10 +1,10 @@
 // What both ends say about a Child SA beside its proposals, and what both check.
-import { identityKey } from '../../identity.js';
-import type { Identity } from '../../identity.js';
 import type { Keying } from '../../keying.js';
-import { anyOverlap } from '../../selector-index.js';
-import { contains, prefixSelector } from '../../selector.js';
-import type { Selector } from '../../selector.js';
+import { identityKey } from '../../pki/identity.js';
+import type { Identity } from '../../pki/identity.js';
+import { anyOverlap } from '../../spd/selector-index.js';
+import { contains, prefixSelector } from '../../spd/selector.js';
+import type { Selector } from '../../spd/selector.js';
 import { concat, uint16, uint8s } from '../message/bytes.js';
 import { IkeError } from '../message/errors.js';
 import { Notify } from '../message/numbers.js';

@@ -1,7 +1,7 @@
 // What both ends keep from IKE_SA_INIT until IKE_AUTH, which signs it all (RFC 7296 §2.15).
-import type { Identity } from '../../identity.js';
 import { SIGNATURE_HASH_IDS } from '../../pki/credentials.js';
 import type { Credentials, Validity } from '../../pki/credentials.js';
+import type { Identity } from '../../pki/identity.js';
 import { concat, NO_BYTES, uint16, uint32 } from '../message/bytes.js';
 import type { Problem } from '../message/errors.js';
 import type { Message } from '../message/message.js';

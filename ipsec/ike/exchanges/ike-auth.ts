@@ -1,6 +1,6 @@
 // IKE_AUTH, which authenticates both ends, begins their session and makes its first Child SA
 // (RFC 7296 §1.2, §2.21.2). First the initiator, then the responder.
-import { IDENTITY_TYPES, identityKey } from '../../identity.js';
+import { IDENTITY_TYPES, identityKey } from '../../pki/identity.js';
 import { FatalError, IkeError, isTemporary, temporary } from '../message/errors.js';
 import { Exchange, Notify, PayloadType } from '../message/numbers.js';
 import {

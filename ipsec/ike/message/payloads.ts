@@ -1,6 +1,6 @@
 // A chain of payloads (RFC 7296 §3.2), and those that are a few fields and then bytes (§3.4 to §3.11).
-import type { Identity } from '../../identity.js';
 import type { Proof } from '../../pki/credentials.js';
+import type { Identity } from '../../pki/identity.js';
 import { concat, NO_BYTES, Reader, uint16, uint32, uint8s } from './bytes.js';
 import { IkeError, malformed } from './errors.js';
 import { FIRST_STATUS_NOTIFY, nameOf, Notify, PayloadType } from './numbers.js';

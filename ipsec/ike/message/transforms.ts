@@ -1,5 +1,5 @@
 // The algorithms that IKEv2 negotiates (RFC 7296 §3.3.2), under strongSwan's keywords.
-import type { GroupName, HashName } from '../../../ocf/key-operations.js';
+import type { GroupName, HashName } from '../../../ocf/keys/operations.js';
 import { CIPHERS, INTEGRITIES } from '../../algorithms.js';
 import type { Cipher, Integrity, Tier } from '../../algorithms.js';
 

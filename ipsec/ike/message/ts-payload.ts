@@ -1,7 +1,7 @@
 // The Traffic Selector payloads (RFC 7296 §3.13).
-import { ADDRESS_BITS, bytesToNumber, numberToBytes } from '../../address.js';
-import type { Family } from '../../address.js';
-import type { Selector } from '../../selector.js';
+import { ADDRESS_BITS, bytesToNumber, numberToBytes } from '../../ip/address.js';
+import type { Family } from '../../ip/address.js';
+import type { Selector } from '../../spd/selector.js';
 import { concat, Reader, uint16, uint8s } from './bytes.js';
 import type { Payload } from './payloads.js';
 

@@ -1,8 +1,8 @@
 // Which pairs of a local and a remote subnet have a Child SA. Two lists of 255 make 65,025 pairs,
 // so they are never listed: each local subnet has a row, with one bit for each remote subnet.
-import { indexesOverlapping } from '../../selector-index.js';
-import { withPartnerIn } from '../../selector.js';
-import type { Selector } from '../../selector.js';
+import { indexesOverlapping } from '../../spd/selector-index.js';
+import { withPartnerIn } from '../../spd/selector.js';
+import type { Selector } from '../../spd/selector.js';
 import { overlaps } from './traffic-selectors.js';
 import type { TrafficSelectors } from './traffic-selectors.js';
 

@@ -1,6 +1,6 @@
 // Why a negotiation failed, in words that say what to change.
-import { describeIdentity, formatIdentity } from '../../identity.js';
-import type { Identity } from '../../identity.js';
+import { describeIdentity, formatIdentity } from '../../pki/identity.js';
+import type { Identity } from '../../pki/identity.js';
 import { FatalError, IkeError, shortened, temporary } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
 import { nameOf, Notify, ProtocolId } from '../message/numbers.js';

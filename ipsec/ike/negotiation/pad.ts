@@ -1,7 +1,7 @@
 // The Peer Authorization Database (RFC 4301 §4.4.3). It finds the connections that a peer may use:
 // by its address, and later by its identity. No lookup grows with their number.
-import { identityKey } from '../../identity.js';
-import type { Identity } from '../../identity.js';
+import { identityKey } from '../../pki/identity.js';
+import type { Identity } from '../../pki/identity.js';
 import { fromHex, toHex } from '../message/bytes.js';
 import { isSameTransform, TRANSFORMS } from '../message/transforms.js';
 import type { ConnectionSettings, Ends } from '../settings.js';

@@ -1,7 +1,7 @@
 // The selectors of a Child SA, and how they are narrowed (RFC 7296 §2.9).
-import { anyOverlap, containsAll, intersections, widest } from '../../selector-index.js';
-import { formatSelector, prefixSelector, withPartnerIn } from '../../selector.js';
-import type { Selector } from '../../selector.js';
+import { anyOverlap, containsAll, intersections, widest } from '../../spd/selector-index.js';
+import { formatSelector, prefixSelector, withPartnerIn } from '../../spd/selector.js';
+import type { Selector } from '../../spd/selector.js';
 import { shortened } from '../message/errors.js';
 import { PayloadType } from '../message/numbers.js';
 import type { Payload, Payloads } from '../message/payloads.js';

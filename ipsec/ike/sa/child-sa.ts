@@ -1,6 +1,6 @@
 // The Child SAs that we share with one peer, and which of them send.
-import type { Identity } from '../../identity.js';
 import type { InstalledChild, Lifetime, Policy, SaParams } from '../../keying.js';
+import type { Identity } from '../../pki/identity.js';
 import type { ChildReport, Endpoint } from '../api.js';
 import type { SenderKeys } from '../message/encrypted.js';
 import { IkeError } from '../message/errors.js';

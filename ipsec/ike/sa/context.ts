@@ -1,6 +1,6 @@
 // What all parts of one IKE instance share: time, randomness, cryptography and counters.
 import { wipeBytesIn } from '../../../ocf/key-bytes.js';
-import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/key-operations.js';
+import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/keys/operations.js';
 import type { Keying } from '../../keying.js';
 import { Random } from '../../random.js';
 import type { IkeCounters, IkeOptions } from '../api.js';

@@ -1,9 +1,9 @@
 // The path of an IKE SA: addresses, ports, and any NAT between (RFC 7296 §2.23, RFC 3948).
 import { createHash } from 'node:crypto';
-import { addressToBytes, familyOf } from '../../address.js';
+import { addressToBytes, familyOf } from '../../ip/address.js';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ip/header.js';
+import { IKE_PORT, NAT_T_PORT } from '../../ip/protocols.js';
 import type { Path } from '../../keying.js';
-import { IKE_PORT, NAT_T_PORT } from '../../protocols.js';
 import type { Datagram, Endpoint } from '../api.js';
 import { concat, uint16, uint8s } from '../message/bytes.js';
 import { spiBytes } from '../message/header.js';

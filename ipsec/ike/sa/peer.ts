@@ -1,5 +1,5 @@
 // One authenticated identity: its Child SAs, and its session. For a while there can be two.
-import type { Identity } from '../../identity.js';
+import type { Identity } from '../../pki/identity.js';
 import type { Problem } from '../message/errors.js';
 import { isLower } from '../negotiation/keys.js';
 import type { Role } from '../negotiation/keys.js';

@@ -1,6 +1,6 @@
 // What follows from one authentication: a line of IKE SAs, each the rekey of the one before, and
 // the Child SAs that they hold. The children belong to the session, so no rekey has to move them.
-import type { Identity } from '../../identity.js';
+import type { Identity } from '../../pki/identity.js';
 import type { Endpoint } from '../api.js';
 import { FatalError } from '../message/errors.js';
 import type { IkeError, Problem } from '../message/errors.js';

@@ -1,7 +1,7 @@
 import { createDiffieHellman, createECDH, createHash, getDiffieHellman } from 'node:crypto';
 import t from 'tap';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
-import { GROUP_NAMES } from '#ocf/key-operations.js';
+import { GROUP_NAMES } from '#ocf/keys/operations.js';
 import { openssl } from '../../support/certificates.js';
 import { readJsonVectors, readVectors } from '../../support/vectors.js';
 import { power, toNumber } from './conformance.js';

@@ -5,8 +5,8 @@ import { KeyThreads } from '#drivers/key-threads.js';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
 import { withSelfTest } from '#drivers/software/keys/self-test.js';
 import { attachSoftware } from '#drivers/software/producer.js';
-import { encode, encodeInteger, encodeOid, Tag } from '#ocf/der.js';
 import { Framework } from '#ocf/framework.js';
+import { encode, encodeInteger, encodeOid, Tag } from '#ocf/keys/der.js';
 import { refuseThreads } from '../thread-limit.js';
 import { performer, pkcs8Of, testKeyConformance } from './conformance.js';
 

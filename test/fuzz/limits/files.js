@@ -4,10 +4,10 @@ import { importStrongSwan } from '#config/import/index.js';
 import { loadConfig } from '#config/load.js';
 import { parseCrl } from '#ipsec/pki/crl.js';
 import { derIn } from '#ipsec/pki/pem.js';
-import { childrenOf, decode, encode, encodeInteger, Tag } from '#ocf/der.js';
+import { childrenOf, decode, encode, encodeInteger, Tag } from '#ocf/keys/der.js';
+import { pcap, pcapng } from '../../gateway/tools/replay/support/pcap.js';
+import { trace } from '../../gateway/tools/replay/support/traces.js';
 import { range, u32 } from '../../ipsec/support/packets.js';
-import { pcap, pcapng } from '../../replay/support/pcap.js';
-import { trace } from '../../replay/support/traces.js';
 import { crl } from '../support/pki.js';
 import { scratchFile } from '../support/scratch.js';
 

@@ -2,8 +2,8 @@
 // that a target changes. It fails if either site logs an error, or holds anything in the end.
 import assert from 'node:assert/strict';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
-import { parseIdentity } from '#ipsec/identity.js';
 import { proposalOf } from '#ipsec/ike/negotiation/proposals.js';
+import { parseIdentity } from '#ipsec/pki/identity.js';
 import { assertCleanEnd, startEnd } from '../../ipsec/ike/support/pair.js';
 import { World } from '../../ipsec/ike/support/world.js';
 import { load } from '../../ipsec/pki/support.js';

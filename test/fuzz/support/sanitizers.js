@@ -21,7 +21,13 @@ export function compileTarget(name, compiler, extras, output) {
   const args = [
     ['-std=gnu2x', '-g', '-O1', '-Werror', '-D_GNU_SOURCE', ...SANITIZER_FLAGS],
     ['-no-pie', '-Wl,--unresolved-symbols=ignore-all', '-isystem', nodeHeaders()],
-    ['-Igateway/native', '-Idrivers/native', ...sourcesOf(name), ...extras, ...libcryptoFlags()],
+    [
+      '-Igateway/dataplane/native',
+      '-Idrivers/native',
+      ...sourcesOf(name),
+      ...extras,
+      ...libcryptoFlags(),
+    ],
   ];
   execFileSync(compiler, [...args.flat(), '-o', output], { cwd: ROOT, stdio: 'inherit' });
 }

@@ -1,5 +1,5 @@
 // What anyone can send to IKE: a datagram that arrives just before one of the real ones.
-import { IKE_PORT } from '#ipsec/protocols.js';
+import { IKE_PORT } from '#ipsec/ip/protocols.js';
 import { converse, SCENARIOS } from '../support/conversation.js';
 import { pick, prefixed } from '../support/input.js';
 

@@ -4,9 +4,18 @@ import assert from 'node:assert/strict';
 import { AhErrorReceiver } from '#gateway/dataplane/ah-errors.js';
 import { RawReceiver } from '#gateway/dataplane/raw-socket.js';
 import { UdpSocket } from '#gateway/dataplane/udp-socket.js';
-import { PATH_MTU_AGE_MS } from '#ipsec/child.js';
-import { addressBytes, AH, ESP, hex, ICMPV6, ip, parse } from '../../ipsec/support/packets.js';
-import { u32, udp } from '../../ipsec/support/packets.js';
+import { PATH_MTU_AGE_MS } from '#ipsec/sad/child.js';
+import {
+  addressBytes,
+  AH,
+  ESP,
+  hex,
+  ICMPV6,
+  ip,
+  parse,
+  u32,
+  udp,
+} from '../../ipsec/support/packets.js';
 import { GATEWAYS, NAT_T, Rig } from '../../ipsec/support/rig.js';
 import { joinParts, partsOf, pick, prefixed } from '../support/input.js';
 

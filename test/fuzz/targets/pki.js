@@ -1,10 +1,10 @@
 // DER, certificates, CRLs, private keys and identities, from a peer and from files.
 import assert from 'node:assert/strict';
 import { createPrivateKey } from 'node:crypto';
-import { describeIdentity, identityKey, parseIdentity } from '#ipsec/identity.js';
+import { describeIdentity, identityKey, parseIdentity } from '#ipsec/pki/identity.js';
 import { CredentialError, loadCertificateCredentials } from '#ipsec/pki/load.js';
 import { derIn } from '#ipsec/pki/pem.js';
-import { decode, encode } from '#ocf/der.js';
+import { decode, encode } from '#ocf/keys/der.js';
 import { load, OCTETS } from '../../ipsec/pki/support.js';
 import { joinParts, partsOf, pick } from '../support/input.js';
 import { crl, middle, peer, root, us } from '../support/pki.js';

@@ -1,6 +1,6 @@
 // The seeds of received.c.
-import { encodeFields, encodeNumber } from '#gateway/crypto-service/fields.js';
-import { encodeFrame, STATUSES } from '#gateway/crypto-service/frames.js';
+import { encodeFields, encodeNumber } from '#gateway/ocf/service/fields.js';
+import { encodeFrame, STATUSES } from '#gateway/ocf/service/frames.js';
 import { ESP, ip, NONE, udp } from '../../ipsec/support/packets.js';
 import { GATEWAYS } from '../../ipsec/support/rig.js';
 import { prefixed } from '../support/input.js';

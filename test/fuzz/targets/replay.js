@@ -5,8 +5,8 @@ import { gzipSync } from 'node:zlib';
 import { replay } from 'espgate/replay';
 import { ConfigError } from '#config/diagnostic.js';
 import { Failure } from '#gateway/failure.js';
-import { pcap, pcapng } from '../../replay/support/pcap.js';
-import { LINUX_TRACES, trace } from '../../replay/support/traces.js';
+import { pcap, pcapng } from '../../gateway/tools/replay/support/pcap.js';
+import { LINUX_TRACES, trace } from '../../gateway/tools/replay/support/traces.js';
 import { joinParts, partsOf } from '../support/input.js';
 import { scratchFile } from '../support/scratch.js';
 

@@ -1,8 +1,8 @@
 import t from 'tap';
-import { parseIdentity } from '#ipsec/identity.js';
+import { parseIdentity } from '#ipsec/pki/identity.js';
 import { loadCertificateCredentials } from '#ipsec/pki/load.js';
-import { range } from '../support/packets.js';
 import { DAY_MS, filesOf, Pki } from '../../support/certificates.js';
+import { range } from '../support/packets.js';
 import {
   assertAgreement,
   carriesTraffic,

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import t from 'tap';
 import { Coverage } from '#ipsec/ike/negotiation/coverage.js';
 import { overlaps } from '#ipsec/ike/negotiation/traffic-selectors.js';
-import { selectorPairs } from '#ipsec/selector.js';
+import { selectorPairs } from '#ipsec/spd/selector.js';
 import fc from '../../support/fast-check.js';
 
 const selector = fc

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { parseIdentity } from '#ipsec/identity.js';
+import { parseIdentity } from '#ipsec/pki/identity.js';
 import { hex, range } from '../support/packets.js';
 import { esp, G, ike, P, problemOf, psk, startPair, stateOf } from './support/pair.js';
 import { startScript } from './support/script.js';

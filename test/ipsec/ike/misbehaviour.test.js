@@ -1,6 +1,6 @@
 // A peer that misbehaves. Each refusal leaves the SAD as it was.
 import t from 'tap';
-import { parseIdentity } from '#ipsec/identity.js';
+import { parseIdentity } from '#ipsec/pki/identity.js';
 import { hex, NONE, range, udp } from '../support/packets.js';
 import {
   assertAgreement,

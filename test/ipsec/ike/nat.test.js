@@ -1,5 +1,5 @@
 import t from 'tap';
-import { parseIdentity } from '#ipsec/identity.js';
+import { parseIdentity } from '#ipsec/pki/identity.js';
 import { parse, udp } from '../support/packets.js';
 import {
   carriesTraffic,

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { addressIdentity } from '#ipsec/identity.js';
+import { addressIdentity } from '#ipsec/pki/identity.js';
 import { range } from '../support/packets.js';
 import {
   assertAgreement,

@@ -1,7 +1,7 @@
 import t from 'tap';
-import { parseIdentity } from '#ipsec/identity.js';
 import { proposalOf } from '#ipsec/ike/negotiation/proposals.js';
-import { formatSelector } from '#ipsec/selector.js';
+import { parseIdentity } from '#ipsec/pki/identity.js';
+import { formatSelector } from '#ipsec/spd/selector.js';
 import { range, TCP, UDP } from '../support/packets.js';
 import {
   assertAgreement,

@@ -1,7 +1,7 @@
 import { constants, createHash, createPrivateKey, sign, verify } from 'node:crypto';
 import t from 'tap';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
-import { formatIdentity } from '#ipsec/identity.js';
+import { formatIdentity } from '#ipsec/pki/identity.js';
 import { CredentialCache, loadCertificateCredentials } from '#ipsec/pki/load.js';
 import { filesOf, openssl, Pki } from '../../support/certificates.js';
 import { claimOf, judge, load, OCTETS } from './support.js';

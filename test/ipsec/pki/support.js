@@ -1,6 +1,6 @@
 import { sign } from 'node:crypto';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
-import { parseIdentity } from '#ipsec/identity.js';
+import { parseIdentity } from '#ipsec/pki/identity.js';
 import { loadCertificateCredentials } from '#ipsec/pki/load.js';
 import { filesOf } from '../../support/certificates.js';
 

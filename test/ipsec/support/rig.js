@@ -6,7 +6,7 @@ import { findCipher, findIntegrity } from '#ipsec/algorithms.js';
 import { newDropCounters } from '#ipsec/drops.js';
 import { Engine } from '#ipsec/engine.js';
 import { PacketPool } from '#ipsec/packet.js';
-import { prefixSelector } from '#ipsec/selector.js';
+import { prefixSelector } from '#ipsec/spd/selector.js';
 import { Framework } from '#ocf/framework.js';
 import { ESP, finish, ip, IP_IN_IP, parse, u16, udp, UDP, withPayload } from './packets.js';
 import { open, seal } from './twin.js';

@@ -38,7 +38,7 @@ t.test('manual keys that have used up their sequence numbers say so', async (t) 
   const line = await createLine(t);
   const nearTheEnd = line.g.lab.file(
     'near-the-end.mjs',
-    `import { Sa } from '${import.meta.resolve('#ipsec/sa.js')}';
+    `import { Sa } from '${import.meta.resolve('#ipsec/sad/sa.js')}';
     const { advanceSequence } = Sa.prototype;
     Sa.prototype.advanceSequence = function () {
       this.sequenceLow ||= 0xfffffffe;

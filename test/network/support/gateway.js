@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { stringify } from 'yaml';
-import { ask, NotRunning } from '#gateway/control/client.js';
+import { ask, NotRunning } from '#gateway/daemon/control/client.js';
 import { manualPair } from './manual-keys.js';
 
 const MAIN = fileURLToPath(new URL('../../../dist/gateway/cli/main.js', import.meta.url));

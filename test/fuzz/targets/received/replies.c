@@ -32,8 +32,8 @@ static ssize_t read_input(void *into, size_t length) {
 #define connect(...) 0
 #define send(descriptor, data, length, flags) ((void)(data), (ssize_t)(length))
 #define recv(descriptor, into, length, flags) read_input(into, length)
-#include "../../../../gateway/openssl-provider/service.c"
-#include "../../../../gateway/openssl-provider/wire.c"
+#include "../../../../gateway/ocf/openssl-provider/service.c"
+#include "../../../../gateway/ocf/openssl-provider/wire.c"
 
 enum { DATA_BYTES = 32, UNTOUCHED = 0xee, WIPED_BYTES = 8192 };
 static const uint8_t SECRET[DATA_BYTES] = "what must not stay in the buffer";

@@ -2,10 +2,10 @@
 import { attachDrivers } from '#drivers/index.js';
 import { newDropCounters } from '#ipsec/drops.js';
 import { Engine } from '#ipsec/engine.js';
-import { addressIdentity } from '#ipsec/identity.js';
 import { Ike } from '#ipsec/ike/ike.js';
 import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
 import { PacketPool } from '#ipsec/packet.js';
+import { addressIdentity } from '#ipsec/pki/identity.js';
 import { Framework } from '#ocf/framework.js';
 import { net } from '../../support/rig.js';
 

@@ -1,7 +1,7 @@
 // Sites on a virtual network and a virtual clock. One seed gives one schedule.
 import assert from 'node:assert/strict';
 import { performKeyOperation } from '#drivers/software/keys/perform.js';
-import { bytesToAddress } from '#ipsec/address.js';
+import { bytesToAddress } from '#ipsec/ip/address.js';
 import { parse, udp, UDP } from '../../support/packets.js';
 import { Site } from './site.js';
 

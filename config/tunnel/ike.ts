@@ -1,0 +1,122 @@
+// A tunnel that IKEv2 keys: its peer and its children.
+import type { PeerSettings } from '../../ipsec/ike/settings.js';
+import { MAX_CHILDREN, MAX_IKE_LIST_ITEMS } from '../limits.js';
+import type { ChildConfig, IkeTunnelConfig, TunnelBasics } from '../model.js';
+import { CHILD, LIVENESS } from '../schema.js';
+import type { TUNNEL } from '../schema.js';
+import { defaultRemoteId } from '../values/identity.js';
+import { namedEntries } from '../yaml/named.js';
+import { Section } from '../yaml/section.js';
+
+import { DEFAULT_REPLAY_WINDOW, onlyChild, refuseAhConflicts } from './child.js';
+import type { CredentialReader } from './credentials.js';
+import { readChildLimits, readIkeAges } from './lifetimes.js';
+import type { ProposalReader } from './proposal.js';
+import { readTraffic } from './subnets.js';
+
+type Tunnel = Section<typeof TUNNEL>;
+type Child = Section<typeof CHILD>;
+
+export interface IkeReaders {
+  readonly proposals: ProposalReader;
+  readonly credentials: CredentialReader;
+}
+
+const DEFAULT_LIVENESS = { intervalMs: 10_000, timeoutMs: 30_000 };
+
+export function readIkeTunnel(
+  tunnel: Tunnel,
+  basics: TunnelBasics,
+  readers: IkeReaders,
+): IkeTunnelConfig | undefined {
+  const children = openChildren(tunnel, basics.name).map(([name, child]) => {
+    const config = readChild(name, child, basics, readers.proposals);
+    if (child.child('ah')) refuseAhConflicts(tunnel, false);
+    return config;
+  });
+  const settings = {
+    localId: tunnel.get('local_id'),
+    proposals: readers.proposals.read('ike', tunnel.get('ike'), tunnel.place('ike')),
+    encap: tunnel.get('encap') ?? 'auto',
+    ...readIkeAges(tunnel),
+    liveness: readLiveness(tunnel.section('liveness', LIVENESS)),
+    children,
+  };
+  const remoteId = readRemoteId(tunnel, basics);
+  const credentials = readers.credentials.read(tunnel);
+  if (!remoteId || !credentials || !basics.remote) return undefined;
+  return { keying: { kind: 'ike', ...settings, remoteId, ...credentials }, ...basics };
+}
+
+function readRemoteId(tunnel: Tunnel, basics: TunnelBasics): PeerSettings['remoteId'] | undefined {
+  if (!tunnel.lacks('remote_id')) return tunnel.get('remote_id');
+  if (basics.remoteKind !== 'any') return defaultRemoteId(basics);
+  return tunnel.mistake('remote', {
+    problem: 'with remote: any, nothing says who may connect',
+    fix: "add remote_id with the peer's identity, or remote_id: any for all who can authenticate",
+  });
+}
+
+function readLiveness(liveness?: Section<typeof LIVENESS>): PeerSettings['liveness'] {
+  if (!liveness) return DEFAULT_LIVENESS;
+  return {
+    intervalMs: liveness.get('interval') ?? DEFAULT_LIVENESS.intervalMs,
+    timeoutMs: liveness.get('timeout') ?? DEFAULT_LIVENESS.timeoutMs,
+  };
+}
+
+function openChildren(tunnel: Tunnel, name: string): [name: string, Child][] {
+  const list = tunnel.child('children');
+  if (!list) return [[name, onlyChild(tunnel)]];
+  const count = list.value instanceof Map ? list.value.size : list.value === '' ? 0 : 1;
+  if (count === 0 || count > MAX_CHILDREN) {
+    const problem = `a tunnel has 1 to ${MAX_CHILDREN} children`;
+    return tunnel.mistake('children', { problem, fix: 'list that many, or remove this key' }) ?? [];
+  }
+  return namedEntries(list, 'child', tunnel.report).map(({ name, node }) => {
+    const child = new Section(CHILD, node, tunnel.report, tunnel);
+    if (child.owns('esp')) child.disinherit('ah');
+    if (child.owns('ah')) child.disinherit('esp');
+    return [name, child];
+  });
+}
+
+function readChild(
+  name: string,
+  child: Child,
+  tunnel: TunnelBasics,
+  proposals: ProposalReader,
+): ChildConfig {
+  const protocol = child.child('ah') ? 'ah' : 'esp';
+  if (protocol === 'ah' && child.child('esp')) {
+    const fix = 'remove one, or nest two tunnels with via, or use manual keys';
+    child.mistake('ah', { problem: 'IKEv2 negotiates ESP or AH for a child, not both', fix });
+  }
+  for (const key of ['local_subnets', 'remote_subnets'] as const) {
+    if ((child.get(key)?.length ?? 0) <= MAX_IKE_LIST_ITEMS) continue;
+    const problem = `IKE carries at most ${MAX_IKE_LIST_ITEMS} subnets on each side`;
+    child.mistake(key, { problem, fix: 'merge them, or share them out among children' });
+  }
+  return {
+    name,
+    proposals: proposals.read(protocol, child.get(protocol), child.place(protocol)),
+    ...readTraffic(child, tunnel),
+    ipcomp: child.get('ipcomp') ?? false,
+    selectors: child.get('selectors') ?? 'auto',
+    start: readStart(child, tunnel),
+    ...readChildLimits(child),
+    replayWindow: child.get('replay_window') ?? DEFAULT_REPLAY_WINDOW,
+    tfcPadTo: tunnel.tfcPadTo,
+    dummyIntervalMs: tunnel.dummyIntervalMs,
+  };
+}
+
+function readStart(child: Child, { remoteKind }: TunnelBasics): ChildConfig['start'] {
+  const start = child.get('start');
+  if (remoteKind !== 'any') return start ?? 'now';
+  if (start && start !== 'wait') {
+    const problem = 'with remote: any there is no address to connect to';
+    child.mistake('start', { problem, fix: "remove this, or give the peer's address or name" });
+  }
+  return 'wait';
+}

@@ -1,0 +1,28 @@
+// The identities of the two ends, as `local_id` and `remote_id` give them.
+import { addressIdentity, IDENTITY_TYPES, parseIdentity } from '../../ipsec/pki/identity.js';
+import type { Identity } from '../../ipsec/pki/identity.js';
+import { Refusal } from '../diagnostic.js';
+import type { TunnelBasics } from '../model.js';
+import { isAny } from './addresses.js';
+
+const EXAMPLES = 'write it like vpn.example.com, 192.0.2.1, keyid:branch7 or "O=Example, CN=hq"';
+
+export function parseLocalId(text: string): Identity | Refusal {
+  if (isAny(text)) return new Refusal('this end must say who it is', 'name it, or remove this');
+  try {
+    return parseIdentity(text);
+  } catch (error) {
+    const [problem, fix = EXAMPLES] = (error as Error).message.split('; ');
+    return new Refusal(problem, fix);
+  }
+}
+
+export function parseRemoteId(text: string): Identity | 'any' | Refusal {
+  return isAny(text) ? 'any' : parseLocalId(text);
+}
+
+/** The dot that ends an absolute name is no part of an identity (RFC 7296 §3.5). */
+export function defaultRemoteId({ remote, remoteKind }: TunnelBasics): Identity {
+  if (remoteKind === 'address') return addressIdentity(remote);
+  return { type: IDENTITY_TYPES.fqdn, data: Buffer.from(remote.replace(/\.$/, '')) };
+}

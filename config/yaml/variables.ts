@@ -1,0 +1,105 @@
+// One tunnel from environment variables. They become the tree that a file would give, so the same
+// readers check both.
+import type { Diagnostic, Report } from '../diagnostic.js';
+import { nearest } from '../spelling.js';
+import type { Environment } from '../values/secret.js';
+import type { Node } from './tree.js';
+
+const PREFIX = 'ESPGATE_';
+const NAME_VARIABLE = 'ESPGATE_NAME';
+const DEFAULT_NAME = 'main';
+const WHOLE = 'environment';
+
+const GATEWAY_KEYS = ['control', 'metrics', 'log.level', 'log.format', 'crypto.drivers'];
+// prettier-ignore
+const TUNNEL_KEYS = [
+  'remote', 'local', 'local_subnets', 'remote_subnets', 'psk.file', 'cert', 'key.file', 'ca', 'crl',
+  'local_id', 'remote_id', 'ike', 'esp', 'ipcomp', 'mode', 'encap', 'selectors', 'start',
+  'rekey.ike', 'rekey.child', 'lifetime.ike', 'lifetime.child', 'liveness.interval',
+  'liveness.timeout', 'replay_window', 'path_mtu', 'snat.to', 'snat.from',
+];
+
+export const VARIABLES = [NAME_VARIABLE, ...[...TUNNEL_KEYS, ...GATEWAY_KEYS].map(variableFor)];
+
+/** For clients of the crypto service, which may share our environment. */
+const CLIENT_VARIABLE = 'ESPGATE_CRYPTO_SOCKET';
+/** What Kubernetes sets in every pod for a Service whose name starts with "espgate". */
+const SERVICE_LINK = /_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP|SCTP)|_PORT=(tcp|udp|sctp):/;
+
+function variableFor(key: string): string {
+  return PREFIX + key.replaceAll('.', '_').toUpperCase();
+}
+
+/** The names that are meant for the gateway, whether or not it knows them. */
+export function givenVariables(env: Environment): string[] {
+  return Object.keys(env).filter(
+    (name) =>
+      name.toUpperCase().startsWith(PREFIX) &&
+      name !== CLIENT_VARIABLE &&
+      !SERVICE_LINK.test(`${name}=${env[name]}`),
+  );
+}
+
+/** A node's `file` is its variable. Gives no tree if a name is unknown. */
+export function readVariables(env: Environment, report: Report): Node | undefined {
+  const unknown = givenVariables(env).filter((name) => !VARIABLES.includes(name));
+  for (const name of unknown) {
+    report.mistake({ file: name }, { problem: 'unknown variable', fix: adviseOn(name) });
+  }
+  if (unknown.length > 0) return undefined;
+  const name = env[NAME_VARIABLE] ?? DEFAULT_NAME;
+  const tunnels = new Map([[name, node(NAME_VARIABLE, gather(TUNNEL_KEYS, env))]]);
+  return node(WHOLE, gather(GATEWAY_KEYS, env).set('tunnels', node(WHOLE, tunnels)));
+}
+
+function adviseOn(name: string): string {
+  if (VARIABLES.includes(`${name}_FILE`)) {
+    return `put the secret in a file, and name that in ${name}_FILE`;
+  }
+  const ending = (variable: string): string => variable.slice(PREFIX.length).toLowerCase();
+  const guess = nearest(ending(name), VARIABLES.map(ending));
+  return guess ? `did you mean ${variableFor(guess)}?` : `use one of: ${VARIABLES.join(', ')}`;
+}
+
+/** An empty value stays, to be refused: a subnet list that is lost would leave traffic in clear. */
+function gather(keys: readonly string[], env: Environment): Map<string, Node> {
+  const entries = new Map<string, Node>();
+  for (const key of keys) {
+    const variable = variableFor(key);
+    const text = env[variable];
+    if (text === undefined) continue;
+    const [outer, inner] = key.split('.');
+    const entry = entries.get(outer) ?? node(variable, inner ? new Map() : text);
+    if (entry.value instanceof Map) entry.value.set(inner, node(variable, text));
+    entries.set(outer, entry);
+  }
+  return entries;
+}
+
+function node(file: string, value: Node['value']): Node {
+  return { file, value, exposed: false };
+}
+
+/** Rewords what the readers say of keys, for someone who has set variables. */
+export function inTermsOfVariables({ file, at = '', problem, fix }: Diagnostic): Diagnostic {
+  const missing = /^(\w+) is missing$/.exec(problem)?.[1];
+  if (missing) {
+    const ending = `${at.endsWith('.snat') ? 'snat.' : ''}${missing}`;
+    const key = TUNNEL_KEYS.find((key) => key === ending || key === `${ending}.file`) ?? ending;
+    return { file: variableFor(key), problem: 'this is not set', fix: 'set it' };
+  }
+  if (fix.includes('"psk:"')) {
+    const fix = 'set it, or set ESPGATE_CERT, ESPGATE_KEY_FILE and ESPGATE_CA';
+    return { file: 'ESPGATE_PSK_FILE', problem, fix };
+  }
+  const isOfWholeTunnel = file === NAME_VARIABLE && at !== 'tunnels';
+  return { file: isOfWholeTunnel ? WHOLE : file, problem: reword(problem), fix: reword(fix) };
+}
+
+/** Only keys that are no ordinary words, and only where they stand alone, as they do in no path. */
+function reword(text: string): string {
+  return text.replace(/(?<!\S)([a-z]+_[a-z]+|psk)(: )?(?![\w./-]*[./-]\w)/g, (all, key, colon) => {
+    const variable = variableFor(key === 'psk' ? 'psk.file' : String(key));
+    return VARIABLES.includes(variable) ? `${variable}${colon ? '=' : ''}` : all;
+  });
+}

@@ -1,0 +1,46 @@
+// The control socket carries one request and one reply per connection, each a line of JSON.
+// After the reply to `capture` the connection stays, and carries the packets.
+import { Failure } from '../../failure.js';
+import type { ProducerStatus } from '../../ocf/producers.js';
+import type { Explanation } from '../../tools/explain/explain.js';
+import type { Reloaded } from '../reload.js';
+import type { Status } from '../status.js';
+
+/** The size of `sun_path`. Node cuts a longer path short without a word. */
+export const SOCKET_ADDRESS_BYTES = 108;
+
+/** What each command replies. */
+export interface Results {
+  status: Status;
+  reload: Reloaded;
+  rekey: null;
+  restart: null;
+  'crypto-list': ProducerStatus[];
+  'crypto-detach': ProducerStatus[];
+  'crypto-attach': ProducerStatus[];
+  explain: Explanation;
+  capture: { tunnels: readonly string[] };
+  down: null;
+}
+
+export type Command = keyof Results;
+
+export interface Request<C extends Command = Command> {
+  readonly command: C;
+  /** The tunnel or crypto producer that is meant. */
+  readonly name?: string;
+  /** What `explain` is asked about. Its handler checks it. */
+  readonly packet?: unknown;
+  /** Whether a capture is to have the keys. */
+  readonly keys?: boolean;
+}
+
+export type Reply<C extends Command = Command> = { result: Results[C] } | { error: string };
+
+export function checkSocketPath(path: string, name = 'control socket'): void {
+  if (Buffer.byteLength(path) < SOCKET_ADDRESS_BYTES) return;
+  throw new Failure(
+    `the ${name}'s path is too long: ${path}. ` +
+      `Choose one of at most ${SOCKET_ADDRESS_BYTES - 1} bytes.`,
+  );
+}

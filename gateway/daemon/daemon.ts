@@ -1,0 +1,231 @@
+// The life of the process: the lock, the control socket, signals, and the way out.
+import type { Config, ListenAddress } from '../../config/model.js';
+import { loadPacketIo } from '../dataplane/addon.js';
+import { Failure, messageOf } from '../failure.js';
+import { Gateway } from '../gateway.js';
+import { lift } from '../host/apply.js';
+import type { StandingGuard } from '../host/apply.js';
+import { isGuardComplete } from '../host/audit.js';
+import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
+import type { ProducerStatus } from '../ocf/producers.js';
+import { HostedService } from '../ocf/service/hosted.js';
+import { Capture, tunnelsToCapture } from '../tools/capture/capture.js';
+import { explain } from '../tools/explain/explain.js';
+import { lockNamespace } from './control/lock.js';
+import type { Lock } from './control/lock.js';
+import type { Request, Results } from './control/protocol.js';
+import { ControlServer } from './control/server.js';
+import type { Stay } from './control/server.js';
+import type { Logger } from './log.js';
+import type { MetricsServer } from './metrics/server.js';
+import { describeChanges, describeRestartKeys, keysNeedingRestart } from './reload.js';
+import type { Reloaded } from './reload.js';
+
+const GUARD_STAYS =
+  'the guard stays, so protected traffic is dropped and never sent in clear; ' +
+  'run "espgate down" to lift it';
+const NO_GUARD = 'no complete guard was found, so protected traffic may travel in clear';
+
+type ReadConfig = () => Promise<{ config: Config; warnings: string[] }>;
+
+export class Daemon {
+  readonly #log: Logger;
+  readonly #readConfig: ReadConfig;
+  readonly #control = new ControlServer({
+    status: ({ name }) => this.#inTurn(() => this.#running().status(name)),
+    reload: () => this.#inTurn(() => this.#reload()),
+    rekey: ({ name }) => this.#command(name, 'rekey'),
+    restart: ({ name }) => this.#command(name, 'restart'),
+    'crypto-list': () => this.#inTurn(() => this.#running().producers.list()),
+    'crypto-detach': ({ name }) => this.#changeProducer(name, 'detach'),
+    'crypto-attach': ({ name }) => this.#changeProducer(name, 'attach'),
+    explain: ({ packet }) => this.#inTurn(() => explain(this.#running(), packet)),
+    capture: (request, stay) => this.#inTurn(() => this.#capture(request, stay)),
+    down: () => this.#inTurn(() => this.#down()),
+  });
+  #startedWith?: Config;
+  #lock?: Lock;
+  #firstGuard?: StandingGuard;
+  /** The guard is this process's concern: it has found no other gateway, and no `down` has come. */
+  #owesGuard = false;
+  #gateway?: Gateway;
+  #cryptoService?: HostedService;
+  #metrics?: MetricsServer;
+  #reloadFailed = false;
+  #lastTask: Promise<unknown> = Promise.resolve();
+  #failed = false;
+  #requestExit = (): void => undefined;
+
+  constructor(log: Logger, readConfig: ReadConfig) {
+    this.#log = log;
+    this.#readConfig = readConfig;
+  }
+
+  /** Runs until it is told to stop or it fails, and says whether all went well. */
+  async run(config: Config): Promise<boolean> {
+    const exitRequested = new Promise<void>((resolve) => (this.#requestExit = resolve));
+    this.#listenToProcess();
+    this.#inTurn(() => this.#start(config)).catch((error) => this.#fail(messageOf(error)));
+    await exitRequested;
+    await this.#inTurn(() => this.#stop());
+    return !this.#failed;
+  }
+
+  /** One task at a time, so that no command or signal meets a gateway that is half started. */
+  #inTurn<Result>(task: () => Result | Promise<Result>): Promise<Result> {
+    const result = this.#lastTask.then(task);
+    this.#lastTask = result.catch(() => undefined);
+    return result;
+  }
+
+  #listenToProcess(): void {
+    for (const signal of ['SIGTERM', 'SIGINT']) {
+      process.on(signal, () => {
+        this.#log.info('stopping', { signal });
+        this.#requestExit();
+      });
+    }
+    process.on('SIGHUP', () => {
+      // The log has the reason for any failure.
+      this.#inTurn(() => this.#reload()).catch(() => undefined);
+    });
+    // Left alone, this signal would open Node's debugger, and with it the keys, to every local user.
+    process.on('SIGUSR1', () => undefined);
+    process.on('uncaughtException', (error) => {
+      this.#fail(`internal error: ${error instanceof Error ? error.stack : messageOf(error)}`);
+    });
+  }
+
+  async #start(config: Config): Promise<void> {
+    this.#startedWith = config;
+    if (!(await isGatewayRunning())) {
+      this.#owesGuard = true;
+      // The start tries again, after checks that can name the cause.
+      this.#firstGuard = await raiseFirstGuard(config).catch(() => undefined);
+    }
+    this.#lock = await lockNamespace(config.control);
+    this.#owesGuard = true;
+    await this.#control.listen(config.control);
+    if (config.metrics) await this.#serveMetrics(config.metrics);
+    this.#cryptoService = await HostedService.start(config.crypto, this.#log);
+    this.#gateway = new Gateway(config, this.#log);
+    await this.#gateway.apply(config);
+    this.#log.info('running', { tunnels: config.tunnels.length, control: config.control });
+    this.#announceReady();
+  }
+
+  /** The protocol of sd_notify(3). */
+  #announceReady(): void {
+    const path = process.env.NOTIFY_SOCKET?.replace(/^@/, '\0');
+    if (!path) return;
+    try {
+      loadPacketIo().sendUnixDatagram(Buffer.from(path), Buffer.from('READY=1'));
+    } catch (error) {
+      this.#log.warn(`cannot tell the service manager that the gateway runs: ${messageOf(error)}`);
+    }
+  }
+
+  async #serveMetrics(address: ListenAddress): Promise<void> {
+    const { MetricsServer } = await import('./metrics/server.js');
+    this.#metrics = new MetricsServer(() => ({
+      gateway: this.#gateway,
+      reloadFailed: this.#reloadFailed,
+    }));
+    await this.#metrics.listen(address);
+  }
+
+  #running(): Gateway {
+    if (this.#gateway?.running) return this.#gateway;
+    throw new Failure('the gateway is stopping');
+  }
+
+  async #reload(): Promise<Reloaded> {
+    try {
+      const { config, warnings } = await this.#readConfig();
+      const changes = await this.#running().apply(config);
+      const restartKeys = keysNeedingRestart(this.#startedWith ?? config, config);
+      this.#reloadFailed = false;
+      this.#log.configure(config.log);
+      for (const warning of warnings) this.#log.warn(warning);
+      this.#log.info(`reloaded: ${describeChanges(changes)}`);
+      if (restartKeys.length > 0) this.#log.warn(describeRestartKeys(restartKeys));
+      return { changes, warnings, restartKeys };
+    } catch (error) {
+      this.#reloadFailed = true;
+      const message = `${messageOf(error)}\nnot reloaded: the gateway goes on as it was`;
+      for (const line of message.split('\n')) this.#log.error(line);
+      throw new Failure(message);
+    }
+  }
+
+  /** Only finding the tunnel takes a turn, so that a slow peer holds up no other command. */
+  async #command(name = '', verb: 'rekey' | 'restart'): Promise<null> {
+    const tunnel = await this.#inTurn(() => this.#running().tunnels.get(name));
+    if (!tunnel[verb]) throw new Failure(`${name} has manual keys, so it cannot ${verb}`);
+    await tunnel[verb]();
+    return null;
+  }
+
+  async #changeProducer(name = '', verb: 'attach' | 'detach'): Promise<ProducerStatus[]> {
+    const producers = await this.#inTurn(() => {
+      const { producers, config } = this.#running();
+      return verb === 'attach' ? producers.attach(name) : producers.detach(name, config.tunnels);
+    });
+    this.#log.info(`crypto producer ${verb}ed`, { driver: name });
+    return producers;
+  }
+
+  #capture({ name = '', keys = false }: Request, stay: Stay): Results['capture'] {
+    const gateway = this.#running();
+    const tunnels = tunnelsToCapture(gateway, name);
+    if (keys) this.#log.warn('a capture is given the keys of its SAs', { tunnel: name });
+    stay((reader) => new Capture(gateway, tunnels, reader, keys));
+    return { tunnels };
+  }
+
+  async #down(): Promise<null> {
+    this.#log.info('stopping, as "espgate down" asks');
+    try {
+      await this.#gateway?.stop();
+      await this.#cryptoService?.stop();
+      await lift();
+      this.#owesGuard = false;
+      this.#log.info('the guard is lifted');
+      return null;
+    } catch (error) {
+      this.#fail(`cannot lift the guard: ${messageOf(error)}`);
+      throw error;
+    } finally {
+      // Before the reply, so that a new gateway can start as soon as the command returns.
+      this.#makeWay();
+      this.#requestExit();
+    }
+  }
+
+  async #stop(): Promise<void> {
+    await this.#gateway?.stop();
+    await this.#cryptoService?.stop();
+    if (this.#owesGuard) await this.#reportGuard();
+    this.#makeWay();
+  }
+
+  async #reportGuard(): Promise<void> {
+    const stands = await isGuardComplete(this.#gateway?.guard ?? this.#firstGuard).catch(
+      () => false,
+    );
+    if (stands) this.#log.warn(GUARD_STAYS);
+    else this.#log.error(NO_GUARD);
+  }
+
+  #makeWay(): void {
+    this.#control.close();
+    this.#metrics?.close();
+    this.#lock?.release();
+  }
+
+  #fail(message: string): void {
+    this.#log.error(message);
+    this.#failed = true;
+    this.#requestExit();
+  }
+}

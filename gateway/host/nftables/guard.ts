@@ -1,0 +1,240 @@
+// The nftables guard: protected traffic may use no interface but ours, whatever the routes say.
+import { createHash } from 'node:crypto';
+import { canonicalAddress, familyOf } from '../../../ipsec/ip/address.js';
+import { Protocol } from '../../../ipsec/ip/protocols.js';
+import { parsePrefix } from '../../../ipsec/spd/ranges.js';
+import { hasPorts, toPrefixes } from '../../../ipsec/spd/selector.js';
+import { interfaceName } from '../devices.js';
+import { flowsTo, groupBy, guardedFlows, heldFlows, runsOf, translatedFlows } from '../flows.js';
+import type { Flow } from '../flows.js';
+import { markChains } from '../mark.js';
+import { POLICY_GROUP, ROUTED_GROUP } from '../setup.js';
+import type { DeviceRange, HostFacts, HostSetup } from '../setup.js';
+import { ERROR_TYPES, matchQuotes } from './icmp-errors.js';
+import type { Inside } from './leak-guard.js';
+import { peerSets } from './learned-peers.js';
+import { memorySets } from './learned-prefixes.js';
+import {
+  formatSet,
+  groupFlows,
+  HEADER,
+  INBOUND,
+  matchGroup,
+  matchWithoutPorts,
+  OUTBOUND,
+} from './matches.js';
+import type { FlowGroup, SetText } from './matches.js';
+
+/** Something to add to the guard's table, in the words of nft. */
+export interface Statement {
+  readonly kind: 'counter' | 'set' | 'element' | 'chain' | 'rule';
+  readonly text: string;
+}
+
+/** Begins a table's label, and gives the version of its format. */
+export const LABEL_PREFIX = 'format2_';
+
+const ELEMENTS_PER_STATEMENT = 100;
+
+const LATER_FRAGMENT = { 4: 'ip frag-off & 0x1fff != 0', 6: 'frag frag-off != 0' } as const;
+
+const DHCP = 'udp sport . udp dport { 68 . 67, 67 . 68, 546 . 547, 547 . 546 }';
+
+/** No router passes on a hop limit of 255 (RFC 4861 §3.1). */
+const NEIGHBOUR_DISCOVERY = 'icmpv6 type 133-137 ip6 hoplimit 255';
+
+/** Where an ICMP error quotes the protocol and source port of a packet without options. */
+const ICMP_ERRORS = [
+  { types: 'icmp type { 3, 11, 12 }', protocol: '@th,136,8', port: '@th,224,16' },
+  { types: 'icmpv6 type 1-4', protocol: '@th,112,8', port: '@th,384,16' },
+] as const;
+
+/** In order. The hooks come last, so that no packet meets a half-filled set. */
+export function planGuard(
+  flows: readonly Flow[],
+  setup: HostSetup,
+  facts: HostFacts,
+  inside: Inside,
+): Statement[] {
+  const policies = runsOf(flows).flatMap((run, index) => groupFlows(run, `policies_${index}`));
+  const guarded = groupFlows([...guardedFlows(setup, facts), ...heldFlows(setup)], 'guarded');
+  return [
+    ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): Statement => ({
+      kind: 'counter',
+      text,
+    })),
+    ...[...policies, ...guarded].flatMap(groupSet),
+    ...chain('quotes', policies.flatMap(quoteRules)),
+    ...chain('outbound', [
+      ...ERROR_TYPES.map((types) => `${types} jump quotes`),
+      ...policies.flatMap(outboundRules),
+      `oifgroup ${ROUTED_GROUP} accept`,
+      ...guarded.flatMap(outboundRules),
+    ]),
+    ...chain('inbound', [
+      ...policies.map(inboundRule),
+      `iifgroup ${ROUTED_GROUP} accept`,
+      ...guarded.map(inboundRule),
+    ]),
+    ...[...memorySets(inside.remembered), ...peerSets(setup.knownPeers ?? [])].flatMap(
+      setStatements,
+    ),
+    ...decryptedChain(inside.barred),
+    ...hooks(setup, inside),
+    ...markChains(setup.mark).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
+  ];
+}
+
+function hooks(setup: HostSetup, { barred }: Inside): Statement[] {
+  const leaving = [
+    `oifgroup ${POLICY_GROUP} accept`,
+    `meta mark ${setup.mark} accept`,
+    'oif "lo" accept',
+    `${DHCP} fib saddr type local accept`,
+    `${NEIGHBOUR_DISCOVERY} accept`,
+    'goto outbound',
+  ];
+  // A hub sends packets back out of the device that they came from, which the kernel takes for a
+  // detour. IPv6 sends no redirect, as the device has no link-local address.
+  const noRedirects = `oifgroup ${POLICY_GROUP} icmp type redirect drop`;
+  return [
+    // Only here is the interface final. Masquerading can hide a protected source, and the reply to
+    // a forwarded port gets one only from NAT, so the guard looks both before and after it.
+    ...hook('postrouting', [noRedirects, ...leaving]),
+    ...chain('translated', leaving, '{ type filter hook postrouting priority srcnat + 10; }'),
+    ...hook('forward', [
+      ...unclaimedRules(setup),
+      ...[...new Set(barred.map(({ device }) => device))].map(
+        (device) => `oifname "${device}" iifgroup ${POLICY_GROUP}-${ROUTED_GROUP} jump decrypted`,
+      ),
+      `iifgroup ${POLICY_GROUP} accept`,
+      'goto inbound',
+    ]),
+    ...hook('input', [
+      ...[`iifgroup ${POLICY_GROUP}`, ...tunnelTraffic(setup.udpPorts)].map(
+        (match) => `${match} accept`,
+      ),
+      'iif "lo" accept',
+      `${DHCP} accept`,
+      `${NEIGHBOUR_DISCOVERY} accept`,
+      // IPv6 reassembles after this hook. The first fragment decides for them all.
+      `${LATER_FRAGMENT[6]} accept`,
+      'goto inbound',
+    ]),
+  ];
+}
+
+/** For what came out of a tunnel and is about to leave by a device with a default route. */
+function decryptedChain(barred: readonly DeviceRange[]): Statement[] {
+  const groups = [...groupBy(barred, ({ device }) => device)].flatMap(([device, list], index) => {
+    const prefixes = list.flatMap(({ range }) => toPrefixes(range)).map(parsePrefix);
+    return groupFlows(flowsTo(prefixes), `barred_${index}`).map((group) => ({ ...group, device }));
+  });
+  const rules = groups.flatMap((group) =>
+    outboundRules(group).map((rule) => `oifname "${group.device}" ${rule}`),
+  );
+  return [...groups.flatMap(groupSet), ...chain('decrypted', rules)];
+}
+
+/** No host has an snat address, so what no connection claims would take the default route. */
+function unclaimedRules(setup: HostSetup): string[] {
+  return (setup.snat ?? []).map(({ to, interfaceId }) => {
+    const device = `iifname "${interfaceName(setup, interfaceId)}"`;
+    const address = `${HEADER[familyOf(to)]} daddr ${canonicalAddress(to)}`;
+    return `${device} ${address} counter name cleartext_out drop`;
+  });
+}
+
+/** IKE, ESP and AH, and the ICMP errors about them. */
+function tunnelTraffic(udpPorts: readonly number[]): string[] {
+  const ipsec = [Protocol.Esp, Protocol.Ah];
+  return [
+    ...udpPorts.map((port) => `udp dport ${port}`),
+    ...ipsec.map((number) => `meta l4proto ${number}`),
+    ...ICMP_ERRORS.flatMap(({ types, protocol, port }) => [
+      ...ipsec.map((number) => `${types} ${protocol} ${number}`),
+      ...udpPorts.map((number) => `${types} ${protocol} ${Protocol.Udp} ${port} ${number}`),
+    ]),
+  ];
+}
+
+function outboundRules(group: FlowGroup): string[] {
+  const { action, local, remote } = group.flow;
+  const verdict = verdictOf(group.flow, 'cleartext_out');
+  const rule = `${matchGroup(group, OUTBOUND)} ${verdict}`;
+  if (action === 'bypass' || !(hasPorts(local) || hasPorts(remote))) return [rule];
+  // A later fragment shows no port, and may belong to a protected one (RFC 4301 §7.4).
+  return [rule, `${matchWithoutPorts(group, OUTBOUND)} ${LATER_FRAGMENT[local.family]} ${verdict}`];
+}
+
+/** An error about bypassed traffic is still judged as the packet that it is. */
+function quoteRules(group: FlowGroup): string[] {
+  const verdict =
+    group.flow.action === 'bypass' ? 'return' : verdictOf(group.flow, 'cleartext_out');
+  return matchQuotes(group).map((match) => `${match} ${verdict}`);
+}
+
+function inboundRule(group: FlowGroup): string {
+  return `${matchGroup(group, INBOUND)} ${verdictOf(group.flow, 'cleartext_in')}`;
+}
+
+function verdictOf({ action }: Flow, cleartextCounter: string): string {
+  if (action === 'bypass') return 'accept';
+  return `counter name ${action === 'protect' ? cleartextCounter : 'discarded'} drop`;
+}
+
+/** The only part that makes the kernel track connections. Only a flow's first packet meets it. */
+export function planSourceNat(setup: HostSetup): Statement[] {
+  const rules = (setup.snat ?? []).flatMap((nat) => {
+    const family = familyOf(nat.to);
+    const device = `oifname "${interfaceName(setup, nat.interfaceId)}"`;
+    const translation = `snat ${HEADER[family]} to ${canonicalAddress(nat.to)}`;
+    return translatedFlows(nat)
+      .filter(({ local }) => local.family === family)
+      .map((flow) => `${device} ${matchGroup({ flow }, OUTBOUND)} ${translation}`);
+  });
+  // The first translation wins, so ours goes ahead of a container engine's masquerading.
+  const declaration = '{ type nat hook postrouting priority srcnat - 10; }';
+  return rules.length > 0 ? chain('translate', rules, declaration) : [];
+}
+
+function hook(name: string, rules: readonly string[]): Statement[] {
+  return chain(name, rules, `{ type filter hook ${name} priority 0; }`);
+}
+
+function chain(name: string, rules: readonly string[], declaration = ''): Statement[] {
+  return [
+    { kind: 'chain', text: `${name} ${declaration}`.trim() },
+    ...rules.map((rule): Statement => ({ kind: 'rule', text: `${name} ${rule}` })),
+  ];
+}
+
+function groupSet({ set }: FlowGroup): Statement[] {
+  return set ? setStatements(formatSet(set)) : [];
+}
+
+function setStatements({ name, type, elements }: SetText): Statement[] {
+  const statements: Statement[] = [
+    { kind: 'set', text: `${name} { ${type}; size ${elements.length}; }` },
+  ];
+  for (let start = 0; start < elements.length; start += ELEMENTS_PER_STATEMENT) {
+    const part = elements.slice(start, start + ELEMENTS_PER_STATEMENT);
+    statements.push({ kind: 'element', text: `${name} { ${part.join(', ')} }` });
+  }
+  return statements;
+}
+
+/** The name of an empty chain. Guards with the same label are the same. */
+function labelOf(statements: readonly Statement[]): string {
+  const digest = createHash('sha256').update(JSON.stringify(statements)).digest('hex');
+  return LABEL_PREFIX + digest.slice(0, 16);
+}
+
+/** Each plan gets a table of its own, so that the old guard stands until the new one does. */
+export function guardCommands(statements: readonly Statement[], table: string): string[] {
+  return [
+    `add table inet ${table}`,
+    `add chain inet ${table} ${labelOf(statements)}`,
+    ...statements.map(({ kind, text }) => `add ${kind} inet ${table} ${text}`),
+  ];
+}

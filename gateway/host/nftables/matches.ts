@@ -1,0 +1,126 @@
+// Flows as nftables matches. Many flows become a few hash lookups, one for each pair of prefix
+// lengths: unlike interval sets, these load in linear time and let entries overlap.
+import { numberToAddress } from '../../../ipsec/ip/address.js';
+import type { Family } from '../../../ipsec/ip/address.js';
+import { Protocol } from '../../../ipsec/ip/protocols.js';
+import { isAnyAddress, netmask, prefixLengthOf } from '../../../ipsec/spd/ranges.js';
+import { hasPorts } from '../../../ipsec/spd/selector.js';
+import type { Selector } from '../../../ipsec/spd/selector.js';
+import { groupBy } from '../flows.js';
+import type { Flow } from '../flows.js';
+
+/** Which fields of a packet hold a flow's local and remote end. */
+export interface Direction {
+  readonly local: 's' | 'd';
+  readonly remote: 's' | 'd';
+}
+
+export const OUTBOUND: Direction = { local: 's', remote: 'd' };
+export const INBOUND: Direction = { local: 'd', remote: 's' };
+
+export const HEADER = { 4: 'ip', 6: 'ip6' } as const;
+
+/** Flows that differ only in their addresses. Without a set there is just the one. */
+export interface FlowGroup {
+  readonly flow: Flow;
+  readonly set?: AddressSet;
+}
+
+/** A set as nft declares and fills it. */
+export interface SetText {
+  readonly name: string;
+  readonly type: string;
+  readonly elements: readonly string[];
+}
+
+export interface AddressSet {
+  readonly name: string;
+  readonly family: Family;
+  /** The first addresses of a local and a remote network. */
+  readonly pairs: readonly (readonly [local: bigint, remote: bigint])[];
+}
+
+/** Up to here, comparing is cheaper than hashing. */
+const FEW_FLOWS = 3;
+
+/** The order of `flows` must not matter. The names of the sets begin with `name`. */
+export function groupFlows(flows: readonly Flow[], name: string): FlowGroup[] {
+  return [...groupBy(flows, shapeOf)].flatMap(([shape, group], index): FlowGroup[] => {
+    if (shape === undefined || group.length <= FEW_FLOWS) return group.map((flow) => ({ flow }));
+    const { family } = group[0].local;
+    const distinct = groupBy(group, ({ local, remote }) => `${local.first} ${remote.first}`);
+    const pairs = [...distinct.values()].map(
+      ([{ local, remote }]) => [local.first, remote.first] as const,
+    );
+    return [{ flow: group[0], set: { name: `${name}_${index}`, family, pairs } }];
+  });
+}
+
+export function formatSet({ name, family, pairs }: AddressSet): SetText {
+  return {
+    name,
+    type: `type ipv${family}_addr . ipv${family}_addr`,
+    elements: pairs.map((pair) => pair.map((first) => numberToAddress(family, first)).join(' . ')),
+  };
+}
+
+export function matchGroup(group: FlowGroup, direction: Direction): string {
+  const { local, remote, protocol } = group.flow;
+  const portField = (end: 's' | 'd'): string => (isIcmp(protocol) ? '@th,0,16' : `th ${end}port`);
+  return [
+    matchWithoutPorts(group, direction),
+    portMatch(portField(direction.local), local),
+    portMatch(portField(direction.remote), remote),
+  ]
+    .filter(Boolean)
+    .join(' ');
+}
+
+export function matchWithoutPorts({ flow, set }: FlowGroup, direction: Direction): string {
+  const { local, remote, protocol, own } = flow;
+  const localField = `${HEADER[local.family]} ${direction.local}addr`;
+  const remoteField = `${HEADER[local.family]} ${direction.remote}addr`;
+  const addresses = set
+    ? [`${masked(localField, local)} . ${masked(remoteField, remote)} @${set.name}`]
+    : [addressMatch(localField, local), addressMatch(remoteField, remote)];
+  return [
+    `meta nfproto ipv${local.family}`,
+    ...addresses,
+    protocol ? `meta l4proto ${protocol}` : '',
+    own ? `fib ${direction.local}addr type local` : '',
+  ]
+    .filter(Boolean)
+    .join(' ');
+}
+
+/** Undefined for a flow whose addresses are not prefixes. */
+function shapeOf({ local, remote, protocol, own }: Flow): string | undefined {
+  const lengths = [prefixLengthOf(local), prefixLengthOf(remote)];
+  if (lengths.includes(undefined)) return undefined;
+  const ports = [local.firstPort, local.lastPort, remote.firstPort, remote.lastPort];
+  return [local.family, protocol, own, ...lengths, ...ports].join();
+}
+
+export function masked(field: string, selector: Selector): string {
+  const mask = netmask(selector.family, prefixLengthOf(selector) ?? 0);
+  return `${field} & ${numberToAddress(selector.family, mask)}`;
+}
+
+export function addressMatch(field: string, selector: Selector): string {
+  if (isAnyAddress(selector)) return '';
+  const { family, first, last } = selector;
+  const prefixLength = prefixLengthOf(selector);
+  const end = prefixLength === undefined ? `-${numberToAddress(family, last)}` : `/${prefixLength}`;
+  return `${field} ${numberToAddress(family, first)}${end}`;
+}
+
+/** ICMP's type and code are its first 16 bits, whichever end names them (RFC 4301 §4.4.1.1). */
+export function isIcmp(protocol: number): boolean {
+  return protocol === Protocol.Icmp || protocol === Protocol.Icmpv6;
+}
+
+export function portMatch(field: string, selector: Selector): string {
+  if (!hasPorts(selector)) return '';
+  const { firstPort, lastPort } = selector;
+  return `${field} ${firstPort === lastPort ? firstPort : `${firstPort}-${lastPort}`}`;
+}

@@ -1,0 +1,178 @@
+// Keeps the devices, routes and guard in step with the tunnels and with the host's own addresses,
+// and puts back what another program takes away.
+import { networkInterfaces } from 'node:os';
+import { isDeepStrictEqual } from 'node:util';
+import type { Log } from '../daemon/log.js';
+import { HOST_UPDATE_FAILED } from '../daemon/status.js';
+import { messageOf } from '../failure.js';
+import { applyPlan, removeOlderGuards } from './apply.js';
+import type { StandingGuard } from './apply.js';
+import { findDamage } from './audit.js';
+import { readHostFacts } from './facts.js';
+import { planInside } from './nftables/leak-guard.js';
+import { withPeers } from './nftables/learned-peers.js';
+import { readStored } from './nftables/stored.js';
+import type { Stored } from './nftables/stored.js';
+import { HostNotices } from './notices.js';
+import { planHost } from './plan.js';
+import type { HostPlan } from './plan.js';
+import { preflight } from './preflight.js';
+import type { HostFacts, HostSetup } from './setup.js';
+
+const CHECK_INTERVAL_MS = 1000;
+const RETRY_DELAY_MS = 5000;
+
+export interface CheckedPlan {
+  readonly setup: HostSetup;
+  readonly plan: HostPlan;
+  /** The host's addresses from before the plan was made. */
+  readonly addresses: string;
+}
+
+export class HostKeeper {
+  /** The last that it has put up. */
+  guard?: StandingGuard;
+  /** Why the host is not as the tunnels need it, while it is not. */
+  problem?: string;
+  readonly #log: Log;
+  readonly #onApplied: (setup: HostSetup) => void;
+  #notices?: HostNotices;
+  #applied?: CheckedPlan;
+  #stored: Stored = { inside: [], peers: [] };
+  #addresses = '';
+  #outdated = false;
+  #hasRoutingNews = false;
+  #nextCheckMs = 0;
+  #update?: Promise<void>;
+  readonly #waiters: (() => void)[] = [];
+
+  constructor(log: Log, onApplied: (setup: HostSetup) => void) {
+    this.#log = log;
+    this.#onApplied = onApplied;
+  }
+
+  /** Throws if the host cannot take the setup. Changes nothing. */
+  async check(setup: HostSetup): Promise<CheckedPlan> {
+    const addresses = listAddresses();
+    const facts = await readHostFacts();
+    for (const warning of await preflight(setup, facts)) this.#log.warn(warning);
+    if (this.#applied === undefined) this.#stored = await readStored(setup);
+    return this.#plan(setup, facts, addresses);
+  }
+
+  /**
+   * With `isFinal` there is no earlier configuration to go back to if this fails. The older guards
+   * then go as soon as the new one stands, so that attempts do not pile them up.
+   */
+  async apply(checked: CheckedPlan, isFinal = false): Promise<void> {
+    const { setup, plan, addresses } = checked;
+    this.#notices ??= new HostNotices();
+    const stored = { inside: plan.inside.remembered, peers: setup.knownPeers ?? [] };
+    await applyPlan(plan, async (guard) => {
+      this.guard = guard;
+      if (!isFinal) return;
+      this.#stored = stored;
+      await removeOlderGuards(guard);
+    });
+    this.#stored = stored;
+    this.#applied = checked;
+    this.#onApplied(setup);
+    this.#addresses = addresses;
+    this.problem = undefined;
+  }
+
+  /** Whether a route to a peer may have changed since the last call. Call it before `follow`. */
+  takeRoutingNews(): boolean {
+    const hasNews = this.#notices?.takeRouting() ?? false;
+    this.#hasRoutingNews ||= hasNews;
+    return hasNews;
+  }
+
+  markOutdated(): void {
+    this.#outdated = true;
+  }
+
+  /** Makes the next `follow` update at once, and call `onUpdated` when that has worked. */
+  hurry(onUpdated?: () => void): void {
+    this.#outdated = true;
+    this.#nextCheckMs = 0;
+    if (onUpdated) this.#waiters.push(onUpdated);
+  }
+
+  /** Routes name one of the host's addresses as their source, and vanish with that address. */
+  follow(nowMs: number, currentSetup: () => HostSetup): void {
+    if (this.#update !== undefined || nowMs < this.#nextCheckMs) return;
+    this.#nextCheckMs = nowMs + CHECK_INTERVAL_MS;
+    this.#update = this.#updateIfNeeded(currentSetup)
+      .catch((error) => {
+        this.problem = `cannot update the routes, and will try again: ${messageOf(error)}`;
+        this.#log.error(this.problem, { reason_code: HOST_UPDATE_FAILED });
+        this.#outdated = true;
+        this.#nextCheckMs = nowMs + RETRY_DELAY_MS;
+      })
+      .finally(() => (this.#update = undefined));
+  }
+
+  /** Waits for an update that is under way. */
+  async settle(): Promise<void> {
+    await this.#update;
+  }
+
+  async close(): Promise<void> {
+    await this.settle();
+    this.#notices?.close();
+    this.#notices = undefined;
+  }
+
+  async #isDamaged(): Promise<boolean> {
+    if (this.#applied === undefined || !this.#notices?.takeOurs()) return false;
+    const damage = await findDamage(this.#applied.plan, this.guard);
+    if (damage) this.#log.warn(`restoring ${damage}, which another program has changed`);
+    return damage !== undefined;
+  }
+
+  #plan(wanted: HostSetup, facts: HostFacts, addresses: string): CheckedPlan {
+    const setup = withPeers(wanted, this.#stored.peers, performance.now());
+    return { setup, plan: planHost(setup, facts, this.#stored.inside), addresses };
+  }
+
+  #hasHoldEnded(): boolean {
+    const nowMs = performance.now();
+    return this.#stored.peers.some(({ heldUntilMs = Infinity }) => heldUntilMs <= nowMs);
+  }
+
+  async #hasInsideChanged(): Promise<boolean> {
+    if (this.#applied === undefined || !this.#hasRoutingNews) return false;
+    this.#hasRoutingNews = false;
+    const { setup, plan } = this.#applied;
+    const { remembered, scope } = plan.inside;
+    const inside = planInside(setup, await readHostFacts(), remembered, scope);
+    return !isDeepStrictEqual(inside, plan.inside);
+  }
+
+  async #updateIfNeeded(currentSetup: () => HostSetup): Promise<void> {
+    const addresses = listAddresses();
+    const hasChanged =
+      this.#outdated ||
+      addresses !== this.#addresses ||
+      this.#hasHoldEnded() ||
+      (await this.#isDamaged()) ||
+      (await this.#hasInsideChanged());
+    // `hurry` may have been called meanwhile.
+    if (!hasChanged && !this.#outdated) return;
+    this.#outdated = false;
+    const facts = await readHostFacts();
+    const waiting = this.#waiters.length;
+    await this.apply(this.#plan(currentSetup(), facts, addresses), true);
+    for (const onUpdated of this.#waiters.splice(0, waiting)) onUpdated();
+    this.#log.debug('updated the routes and the guard');
+  }
+}
+
+/** Leaves out link-local addresses, which come and go with every container. */
+function listAddresses(): string {
+  return Object.values(networkInterfaces())
+    .flatMap((addresses = []) => addresses.filter(({ scopeid }) => !scopeid))
+    .map(({ cidr }) => cidr)
+    .join();
+}

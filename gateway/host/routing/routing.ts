@@ -1,0 +1,194 @@
+// Compiles flows into routing rules and tables that lead protected traffic into the TUN devices.
+import { familyOf, isAddress, numberToAddress } from '../../../ipsec/ip/address.js';
+import type { Family } from '../../../ipsec/ip/address.js';
+import { Protocol } from '../../../ipsec/ip/protocols.js';
+import { anyAddress, covers, isAnyAddress, withoutSubnets } from '../../../ipsec/spd/ranges.js';
+import { hasPorts, LAST_PORT, prefixSelector, toPrefixes } from '../../../ipsec/spd/selector.js';
+import type { Selector } from '../../../ipsec/spd/selector.js';
+import { interfaceName, parseInsideAddress } from '../devices.js';
+import { groupBy, runsOf } from '../flows.js';
+import type { Flow } from '../flows.js';
+import { isIcmp } from '../nftables/matches.js';
+import { POLICY_INTERFACE_ID } from '../setup.js';
+import type { HostFacts, HostPeer, HostSetup } from '../setup.js';
+import { indexBySource, jump } from './rules.js';
+import type { Block, SourceRule } from './rules.js';
+
+/** A flow as routing sees it. `preferredSource` is for senders that have no address yet. */
+type RoutedFlow = Flow & { readonly preferredSource?: string };
+
+/** An IPv6 lookup without a source matches no `from` at all, not even `::/128`. */
+const HAS_SOURCE = { 4: ['not from 0.0.0.0/32'], 6: ['from ::/1', 'from 8000::/1'] } as const;
+
+const DHCP_CLIENT = { 4: 'sport 68 dport 67', 6: 'sport 546 dport 547' } as const;
+
+/** The last block is empty: a jump to it leaves the packet to the host's own rules. */
+export function planRouting(
+  family: Family,
+  allFlows: readonly Flow[],
+  setup: HostSetup,
+  facts: HostFacts,
+): Block[] {
+  // Discarding needs no route: the guard does it, or the engine if a later policy leads there.
+  const flows = allFlows.filter(
+    ({ action, local }) => local.family === family && action !== 'discard',
+  );
+  const listed = listedRoutes(family, setup, facts);
+  if (listed.length === 0 && !flows.some(({ action }) => action === 'protect')) return [];
+
+  const [unbound, bound, end]: Block[] = [[], [], []];
+  const routed: Block = listed.length > 0 ? [{ match: '', target: { routes: listed } }] : [];
+  const own = ownTraffic(family, setup);
+  const compile = (list: readonly RoutedFlow[]): Block[] =>
+    runsOf(list).flatMap((run) =>
+      indexBySource(
+        family,
+        run[0].action === 'bypass'
+          ? bypassRules(run, end)
+          : protectRules(run, interfaceName(setup, POLICY_INTERFACE_ID)),
+      ),
+    );
+  unbound.push(...HAS_SOURCE[family].map((match) => jump(match, bound)));
+  return [
+    [jump('not iif lo', bound)],
+    // A nested tunnel may cover its own peer, and must not be taken for the way there.
+    nestedPeers(family, setup).flatMap(({ remote, hasRoutedCarrier }) =>
+      hasRoutedCarrier
+        ? own.map((match) => jump(`to ${remote} ${match}`, routed))
+        : [jump(`to ${remote}`, unbound)],
+    ),
+    own.map((match) => jump(match, end)),
+    unbound,
+    ...compile(unboundFlows(flows, facts)),
+    bound,
+    ...compile(flows),
+    routed,
+    end,
+  ];
+}
+
+/** A rule cannot name an ICMP type, nor port 0 or 65535. */
+export function isRoutable({ protocol, local, remote }: Flow): boolean {
+  return [local, remote]
+    .filter(hasPorts)
+    .every(({ firstPort, lastPort }) => !isIcmp(protocol) && lastPort > 0 && firstPort < LAST_PORT);
+}
+
+/**
+ * The mark lets our packets out. The reverse-path filter sees no mark on the replies, so they are
+ * named by protocol too. It reads ports only if a rule without `iif lo` asks for them, which is
+ * why forwarded packets jump over these rules instead.
+ */
+function ownTraffic(family: Family, { mark, udpPorts }: HostSetup): string[] {
+  return [
+    `fwmark ${mark}`,
+    ...udpPorts.map((port) => `ipproto ${Protocol.Udp} sport ${port}`),
+    `ipproto ${Protocol.Esp}`,
+    `ipproto ${Protocol.Ah}`,
+    `ipproto ${Protocol.Udp} ${DHCP_CLIENT[family]}`,
+  ];
+}
+
+function nestedPeers(family: Family, { peers }: HostSetup): HostPeer[] {
+  return peers.filter(
+    ({ nested, remote }) => nested && isAddress(remote) && familyOf(remote) === family,
+  );
+}
+
+/** A sender without an address is given one of this host's that the tunnel accepts, if any is. */
+function unboundFlows(flows: readonly Flow[], facts: HostFacts): RoutedFlow[] {
+  const addresses = facts.addresses.map(({ address }) => prefixSelector(address));
+  const sources = flows.map(({ action, local }) =>
+    action === 'protect' && !isAnyAddress(local)
+      ? addresses.find((address) => covers(local, address))
+      : undefined,
+  );
+  const chosen = [...new Set(sources)].filter((source) => source !== undefined);
+  const anywhere = anyAddress(flows.at(0)?.local.family ?? 4);
+  return flows.flatMap((flow, index): RoutedFlow[] => {
+    const source = sources[index];
+    const local = { ...flow.local, first: anywhere.first, last: anywhere.last };
+    if (source) {
+      return [{ ...flow, local, preferredSource: numberToAddress(source.family, source.first) }];
+    }
+    const applies = flow.action === 'bypass' && chosen.some((one) => covers(flow.local, one));
+    return applies ? [{ ...flow, local }] : [];
+  });
+}
+
+function bypassRules(flows: readonly Flow[], end: Block): SourceRule[] {
+  const rules = flows.filter(isRoutable).flatMap((flow) =>
+    prefixMatches('from', flow.local).flatMap((from) =>
+      prefixMatches('to', flow.remote).map((to) => ({
+        ...jump(`${from}${to}${serviceMatch(flow)}`, end),
+        source: flow.local,
+      })),
+    ),
+  );
+  // The kernel takes a rule for a duplicate if an earlier one only adds a `from` or `to` to it.
+  return rules.sort((a, b) => a.match.length - b.match.length);
+}
+
+/** One rule and one table for each local subnet and service, however many tunnels share them. */
+function protectRules(flows: readonly RoutedFlow[], device: string): SourceRule[] {
+  const groups = groupBy(flows, (flow) => {
+    return `${flow.local.first}-${flow.local.last} ${serviceMatch(flow)}`;
+  });
+  return [...groups.values()].flatMap((group) => {
+    const target = { routes: routesTo(group, device) };
+    const [flow] = group;
+    return prefixMatches('from', flow.local).map((from) => ({
+      match: `${from}${serviceMatch(flow)}`,
+      target,
+      source: flow.local,
+    }));
+  });
+}
+
+function routesTo(flows: readonly RoutedFlow[], device: string): string[] {
+  const routes = new Map<string, string>();
+  for (const { remote, preferredSource } of flows) {
+    const source = preferredSource ? ` src ${preferredSource}` : '';
+    for (const prefix of toPrefixes(remote)) {
+      if (!routes.has(prefix)) routes.set(prefix, `${prefix} dev ${device}${source}`);
+    }
+  }
+  return [...routes.values()];
+}
+
+/**
+ * The routes of route-based tunnels. As in the main table, a connected subnet inside one wins.
+ * Among equal routes, that of the first interface does.
+ */
+function listedRoutes(family: Family, { interfaces }: HostSetup, facts: HostFacts): string[] {
+  const connected = [
+    ...facts.addresses,
+    ...interfaces.flatMap(({ addresses = [] }) => addresses.map(parseInsideAddress)),
+  ].map(({ address, prefixLength }) => prefixSelector(address, prefixLength));
+  const routes = interfaces.flatMap(({ name, routes = [] }, rank) =>
+    routes
+      .filter((route) => route.family === family)
+      .flatMap((route) => withoutSubnets(route, connected))
+      .flatMap(toPrefixes)
+      .map((prefix) => `${prefix} dev ${name} metric ${rank}`),
+  );
+  return [...new Set(routes)];
+}
+
+function prefixMatches(keyword: 'from' | 'to', selector: Selector): string[] {
+  return isAnyAddress(selector) ? [''] : toPrefixes(selector).map((one) => `${keyword} ${one} `);
+}
+
+/** Where a rule cannot tell, the whole protocol goes to the engine, which drops the excess. */
+function serviceMatch(flow: Flow): string {
+  const words = [flow.own ? 'iif lo' : '', flow.protocol ? `ipproto ${flow.protocol}` : ''];
+  if (isRoutable(flow)) words.push(portMatch('sport', flow.local), portMatch('dport', flow.remote));
+  return words.filter(Boolean).join(' ');
+}
+
+function portMatch(keyword: 'sport' | 'dport', selector: Selector): string {
+  if (!hasPorts(selector)) return '';
+  const first = Math.max(selector.firstPort, 1);
+  const last = Math.min(selector.lastPort, LAST_PORT - 1);
+  return `${keyword} ${first === last ? first : `${first}-${last}`}`;
+}

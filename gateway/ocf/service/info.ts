@@ -1,0 +1,39 @@
+// What the service says of itself: what it can do, its limits, and what it has done.
+import type { AlgorithmName } from '../../../ocf/algorithms.js';
+import type { KeyKind } from '../../../ocf/keys/operations.js';
+import type { CryptoErrorCode } from '../../../ocf/promises.js';
+import type { ProducerListing } from '../../../ocf/registry.js';
+import type { LIMITS } from './limits.js';
+
+export interface ServiceInfo {
+  readonly algorithms: readonly AlgorithmName[];
+  readonly keyOperations: readonly KeyKind[];
+  readonly producers: readonly ProducerListing[];
+  readonly limits: Readonly<Record<keyof typeof LIMITS, number>>;
+  readonly counters: Counters;
+}
+
+/** Of all clients together. */
+export interface Counters {
+  /** Now. */
+  clients: number;
+  sessions: number;
+  /** Since the start. */
+  refusedClients: number;
+  /** Requests that succeeded, and their bytes of data, by algorithm or kind of key operation. */
+  requests: Partial<Record<AlgorithmName | KeyKind, number>>;
+  bytes: Partial<Record<AlgorithmName, number>>;
+  errors: Partial<Record<CryptoErrorCode, number>>;
+}
+
+export function newCounters(): Counters {
+  return { clients: 0, sessions: 0, refusedClients: 0, requests: {}, bytes: {}, errors: {} };
+}
+
+export function count<Name extends string>(
+  table: Partial<Record<Name, number>>,
+  name: Name,
+  amount = 1,
+): void {
+  table[name] = (table[name] ?? 0) + amount;
+}

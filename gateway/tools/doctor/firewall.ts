@@ -1,0 +1,112 @@
+// Whether another program's firewall drops what a gateway needs. An accept in a table of ours
+// would not help, since a packet has to pass every table.
+import type { Family } from '../../../ipsec/ip/address.js';
+import { ok } from './finding.js';
+import type { Finding } from './finding.js';
+import type { Chain, Condition, Rule, Table } from './rulesets.js';
+
+/** The kernel's limit. */
+const MAX_JUMPS = 16;
+
+/** A packet of which only one thing is known. */
+interface Probe {
+  readonly kind: 'input' | 'output' | 'port';
+  readonly value: string;
+}
+
+export interface Wanted {
+  /** The IP versions that the gateway forwards. */
+  readonly forwarded: readonly Family[];
+  readonly interfaces: readonly string[];
+  readonly udpPorts: readonly number[];
+}
+
+export function checkFirewall(tables: readonly Table[], wanted: Wanted): Finding[] {
+  const findings = tables.flatMap((table) =>
+    table.chains.flatMap((chain) => {
+      if (chain.hook === 'input' && table.families.length > 0)
+        return checkInput(table, chain, wanted);
+      const isUsed = table.families.some((family) => wanted.forwarded.includes(family));
+      return chain.hook === 'forward' && isUsed ? checkForward(table, chain, wanted) : [];
+    }),
+  );
+  return findings.length > 0 ? findings : [ok('no rule was found that drops tunnel traffic')];
+}
+
+function checkForward(table: Table, chain: Chain, { interfaces }: Wanted): Finding[] {
+  const dropped = interfaces
+    .flatMap((value): Probe[] => [
+      { kind: 'input', value },
+      { kind: 'output', value },
+    ])
+    .filter((probe) => drops(table, chain, probe));
+  if (dropped.length === 0) return [];
+  const isDocker = table.chains.some(({ name }) => name === 'DOCKER-USER');
+  const commands = dropped.map(({ kind, value }) =>
+    table.iptables
+      ? `${table.iptables} -I ${isDocker ? 'DOCKER-USER' : chain.name} -${kind[0]} ${value} -j ACCEPT`
+      : `nft insert rule ${table.name} ${chain.name} ${kind[0]}ifname ${value} accept`,
+  );
+  const names = [...new Set(dropped.map(({ value }) => value))].join(', ');
+  const text = `${describe(table, chain)}${isDocker ? ', which Docker has set up,' : ''} drops packets forwarded through ${names}`;
+  const fix = commands.join(' && ');
+  if (!table.chains.some(({ rules }) => rules.some(acceptsByAddress))) {
+    return [{ level: 'problem', text, fix }];
+  }
+  return [{ level: 'warning', text: `${text}, unless it accepts them by address`, fix }];
+}
+
+/** Only a warning: where this end connects first, connection tracking lets the answers in. */
+function checkInput(table: Table, chain: Chain, { udpPorts }: Wanted): Finding[] {
+  const dropped = udpPorts.filter((port) =>
+    drops(table, chain, { kind: 'port', value: `${port}` }),
+  );
+  if (dropped.length === 0) return [];
+  const commands = [...dropped, undefined].map((port) =>
+    table.iptables
+      ? `${table.iptables} -I ${chain.name} -p ${port ? `udp --dport ${port}` : '50'} -j ACCEPT`
+      : `nft insert rule ${table.name} ${chain.name} ${port ? `udp dport ${port}` : 'meta l4proto 50'} accept`,
+  );
+  const text = `${describe(table, chain)} drops UDP port ${dropped.join(' and ')}, so no peer can connect first`;
+  return [{ level: 'warning', text, fix: commands.join(' && ') }];
+}
+
+function describe(table: Table, chain: Chain): string {
+  return `the chain ${chain.name} of ${table.iptables ?? `the table ${table.name}`}`;
+}
+
+function drops(table: Table, chain: Chain, probe: Probe): boolean {
+  const verdict = walk(table, chain, probe, 0);
+  return verdict === undefined ? chain.dropsByDefault : verdict === 'drop';
+}
+
+function walk(table: Table, chain: Chain, probe: Probe, depth: number): Rule['verdict'] {
+  for (const { verdict, target } of chain.rules.filter((rule) => applies(rule, probe))) {
+    if (verdict === 'accept' || verdict === 'drop') return verdict;
+    if (verdict === 'return') return undefined;
+    const next = table.chains.find(({ name }) => name === target);
+    const result = next && depth < MAX_JUMPS ? walk(table, next, probe, depth + 1) : undefined;
+    if (result !== undefined || verdict === 'goto') return result;
+  }
+  return undefined;
+}
+
+/** Whoever lets some packets of an interface or port pass has thought of it, and is believed. */
+function applies({ conditions, verdict }: Rule, probe: Probe): boolean {
+  if (verdict === 'drop') return conditions.every((condition) => names(condition, probe));
+  const mayName = (condition: Condition): boolean =>
+    names(condition, probe) || (condition.kind === 'opaque' && probe.kind === 'port');
+  return conditions.length === 0 || conditions.some(mayName);
+}
+
+function names({ kind, values }: Condition, probe: Probe): boolean {
+  const fits = (value: string): boolean =>
+    /[*+]$/.test(value) ? probe.value.startsWith(value.slice(0, -1)) : value === probe.value;
+  return kind === probe.kind && values.some(fits);
+}
+
+function acceptsByAddress({ conditions, verdict }: Rule): boolean {
+  const has = (wanted: Condition['kind']): boolean =>
+    conditions.some(({ kind }) => kind === wanted);
+  return verdict === 'accept' && has('address') && !has('input') && !has('output');
+}

@@ -1,0 +1,159 @@
+// Follows a packet that is never sent: the kernel's route, source NAT, the SPD, and the SAD.
+import type { Policy } from '../../../ipsec/keying.js';
+import type { Child } from '../../../ipsec/sad/child.js';
+import { Flow } from '../../../ipsec/spd/flow.js';
+import { contains, formatSelector, intersect } from '../../../ipsec/spd/selector.js';
+import type { Selector } from '../../../ipsec/spd/selector.js';
+import { formatSpi } from '../../daemon/status.js';
+import type { Gateway } from '../../gateway.js';
+import { readHostFacts } from '../../host/facts.js';
+import { POLICY_INTERFACE_ID } from '../../host/setup.js';
+import type { HostFacts } from '../../host/setup.js';
+import { leadingPolicies } from '../../tunnels/needs.js';
+import { kernelRoute } from './kernel-route.js';
+import { findClaim, translates } from './policy-match.js';
+import type { Claim } from './policy-match.js';
+import { checkQuestion, endsOf, reversed } from './question.js';
+import type { Question } from './question.js';
+
+type Step = readonly [label: string, text: string];
+
+export interface Explanation {
+  readonly outcome: 'protected' | 'no SA' | 'dropped' | 'in clear';
+  readonly reason: string;
+  readonly steps: readonly Step[];
+}
+
+/** What becomes of a packet on the way out. */
+interface Trace extends Explanation {
+  /** Set if a tunnel's policy protects it. */
+  readonly tunnel?: string;
+  readonly child?: Child;
+}
+
+const SHOWN_SELECTORS = 4;
+
+export async function explain(gateway: Gateway, given: unknown): Promise<Explanation> {
+  const question = checkQuestion(given);
+  const facts = await readHostFacts();
+  const out = await trace(gateway, facts, question);
+  const back = out.outcome === 'in clear' && (await trace(gateway, facts, reversed(question)));
+  const { outcome, reason, steps, child } = back && back.tunnel ? asArrival(back) : out;
+  const isOpen = [question, reversed(question)].some((each) => dependsOnMore(gateway, each));
+  const sa = child ? childSteps(gateway, child) : [];
+  return { outcome, reason, steps: [...steps, ...sa, ...(isOpen ? [askForMore(question)] : [])] };
+}
+
+function askForMore({ protocol, sourcePort, destinationPort }: Question): Step {
+  const given = { '--protocol': protocol, '--sport': sourcePort, '--dport': destinationPort };
+  const missing = Object.entries(given).flatMap(([flag, value]) =>
+    value === undefined ? flag : [],
+  );
+  return ['note', `a policy here goes by protocol or port; add ${missing.join(', ')}`];
+}
+
+function asArrival(back: Trace): Trace {
+  const reason = `it must arrive through the tunnel ${back.tunnel}, and is dropped if it comes in clear`;
+  return { ...back, reason, steps: back.steps.filter(([label]) => label !== 'route') };
+}
+
+async function trace(gateway: Gateway, facts: HostFacts, question: Question): Promise<Trace> {
+  const { isOwn, device } = await kernelRoute(question);
+  const { config } = gateway;
+  const needs = gateway.tunnels.all.map(({ needs }) => needs);
+  const packet = { ...endsOf(question), isOwn };
+  const claim = findClaim(config, needs, facts, packet);
+  const routed =
+    device === config.interface.name
+      ? POLICY_INTERFACE_ID
+      : needs.find((each) => each.device && each.device.name === device)?.device?.id;
+  // Without a route it is still worth knowing which tunnel would take the packet.
+  const id = routed ?? (!device && claim?.action === 'protect' ? claim.interfaceId : undefined);
+  const steps: Step[] = [['route', describeRoute(isOwn, device)]];
+  if (id === undefined || (id !== POLICY_INTERFACE_ID && claim?.action === 'discard')) {
+    return { ...outsideTunnels(claim), steps };
+  }
+  // The translation does not ask whether a packet is this host's own: only the routes do.
+  const nat = needs.find(({ snat }) => translates(snat, id, { ...packet, isOwn: true }))?.snat;
+  if (nat) steps.push(['snat', `${question.source} becomes ${nat.to}`]);
+  return lookUp(gateway, id, { ...question, source: nat?.to ?? question.source }, steps);
+}
+
+function describeRoute(isOwn: boolean, device?: string): string {
+  if (device === undefined) return 'none: this host has no route for it, or would not forward it';
+  return `${isOwn ? 'sent by this host' : 'forwarded'} to ${device === 'lo' ? 'this host' : device}`;
+}
+
+function outsideTunnels(claim?: Claim): Omit<Explanation, 'steps'> {
+  if (claim === undefined) return { outcome: 'in clear', reason: 'no policy selects it' };
+  const { by, action } = claim;
+  if (action === 'bypass')
+    return { outcome: 'in clear', reason: `${by} lets it bypass the tunnels` };
+  if (action === 'discard') return { outcome: 'dropped', reason: `${by} discards it` };
+  return { outcome: 'dropped', reason: `${by} guards it, but no route leads it into a tunnel` };
+}
+
+function lookUp(gateway: Gateway, id: number, question: Question, before: readonly Step[]): Trace {
+  const { protocol = 0, source, destination, sourcePort, destinationPort } = question;
+  const flow = new Flow();
+  flow.describe(protocol, source, destination, sourcePort, destinationPort);
+  const entry = gateway.path.engine.lookUp(id, flow);
+  if (entry === undefined || entry.policy.action === 'bypass') {
+    const reason = 'it is routed into a tunnel, but no policy there protects it';
+    return { outcome: 'dropped', reason, steps: before };
+  }
+  const { tunnel, action } = entry.policy;
+  const steps: Step[] = [...before, ['policy', describePolicy(entry.policy)]];
+  if (action === 'discard') return { outcome: 'dropped', reason: `${tunnel} discards it`, steps };
+  const child = entry.senderFor(flow);
+  const reason = `it goes through the tunnel ${tunnel}`;
+  if (child) return { outcome: 'protected', reason, steps, tunnel, child };
+  const status = gateway.tunnels.get(tunnel).status();
+  const why = status.reason ?? 'the peer has agreed to only a part of the subnets';
+  steps.push(['tunnel', `${status.state}: ${why}`]);
+  return {
+    outcome: 'no SA',
+    reason: `it is for the tunnel ${tunnel}, and never goes in clear`,
+    steps,
+    tunnel,
+  };
+}
+
+function describePolicy({ tunnel, action, local, remote }: Policy): string {
+  const list = (selectors: readonly Selector[]): string =>
+    selectors.slice(0, SHOWN_SELECTORS).map(formatSelector).join(', ') +
+    (selectors.length > SHOWN_SELECTORS ? ', …' : '');
+  return `${tunnel}: ${action} ${list(local)} <-> ${list(remote)}`;
+}
+
+function childSteps(gateway: Gateway, child: Child): Step[] {
+  const { policy, path, via, mtu, pathMtu, isTunnel, sas } = child;
+  const spis = sas.map(({ spi }) => formatSpi(spi));
+  const { children } = gateway.tunnels.get(policy.tunnel).status();
+  const known = children.find(({ spi_out }) => spis.includes(spi_out));
+  const algorithms = [known?.esp, known?.ah && `AH ${known.ah}`].filter(Boolean).join(' + ');
+  const spisIn = child.inbound.map(({ spi }) => formatSpi(spi >>> 0));
+  const wrapping = `${path.udp ? ', in UDP' : ''}${via ? `, inside the tunnel ${via}` : ''}`;
+  return [
+    ['SA', `out ${spis.join(' ')}, in ${spisIn.join(' ')}, ${algorithms}`],
+    [
+      'path',
+      `${path.local} to ${path.remote}, ${isTunnel ? 'tunnel' : 'transport'} mode${wrapping}`,
+    ],
+    ['MTU', `${mtu}, of ${pathMtu} on the path`],
+  ];
+}
+
+/** Whether a policy would select the packet or not, according to what the question leaves open. */
+function dependsOnMore({ config, tunnels }: Gateway, question: Question): boolean {
+  const { local, remote } = endsOf(question);
+  const policies = [
+    ...leadingPolicies(config),
+    ...tunnels.all.flatMap(({ needs }) => needs.policies),
+  ];
+  const meets = (policy: Policy, test: (a: Selector, b: Selector) => unknown): boolean =>
+    policy.local.some((each) => test(each, local)) &&
+    policy.remote.some((each) => test(each, remote));
+  const first = policies.find((policy) => meets(policy, intersect));
+  return first !== undefined && !meets(first, contains);
+}

@@ -1,0 +1,202 @@
+// The way in, by the rules of a trace: any SA that we have keys for comes off, and no policy applies.
+import type { SaEntry } from '../../../config/sa-files/entry.js';
+import { Inbound } from '../../../ipsec/datapath/inbound.js';
+import type { InboundRules, Review } from '../../../ipsec/datapath/inbound.js';
+import { hasIpsecProtocol } from '../../../ipsec/datapath/locate.js';
+import { Context } from '../../../ipsec/datapath/pipeline.js';
+import type { ContextOptions } from '../../../ipsec/datapath/pipeline.js';
+import { destinationAddress } from '../../../ipsec/ip/header.js';
+import { Protocol } from '../../../ipsec/ip/protocols.js';
+import { Reassembler } from '../../../ipsec/ip/reassembly.js';
+import type { Packet } from '../../../ipsec/packet.js';
+import type { Sa } from '../../../ipsec/sad/sa.js';
+import type { Direction, Findings } from './direction.js';
+import { KeyIndex } from './key-index.js';
+import { KeySearch } from './key-search.js';
+import { skipKeylessAh } from './keyless-ah.js';
+import type { Outcome } from './outcome.js';
+import { VERDICT_REASONS } from './report.js';
+import type { ReplayVerdict, UnknownSpi } from './report.js';
+import { sequenceOf, StreamTable } from './stream-table.js';
+import type { Stream, StreamTools } from './stream.js';
+
+/** How far back duplicates are noticed if none are to be dropped. */
+const OBSERVING_WINDOW = 4096;
+const MAX_NESTED_DATAGRAMS = 256;
+
+export class Unprotector implements Direction, InboundRules {
+  readonly #context: Context;
+  readonly #outcomes: readonly Outcome[];
+  readonly #inbound: Inbound;
+  readonly #reassembler: Reassembler;
+  readonly #tools: StreamTools;
+  readonly #streams: StreamTable;
+  /** The fragmented datagrams inside tunnels whose first fragment showed an SA of ours. */
+  readonly #nestedDatagrams = new Set<string>();
+
+  constructor(
+    entries: readonly SaEntry[],
+    options: ContextOptions,
+    outcomes: readonly Outcome[],
+    replayWindow: number,
+  ) {
+    this.#context = new Context(options);
+    this.#outcomes = outcomes;
+    this.#inbound = new Inbound(this.#context, this);
+    this.#reassembler = new Reassembler(options.pool, this.#context.count);
+    this.#tools = {
+      index: new KeyIndex(entries),
+      search: new KeySearch(),
+      pipeline: this.#inbound,
+      saOptions: { replayWindow: replayWindow || OBSERVING_WINDOW, dropsReplays: replayWindow > 0 },
+    };
+    this.#streams = new StreamTable(this.#tools);
+  }
+
+  feed(packet: Packet): void {
+    const wasFragment = packet.isFragment;
+    if (wasFragment && !this.#reassemble(packet)) return;
+    const stream = this.#identify(packet, false);
+    if (typeof stream === 'string') return this.#discard(packet, stream);
+    stream.endsUnfinished = false;
+    if (wasFragment && stream.unfinished > 0) stream.unfinished -= 1;
+    if (stream.isKnown) return this.#inbound.input(packet);
+    this.#outcomes[packet.tag].cross(stream.tally, sequenceOf(packet));
+    this.#discard(packet, 'unknown_spi');
+  }
+
+  feedCut(packet: Packet, verdict: ReplayVerdict): void {
+    const stream = packet.isLaterFragment ? verdict : this.#identify(packet, false);
+    if (typeof stream === 'string') {
+      return this.#discard(packet, stream === 'truncated' ? verdict : stream);
+    }
+    this.#outcomes[packet.tag].cross(stream.tally, sequenceOf(packet));
+    this.#discard(packet, stream.isKnown ? verdict : 'unknown_spi');
+  }
+
+  tick(nowMs: number): void {
+    this.#reassembler.tick(nowMs);
+    this.#inbound.tick(nowMs);
+  }
+
+  findings(isCutOff: boolean): Findings {
+    const { known, unknown } = this.#streams;
+    for (const { tally, unfinished, endsUnfinished } of known) {
+      // A packet whose last fragments went with the end of the capture has not failed.
+      const lost = unfinished - Number(isCutOff && endsUnfinished);
+      if (lost > 0) tally.drop('reassembly_abandoned', lost);
+    }
+    return {
+      sas: known.map(({ tally }) => tally.summary()),
+      unknown: unknown.map((stream) => this.#describeUnknown(stream)),
+      warnings: [],
+    };
+  }
+
+  close(): void {
+    for (const stream of this.#streams.known) stream.close();
+    this.#tools.search.close();
+  }
+
+  findSa(packet: Packet): Sa | 'unknown_spi' {
+    const stream = this.#streams.identify(packet, packet.saCount > 0);
+    if (typeof stream === 'string' || !stream.isKnown) return 'unknown_spi';
+    const sequence = sequenceOf(packet);
+    const sa = stream.saFor(packet, sequence ?? 0, this.#tools);
+    const crossing = this.#outcomes[packet.tag].cross(stream.tally, sequence);
+    const isUnderAh = packet.saCount > 0 && packet.sa.protocol === Protocol.Ah;
+    crossing.isUnverified = sa.protocol === Protocol.Esp && sa.protection === 'none' && !isUnderAh;
+    crossing.endsTunnel = stream.endsTunnel;
+    return sa;
+  }
+
+  authenticated(packet: Packet): void {
+    this.#outcomes[packet.tag].crossing.replay = packet.replayVerdict;
+    packet.replayVerdict = 'pass';
+  }
+
+  endsTunnel(packet: Packet): boolean {
+    return this.#outcomes[packet.tag].crossing.endsTunnel;
+  }
+
+  /** What we have no key for comes out as it is, and so do the fragments of ordinary packets. */
+  review(packet: Packet, leftTunnel: boolean): Review {
+    if (packet.isFragment) return this.#isNested(packet) ? 'reassemble' : 'pass';
+    const stream = this.#identify(packet, !leftTunnel);
+    if (typeof stream === 'string') return 'pass';
+    if (stream.isKnown) return 'unwrap';
+    stream.tally.drop('unknown_spi');
+    return 'pass';
+  }
+
+  deliver(packet: Packet): void {
+    this.#outcomes[packet.tag].emit(packet);
+  }
+
+  /** An AH that is passed over still counts as an unknown SPI. */
+  #identify(packet: Packet, isInBundle: boolean): Stream | ReplayVerdict {
+    const stream = this.#streams.identify(packet, isInBundle);
+    const isUnknown = typeof stream === 'string' ? stream === 'unknown_spi' : !stream.isKnown;
+    if (!isUnknown || !skipKeylessAh(packet, this.#tools.index)) return stream;
+    if (typeof stream !== 'string') stream.tally.drop('unknown_spi');
+    return this.#streams.identify(packet, isInBundle);
+  }
+
+  /** Returns whether the packet is now the whole datagram. Otherwise it has been released. */
+  #reassemble(packet: Packet): boolean {
+    if (!mayHoldIpsec(packet)) {
+      this.#discard(packet, 'not_ipsec');
+      return false;
+    }
+    const stream = this.#streamOfFragment(packet);
+    const verdict = this.#reassembler.add(packet, '');
+    if (verdict !== 'stored' && verdict !== 'pass') this.#discard(packet, verdict);
+    else if (stream) {
+      stream.unfinished += 1;
+      stream.endsUnfinished = true;
+    }
+    return verdict === 'pass';
+  }
+
+  #streamOfFragment(packet: Packet): Stream | undefined {
+    const stream = packet.isLaterFragment ? 'fragment' : this.#streams.identify(packet, false);
+    return typeof stream !== 'string' && stream.isKnown ? stream : undefined;
+  }
+
+  /** Only the first fragment shows an SPI. One that overtakes it is judged by where it goes. */
+  #isNested(fragment: Packet): boolean {
+    if (!mayHoldIpsec(fragment)) return false;
+    const destination = destinationAddress(fragment);
+    const datagram = `${destination} ${fragment.protocol} ${fragmentIdOf(fragment)}`;
+    const nested = this.#nestedDatagrams;
+    if (this.#streamOfFragment(fragment)) {
+      nested.add(datagram);
+      if (nested.size > MAX_NESTED_DATAGRAMS) nested.delete(nested.values().next().value as string);
+    }
+    if (nested.has(datagram)) return true;
+    const carrier = this.#outcomes[fragment.tag].crossing.tally.name;
+    const isForCarrier = fragment.protocol === Protocol.Udp && destination === carrier.destination;
+    return !isForCarrier && this.#tools.index.expects(fragment);
+  }
+
+  #discard(packet: Packet, verdict: ReplayVerdict): void {
+    this.#outcomes[packet.tag].verdict = verdict;
+    this.#context.pool.release(packet);
+  }
+
+  #describeUnknown({ tally: { name, dropped } }: Stream): UnknownSpi {
+    const reason = this.#tools.index.hasSpi(Number(name.spi) | 0, name.protocol)
+      ? 'the keys have this SPI only for other addresses'
+      : VERDICT_REASONS.unknown_spi;
+    return { ...name, packets: dropped.unknown_spi ?? 0, reason };
+  }
+}
+
+function mayHoldIpsec(fragment: Packet): boolean {
+  return hasIpsecProtocol(fragment) || fragment.protocol === Protocol.DestinationOptions;
+}
+
+/** In IPv6 the fragment header is the last one before the payload of ESP in UDP. */
+function fragmentIdOf({ view, start, family, payloadStart }: Packet): number {
+  return family === 6 ? view.getUint32(payloadStart - 4) : view.getUint16(start + 4);
+}

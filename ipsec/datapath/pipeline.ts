@@ -1,0 +1,87 @@
+// What the two halves of ESP, AH and IPComp need from the path that they are part of.
+import type { Framework } from '../../ocf/framework.js';
+import type { Request } from '../../ocf/request.js';
+import type { DropCounters, DropReason, Verdict } from '../drops.js';
+import type { Packet, PacketPool } from '../packet.js';
+import { Random } from '../random.js';
+import type { FillRandom } from '../random.js';
+
+export interface ContextOptions {
+  framework: Framework;
+  pool: PacketPool;
+  drops: DropCounters;
+  fillRandom: FillRandom;
+  /** Sees each dropped packet before it is released. Its bytes may be in any state. */
+  onDrop?: (packet: Packet, reason: DropReason) => void;
+}
+
+/** What both directions share. */
+export class Context {
+  readonly framework: Framework;
+  readonly pool: PacketPool;
+  readonly random: Random;
+  readonly #drops: DropCounters;
+  readonly #onDrop: ContextOptions['onDrop'];
+
+  constructor(options: ContextOptions) {
+    this.framework = options.framework;
+    this.pool = options.pool;
+    this.random = new Random(options.fillRandom);
+    this.#drops = options.drops;
+    this.#onDrop = options.onDrop;
+  }
+
+  /** Ends a step: a packet that did not pass is counted and released. */
+  settle(packet: Packet, verdict: Verdict): void {
+    if (verdict === 'pass') return;
+    this.#drops[verdict] += 1;
+    this.#onDrop?.(packet, verdict);
+    this.pool.release(packet);
+  }
+
+  readonly count = (reason: DropReason, packets: number): void => {
+    this.#drops[reason] += packets;
+  };
+}
+
+export interface Pipeline {
+  readonly context: Context;
+  /** Takes the packet on from an SA that has finished with it. `pass` means that it took it. */
+  processDone(packet: Packet): Verdict;
+}
+
+export type PacketRequest = Request<Packet>;
+
+/** Sends the packet's request, with its ranges filled in, to the session of the packet's SA. */
+export function submit(
+  packet: Packet,
+  operation: PacketRequest['operation'],
+  callback: (request: PacketRequest) => void,
+): Verdict {
+  const { request, sa } = packet;
+  request.session = sa.session;
+  request.operation = operation;
+  request.callback = callback;
+  sa.pipeline.context.framework.dispatch(request);
+  return 'pass';
+}
+
+/** A session that moved has left the bytes untouched, so the same request goes again. */
+export function retriedAfterMigration(request: PacketRequest): boolean {
+  if (request.status !== 'EAGAIN') return false;
+  request.opaque.sa.pipeline.context.framework.dispatch(request);
+  return true;
+}
+
+export function cryptoVerdict({ status, opaque: packet }: PacketRequest): Verdict {
+  if (status === 'ok') return 'pass';
+  if (status === 'EBADMSG') return 'bad_icv';
+  if (status === 'ENOBUFS') return 'crypto_busy';
+  return packet.sa.isRetired ? 'sa_expired' : 'crypto_failed';
+}
+
+/** The end of every second half: on to the next step, or a counted drop. */
+export function resume(packet: Packet, verdict: Verdict): void {
+  const { pipeline } = packet.sa;
+  pipeline.context.settle(packet, verdict === 'pass' ? pipeline.processDone(packet) : verdict);
+}

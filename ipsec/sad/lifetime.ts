@@ -1,0 +1,91 @@
+// What a child has carried and how old it is, held against its lifetimes (RFC 4301 §4.4.2.1).
+import type { ChildParams, Lifetime } from '../keying.js';
+
+export type Limit = 'soft' | 'hard';
+
+/** Without ESN a rekey starts this early, so that the sequence numbers never run out. */
+const REKEY_AT_PACKETS = 0xe0000000;
+/** A peer that has sent nothing for this long counts as silent. */
+const SILENCE_MS = 1000;
+
+export class Usage {
+  packetsIn = 0;
+  packetsOut = 0;
+  bytesIn = 0;
+  bytesOut = 0;
+  readonly #bornMs: number;
+  readonly #hard: Required<Lifetime>;
+  /** The soft limits until one is reached, and then the hard ones. */
+  #next: Required<Lifetime>;
+  readonly #graceMs: number;
+  /** These three are ages of the child, as of a tick. */
+  #ageMs = 0;
+  #silentAtMs = 0;
+  #graceEndsAtMs = Infinity;
+
+  constructor(params: ChildParams, nowMs: number) {
+    const { softLifetime, hardLifetime, esn, manual, replayWindow } = params;
+    const neverRunsOut = esn || (manual && replayWindow === 0);
+    const sequenceLimit = neverRunsOut ? {} : { packets: REKEY_AT_PACKETS };
+    this.#bornMs = nowMs;
+    this.#hard = earliest(hardLifetime);
+    this.#next = earliest(softLifetime, hardLifetime, sequenceLimit);
+    this.#graceMs = params.rekeyGraceMs ?? 0;
+  }
+
+  /** Whether a packet has to wait for the rekey, since it is over the limit and the peer is silent. */
+  holdsBack(bytes: number): boolean {
+    const hard = this.#hard;
+    if (this.#next !== hard || this.#ageMs < this.#silentAtMs) return false;
+    const fits = this.packetsOut < hard.packets && this.bytesOut + bytes <= hard.bytes;
+    return !fits && this.#isInGrace();
+  }
+
+  /** Returns the limit that this packet passes, if any. Past the hard one it is not counted. */
+  addInbound(bytes: number): Limit | undefined {
+    this.#silentAtMs = this.#ageMs + SILENCE_MS;
+    const limit = this.#limitPassed(this.packetsIn + 1, this.bytesIn + bytes, 0);
+    if (limit === 'hard') return limit;
+    this.packetsIn += 1;
+    this.bytesIn += bytes;
+    return limit;
+  }
+
+  addOutbound(bytes: number): Limit | undefined {
+    const limit = this.#limitPassed(this.packetsOut + 1, this.bytesOut + bytes, 0);
+    if (limit === 'hard') return limit;
+    this.packetsOut += 1;
+    this.bytesOut += bytes;
+    return limit;
+  }
+
+  age(nowMs: number): Limit | undefined {
+    this.#ageMs = nowMs - this.#bornMs;
+    return this.#ageMs < this.#graceEndsAtMs ? this.#limitPassed(0, 0, this.#ageMs) : 'hard';
+  }
+
+  #limitPassed(packets: number, bytes: number, ms: number): Limit | undefined {
+    const next = this.#next;
+    if (packets <= next.packets && bytes <= next.bytes && ms < next.ms) return undefined;
+    const hard = this.#hard;
+    const fits = packets <= hard.packets && bytes <= hard.bytes;
+    if (ms >= hard.ms || !(fits || this.#isInGrace())) return 'hard';
+    if (next === hard) return undefined;
+    this.#next = hard;
+    // Only what arrives from now on shows that the peer is there to answer the rekey.
+    this.#silentAtMs = 0;
+    return 'soft';
+  }
+
+  /** The first call starts it. */
+  #isInGrace(): boolean {
+    this.#graceEndsAtMs = Math.min(this.#graceEndsAtMs, this.#ageMs + this.#graceMs);
+    return this.#ageMs < this.#graceEndsAtMs;
+  }
+}
+
+function earliest(...lifetimes: (Lifetime | undefined)[]): Required<Lifetime> {
+  const least = (unit: keyof Lifetime): number =>
+    Math.min(...lifetimes.map((lifetime) => lifetime?.[unit] ?? Infinity));
+  return { ms: least('ms'), bytes: least('bytes'), packets: least('packets') };
+}

@@ -1,0 +1,64 @@
+// Tunnels inside tunnels (`via`): who carries whom, and the MTU that follows from it.
+import { MINIMUM_PATH_MTU } from '../datapath/mtu.js';
+import { Protocol } from '../ip/protocols.js';
+import { MAX_SAS_PER_PACKET } from '../packet.js';
+import { Flow } from '../spd/flow.js';
+import type { Spd } from '../spd/spd.js';
+import type { Child } from './child.js';
+
+export class Nesting {
+  /** By the name of the carrying tunnel. */
+  readonly #passengers = new Map<string, Set<Child>>();
+  readonly #flow = new Flow();
+  readonly #spd: Spd;
+
+  constructor(spd: Spd) {
+    this.#spd = spd;
+  }
+
+  carriesOthers(child: Child): boolean {
+    return this.#passengers.size > 0 && this.#passengers.has(child.policy.tunnel);
+  }
+
+  add(child: Child): void {
+    if (child.via === undefined) return;
+    this.#passengers.set(
+      child.via,
+      (this.#passengers.get(child.via) ?? new Set<Child>()).add(child),
+    );
+    this.refresh(child);
+  }
+
+  remove(child: Child): void {
+    if (child.via !== undefined) {
+      const siblings = this.#passengers.get(child.via);
+      siblings?.delete(child);
+      if (siblings?.size === 0) this.#passengers.delete(child.via);
+    }
+    this.refresh(child);
+  }
+
+  /** Passes a change in a child's MTU, path or existence back along the chain. */
+  refresh(child: Child): void {
+    this.#followCarrier(child);
+    this.#refreshPassengers(child, MAX_SAS_PER_PACKET);
+  }
+
+  #refreshPassengers(carrier: Child, depthLeft: number): void {
+    if (depthLeft === 0) return;
+    for (const passenger of this.#passengers.get(carrier.policy.tunnel) ?? []) {
+      if (this.#followCarrier(passenger)) this.#refreshPassengers(passenger, depthLeft - 1);
+    }
+  }
+
+  /** Returns whether the child's MTU may have changed. Without a carrier it keeps the last one's. */
+  #followCarrier(child: Child): boolean {
+    if (child.via === undefined) return false;
+    const { local, remote, udp } = child.path;
+    const protocol = udp === undefined ? child.outermost.protocol : Protocol.Udp;
+    this.#flow.describe(protocol, local, remote, udp?.localPort, udp?.remotePort);
+    const carrier = this.#spd.lookupIn(child.via, this.#flow)?.senderFor(this.#flow);
+    // Below the floor the carrier fragments. It also keeps a circle of tunnels from shrinking for ever.
+    return carrier !== undefined && child.setCarrierMtu(Math.max(carrier.mtu, MINIMUM_PATH_MTU[4]));
+  }
+}

@@ -1,0 +1,128 @@
+// The security policy database (RFC 4301 §4.4.1): ordered, and the first match wins.
+import type { Policy } from '../keying.js';
+import type { Child } from '../sad/child.js';
+import { Classifier } from './classifier.js';
+import type { Rule } from './classifier.js';
+import type { Flow } from './flow.js';
+import { Traffic } from './matcher.js';
+import { ANY_PROTOCOL, hasPorts } from './selector.js';
+
+/** A policy, with the children that serve it. */
+export class SpdEntry {
+  order: number;
+  traffic: Traffic;
+  rules: Rule[] = [];
+  readonly children = new Set<Child>();
+  /** Those that may send, the most recently activated first. */
+  senders: Child[] = [];
+
+  constructor(
+    public policy: Policy,
+    readonly serial: number,
+  ) {
+    this.order = policy.order;
+    this.traffic = new Traffic(policy);
+  }
+
+  /** For a flow that the policy itself is known to select. */
+  senderFor(flow: Flow): Child | undefined {
+    const { senders } = this;
+    for (let i = 0; i < senders.length; i++) {
+      if (senders[i].coversPolicy || senders[i].traffic.selects(flow)) return senders[i];
+    }
+    return undefined;
+  }
+}
+
+type Classifiers = Record<4 | 6, Classifier<SpdEntry>>;
+
+export class Spd {
+  readonly #entries = new Map<Policy, SpdEntry>();
+  readonly #byInterface = new Map<number, Classifiers>();
+  readonly #byTunnel = new Map<string, SpdEntry[]>();
+  #nextSerial = 0;
+  #entriesWithPorts = 0;
+
+  /** If so, a fragment cannot be judged alone (RFC 4301 §7.3). */
+  get usesPorts(): boolean {
+    return this.#entriesWithPorts > 0;
+  }
+
+  entryOf(policy: Policy): SpdEntry {
+    const entry = this.#entries.get(policy);
+    if (entry === undefined)
+      throw new RangeError(`the policy of ${policy.tunnel} is not in the SPD`);
+    return entry;
+  }
+
+  add(policy: Policy): void {
+    if (this.#entries.has(policy))
+      throw new RangeError(`the policy of ${policy.tunnel} was added twice`);
+    this.#index(new SpdEntry(policy, this.#nextSerial++));
+  }
+
+  replace(policy: Policy, replacement: Policy): void {
+    const entry = this.entryOf(policy);
+    this.remove(policy);
+    entry.policy = replacement;
+    entry.order = replacement.order;
+    entry.traffic = new Traffic(replacement);
+    this.#index(entry);
+  }
+
+  remove(policy: Policy): void {
+    const entry = this.entryOf(policy);
+    const classifiers = this.#classifiersOf(policy.interfaceId);
+    for (const rule of entry.rules) classifiers[rule.family].remove(rule);
+    entry.rules = [];
+    this.#entries.delete(policy);
+    const others = this.#byTunnel.get(policy.tunnel)?.filter((other) => other !== entry) ?? [];
+    if (others.length > 0) this.#byTunnel.set(policy.tunnel, others);
+    else this.#byTunnel.delete(policy.tunnel);
+    if (namesPorts(policy)) this.#entriesWithPorts -= 1;
+  }
+
+  lookup(interfaceId: number, flow: Flow): SpdEntry | undefined {
+    return this.#byInterface.get(interfaceId)?.[flow.family].lookup(flow);
+  }
+
+  /** Looks among one tunnel's policies only: for the packets of a tunnel nested in it. */
+  lookupIn(tunnel: string, flow: Flow): SpdEntry | undefined {
+    const entries = this.#byTunnel.get(tunnel);
+    if (entries === undefined) return undefined;
+    for (let i = 0; i < entries.length; i++)
+      if (entries[i].traffic.selects(flow)) return entries[i];
+    return undefined;
+  }
+
+  #index(entry: SpdEntry): void {
+    const { policy, traffic } = entry;
+    const classifiers = this.#classifiersOf(policy.interfaceId);
+    for (const local of traffic.local) {
+      for (const remote of traffic.remote) {
+        const protocols = [local.protocol, remote.protocol];
+        const canMeet = local.protocol === remote.protocol || protocols.includes(ANY_PROTOCOL);
+        if (local.family !== remote.family || !canMeet) continue;
+        entry.rules.push(classifiers[local.family].add(local, remote, entry));
+      }
+    }
+    this.#entries.set(policy, entry);
+    const siblings = this.#byTunnel.get(policy.tunnel);
+    if (siblings === undefined) this.#byTunnel.set(policy.tunnel, [entry]);
+    else siblings.push(entry);
+    if (namesPorts(policy)) this.#entriesWithPorts += 1;
+  }
+
+  #classifiersOf(interfaceId: number): Classifiers {
+    const classifiers = this.#byInterface.get(interfaceId) ?? {
+      4: new Classifier<SpdEntry>(4),
+      6: new Classifier<SpdEntry>(6),
+    };
+    this.#byInterface.set(interfaceId, classifiers);
+    return classifiers;
+  }
+}
+
+export function namesPorts({ local, remote }: Pick<Policy, 'local' | 'remote'>): boolean {
+  return local.some(hasPorts) || remote.some(hasPorts);
+}
