@@ -2,7 +2,6 @@
 import type { CryptoConfig, TunnelConfig } from './model.js';
 import { PKCS11, SERVICE } from './schema.js';
 import type { CRYPTO } from './schema.js';
-import { needForSoftware } from './software-need.js';
 import { pathFrom } from './values/secret.js';
 import type { SecretReader } from './values/secret.js';
 import { readSocketPath } from './values/socket-path.js';
@@ -70,4 +69,19 @@ function readService(service?: Section<typeof SERVICE>): CryptoConfig['service']
   const socket = readSocketPath(service.get('socket'), service.place('socket'), service.report);
   const allowSoftware = service.get('allow_software') ?? false;
   return socket === undefined ? undefined : { socket, allowSoftware };
+}
+
+/** Says which tunnel needs work that only the `software` producer does, if one does. */
+export function needForSoftware(tunnels: readonly TunnelConfig[]): string | undefined {
+  for (const tunnel of tunnels) {
+    const work = tunnel.enabled && softwareOnlyWork(tunnel);
+    if (work) return `the tunnel ${tunnel.name} needs ${work}, which only software does`;
+  }
+  return undefined;
+}
+
+function softwareOnlyWork({ keying }: TunnelConfig): string | undefined {
+  if (keying.kind !== 'manual') return "IKE's key exchange";
+  if (keying.outbound.some(({ protocol }) => protocol === 'ipcomp')) return 'compression';
+  return `${keying.esp} ${keying.ah}`.includes('xcbc') ? 'AES-XCBC' : undefined;
 }

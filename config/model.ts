@@ -1,5 +1,6 @@
 // The configuration after checking: defaults are filled in, secrets read and paths absolute.
 // All but certificate credentials is plain data, which `isDeepStrictEqual` can compare.
+import { isDeepStrictEqual } from 'node:util';
 import type { ChildSettings, PeerSettings } from '../ipsec/ike/settings.js';
 import type { Mode, SaParams } from '../ipsec/keying.js';
 import type { Selector } from '../ipsec/spd/selector.js';
@@ -157,4 +158,23 @@ export function subnetsOf(
   tunnel: TunnelConfig,
 ): readonly Pick<ChildConfig, 'localSubnets' | 'remoteSubnets'>[] {
   return isManual(tunnel) ? [tunnel] : tunnel.keying.children;
+}
+
+// What a reload means for one tunnel.
+
+/** `credentials`: only the secret, or the certificates, key or CRLs, differ. */
+export type Change = 'none' | 'credentials' | 'settings';
+
+export function changeBetween(before: TunnelConfig, after: TunnelConfig): Change {
+  if (!isDeepStrictEqual(withoutCredentials(before), withoutCredentials(after))) return 'settings';
+  if (isManual(before) || isManual(after)) return 'none';
+  const isSame = before.keying.credentialsDigest === after.keying.credentialsDigest;
+  return isSame ? 'none' : 'credentials';
+}
+
+function withoutCredentials(tunnel: TunnelConfig): object {
+  if (isManual(tunnel)) return tunnel;
+  const { keying } = tunnel;
+  const credentials = keying.credentials.kind;
+  return { ...tunnel, keying: { ...keying, credentials, credentialsDigest: undefined } };
 }

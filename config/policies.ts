@@ -3,7 +3,7 @@ import type { Report } from './diagnostic.js';
 import { MAX_POLICIES } from './limits.js';
 import type { PolicyConfig } from './model.js';
 import { POLICY } from './schema.js';
-import { pairedKinds } from './tunnel/subnets.js';
+import { pairedKinds } from './tunnel/child.js';
 import { EVERYWHERE } from './values/addresses.js';
 import { Section } from './yaml/section.js';
 import { itemsOf } from './yaml/tree.js';

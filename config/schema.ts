@@ -5,7 +5,7 @@ import { LOG_FORMATS, LOG_LEVELS } from './model.js';
 import * as addresses from './values/addresses.js';
 import { parseLocalId, parseRemoteId } from './values/identity.js';
 import { parseKeywords } from './values/keywords.js';
-import { parseAmount, parseDuration } from './values/quantities.js';
+import { parseAmount, parseDuration } from './values/scalars.js';
 import * as scalars from './values/scalars.js';
 
 const { flag, keyword, path, scalar } = scalars;

@@ -3,8 +3,7 @@
 import { parentPort, Worker } from 'node:worker_threads';
 import type { Framework } from '../ocf/framework.js';
 import { buffersIn, copyBytesIn, wipeBytesIn } from '../ocf/key-bytes.js';
-import type { KeyOperation, KeyOutcome } from '../ocf/keys/operations.js';
-import type { KeyRequest } from '../ocf/keys/producer.js';
+import type { KeyOperation, KeyOutcome, KeyRequest } from '../ocf/keys/operations.js';
 
 /** Another thread starts only once every running one has this much to do. */
 export const REQUESTS_PER_THREAD = 32;

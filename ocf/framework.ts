@@ -1,13 +1,20 @@
 // The way of a request: dispatch → its session's line → flush → a producer's queue → its batch →
 // done → callback. A framework and its sessions belong to one thread.
 import type { AlgorithmName, SessionParams } from './algorithms.js';
-import { ReusableBatch } from './batch.js';
-import { handOver, takeBack } from './hand-over.js';
-import type { KeyDispatcher, KeyKind, KeyOperation, KeyOutcome } from './keys/operations.js';
-import type { KeyAnswer, KeyProducer, KeyRequest } from './keys/producer.js';
+import type {
+  KeyAnswer,
+  KeyDispatcher,
+  KeyKind,
+  KeyOperation,
+  KeyOutcome,
+  KeyProducer,
+  KeyRequest,
+} from './keys/operations.js';
 import { KeyQueue } from './keys/queue.js';
 import type { Layout } from './layout.js';
+import { ReusableBatch } from './producer.js';
 import type { Producer } from './producer.js';
+import { handOver, takeBack } from './registration.js';
 import type { Registration } from './registration.js';
 import { Registry } from './registry.js';
 import type { ProducerId, ProducerListing } from './registry.js';

@@ -1,8 +1,8 @@
 // A producer proves itself for a suite before it gets a request of that suite. One that answers at
 // once is judged before it sees a real key. For any other, real requests wait in its queue.
 import type { SessionParams } from './algorithms.js';
-import { ReusableBatch } from './batch.js';
 import { Binding } from './binding.js';
+import { ReusableBatch } from './producer.js';
 import type { Request, Status } from './request.js';
 import { stepsFor, withTestKeys } from './self-test-steps.js';
 import type { Steps } from './self-test-steps.js';

@@ -1,9 +1,8 @@
 // Virtual sessions: the cipher on one producer and the MAC on another, with one callback.
 import type { SessionParams } from './algorithms.js';
-import type { Batch } from './batch.js';
 import type { Framework } from './framework.js';
 import { stateOf } from './producer.js';
-import type { Producer } from './producer.js';
+import type { Batch, Producer } from './producer.js';
 import { Request } from './request.js';
 import type { Session } from './session.js';
 

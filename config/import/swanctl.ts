@@ -1,7 +1,16 @@
 // The meaning of swanctl.conf(5).
 import { dirname, join, resolve } from 'node:path';
 import type { Findings } from './findings.js';
-import type { Authentication, Child, Connection, Ends, KeyFile, Policy, Setup } from './model.js';
+import type {
+  Authentication,
+  Child,
+  Connection,
+  Ends,
+  KeyFile,
+  Limits,
+  Policy,
+  Setup,
+} from './model.js';
 import { Options } from './options.js';
 import { filesIn } from './pki-files.js';
 import { readProposals } from './proposals.js';
@@ -9,8 +18,8 @@ import { RULES } from './rules.js';
 import { secretBytes, sharedKey } from './shared-keys.js';
 import type { SharedKey } from './shared-keys.js';
 import * as shared from './shared-options.js';
+import { loseReauthentication, warnOfNoRekey } from './shared-options.js';
 import type { Source, Sources } from './sources.js';
-import { readChildLimits, readIkeLimits } from './swanctl-limits.js';
 import { SwanctlFile } from './swanctl-syntax.js';
 import type { Group } from './swanctl-syntax.js';
 import { readLocal, readRemote, readSubnets } from './traffic.js';
@@ -252,4 +261,35 @@ function readDevice(options: Options): string | undefined {
   const ids = [options.text('if_id_out'), options.text('if_id_in')];
   const id = ids.find((text) => text !== undefined && Number(text) !== 0);
   return id?.startsWith('%') ? options.place.at : id;
+}
+
+// When swanctl.conf renews and expires its SAs, with strongSwan's defaults.
+
+const IKE_REKEY_SECONDS = 4 * 3600;
+const CHILD_REKEY_SECONDS = 3600;
+
+function readIkeLimits(options: Options): Pick<Connection, 'rekey' | 'lifetime'> {
+  const reauth = options.seconds('reauth_time');
+  if (reauth) loseReauthentication(options, 'reauth_time');
+  const rekey = options.seconds('rekey_time') ?? (reauth ? 0 : IKE_REKEY_SECONDS);
+  const ike = rekey && reauth ? Math.min(rekey, reauth) : rekey || reauth || 0;
+  const over = options.seconds('over_time') ?? Math.ceil(ike / 10);
+  if (ike === 0) warnOfNoRekey(options, 'rekey_time');
+  return { rekey: { ike }, lifetime: { ike: ike && ike + over } };
+}
+
+function readChildLimits(options: Options): Pick<Child, 'rekey' | 'lifetime'> {
+  const rekey: Limits = {
+    child: options.seconds('rekey_time') ?? CHILD_REKEY_SECONDS,
+    bytes: options.amount('rekey_bytes'),
+    packets: options.amount('rekey_packets'),
+  };
+  if (rekey.child === 0) warnOfNoRekey(options, 'rekey_time');
+  const tenthMore = (soft = 0): number => soft + Math.ceil(soft / 10);
+  const lifetime = {
+    child: options.seconds('life_time') ?? tenthMore(rekey.child),
+    bytes: options.amount('life_bytes') ?? tenthMore(rekey.bytes),
+    packets: options.amount('life_packets') ?? tenthMore(rekey.packets),
+  };
+  return { rekey, lifetime };
 }

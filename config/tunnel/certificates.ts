@@ -4,10 +4,10 @@ import { describeIdentity } from '../../ipsec/pki/identity.js';
 import {
   CredentialCache,
   CredentialError,
+  isTokenUri,
   loadCertificateCredentials,
 } from '../../ipsec/pki/load.js';
 import type { CredentialFiles } from '../../ipsec/pki/load.js';
-import { isTokenUri } from '../../ipsec/pki/private-key.js';
 import { Refusal } from '../diagnostic.js';
 import { MAX_PKI_BYTES, MAX_PKI_FILE_BYTES } from '../limits.js';
 import type { CryptoConfig } from '../model.js';

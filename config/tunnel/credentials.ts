@@ -1,13 +1,14 @@
 // How a tunnel's two ends prove who they are: a pre-shared key, or certificates.
 import { createHash } from 'node:crypto';
-import type { Report } from '../diagnostic.js';
+import { Refusal } from '../diagnostic.js';
+import type { Advice, Report } from '../diagnostic.js';
+import { MAX_PSK_BYTES } from '../limits.js';
 import type { CryptoConfig, IkeKeying } from '../model.js';
 import type { TUNNEL } from '../schema.js';
 import type { SecretReader } from '../values/secret.js';
 import type { Section } from '../yaml/section.js';
 import type { Node } from '../yaml/tree.js';
 import { CertificateReader } from './certificates.js';
-import { readPsk } from './psk.js';
 
 type Tunnel = Section<typeof TUNNEL>;
 type Loaded = Pick<IkeKeying, 'credentials' | 'credentialsDigest'>;
@@ -58,4 +59,55 @@ export class CredentialReader {
 
 function digestOf(content: Uint8Array): string {
   return createHash('sha256').update(content).digest('base64');
+}
+
+// A pre-shared key is taken as typed. These are the ways in which that may not be what was meant.
+
+/** Whoever answers an initiator can try guesses offline (RFC 7296 §2.15). */
+const SHORT_PSK_BYTES = 12;
+const GENERATE = 'generate one with: openssl rand -base64 32';
+const UNLESS_MEANT = 'unless the peer has them too';
+
+// prettier-ignore
+const SUSPICIONS: readonly (readonly [RegExp, Advice])[] = [
+  [/[\u2018-\u201f]/, { problem: 'the key has curly quotes in it, as word processors make them', fix: `retype or remove them, ${UNLESS_MEANT}` }],
+  [/^(["']).*\1$/s, { problem: 'the quotes around the key are part of it', fix: `remove them, ${UNLESS_MEANT}` }],
+  [/[\r\n]$/, { problem: 'the key ends in a line end, which is part of it', fix: 'remove it; in YAML, write |- in place of |' }],
+  [/^ | $|[\u00a0\p{Cf}]|(?![\r\n]+$)\p{Cc}/u, { problem: 'the key has spaces at an end, or invisible characters', fix: `remove them, ${UNLESS_MEANT}` }],
+  [/^0x[\da-f]+$/i, { problem: 'the key is this text, 0x included, though strongSwan may read it as hex', fix: 'for the bytes, write { hex: … }' }],
+  [/^0s[\w+/]+=*$/, { problem: 'the key is this text, 0s included, though strongSwan may read it as base64', fix: 'for the bytes, write { base64: … } without the 0s' }],
+];
+
+function readPsk(node: Node, secrets: SecretReader, report: Report): Uint8Array | undefined {
+  const secret = secrets.readVerbatim(node);
+  if (!secret) return undefined;
+  const { bytes, origin } = secret;
+  const text = origin === 'encoding' ? '' : bytes.toString();
+  const refusal = refuse(bytes, origin === 'text' ? text : '');
+  if (refusal) return report.mistake(node, refusal);
+  for (const [pattern, advice] of SUSPICIONS) if (pattern.test(text)) report.warn(node, advice);
+  if (node.cutAtHash) {
+    const problem = 'the key ends before the #, which starts a comment';
+    report.warn(node, { problem, fix: 'put the key in single quotes' });
+  }
+  if (bytes.length < SHORT_PSK_BYTES) {
+    report.warn(node, { problem: 'the key is short enough to be guessed', fix: GENERATE });
+  }
+  return bytes;
+}
+
+function refuse(bytes: Uint8Array, typed: string): Refusal | undefined {
+  if (bytes.length === 0) {
+    return new Refusal(
+      'the key is empty',
+      `put it in quotes if it is null or starts with # or &, or ${GENERATE}`,
+    );
+  }
+  if (bytes.length > MAX_PSK_BYTES)
+    return new Refusal(`the key has over ${MAX_PSK_BYTES} bytes`, GENERATE);
+  if (!typed.includes('\ufffd')) return undefined;
+  return new Refusal(
+    'the key has characters that are not UTF-8',
+    'save it as UTF-8, or write { hex: … }',
+  );
 }

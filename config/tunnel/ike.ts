@@ -5,14 +5,12 @@ import type { ChildConfig, IkeTunnelConfig, TunnelBasics } from '../model.js';
 import { CHILD, LIVENESS } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
 import { defaultRemoteId } from '../values/identity.js';
-import { namedEntries } from '../yaml/named.js';
-import { Section } from '../yaml/section.js';
+import { namedEntries, Section } from '../yaml/section.js';
+import { DEFAULT_REPLAY_WINDOW, onlyChild, readTraffic, refuseAhConflicts } from './child.js';
 
-import { DEFAULT_REPLAY_WINDOW, onlyChild, refuseAhConflicts } from './child.js';
 import type { CredentialReader } from './credentials.js';
 import { readChildLimits, readIkeAges } from './lifetimes.js';
 import type { ProposalReader } from './proposal.js';
-import { readTraffic } from './subnets.js';
 
 type Tunnel = Section<typeof TUNNEL>;
 type Child = Section<typeof CHILD>;

@@ -8,7 +8,7 @@ import { MANUAL, SA } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
 import type { SecretReader } from '../values/secret.js';
 import type { Section } from '../yaml/section.js';
-import { DEFAULT_REPLAY_WINDOW, onlyChild, refuseAhConflicts } from './child.js';
+import { DEFAULT_REPLAY_WINDOW, onlyChild, readTraffic, refuseAhConflicts } from './child.js';
 import {
   chooseAlgorithms,
   defaultAlgorithms,
@@ -19,7 +19,6 @@ import type { Algorithms } from './manual-algorithms.js';
 import { readDirection } from './manual-sa.js';
 import type { Bundle, PlacedSa, SaSection } from './manual-sa.js';
 import { weaknesses } from './proposal.js';
-import { readTraffic } from './subnets.js';
 
 type Tunnel = Section<typeof TUNNEL>;
 

@@ -1,10 +1,10 @@
 // What can be wrong only between tunnels.
 import { ANY_PROTOCOL, contains, prefixSelector } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
+import { nearest } from '../diagnostic.js';
 import { MAX_VIA_CHAIN } from '../limits.js';
 import { subnetsOf } from '../model.js';
 import type { PolicyConfig, TunnelConfig } from '../model.js';
-import { nearest } from '../spelling.js';
 import type { TunnelSection } from './tunnel.js';
 
 /** `config` is absent if the tunnel has a mistake. */

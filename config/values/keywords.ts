@@ -1,8 +1,7 @@
 // A proposal as it is typed, in strongSwan's keywords: `aes256gcm16-prfsha384-x25519`.
 import { findTransform, GROUPS, TRANSFORMS } from '../../ipsec/ike/message/transforms.js';
 import type { NamedTransform } from '../../ipsec/ike/message/transforms.js';
-import { Refusal } from '../diagnostic.js';
-import { nearest } from '../spelling.js';
+import { nearest, Refusal } from '../diagnostic.js';
 
 /** Known algorithms without repeats. Whether they fit together depends on their use. */
 export type Keywords = readonly NamedTransform[] | 'default';

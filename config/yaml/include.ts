@@ -14,8 +14,7 @@ import { FILE, INCLUDED_FILE } from '../schema.js';
 import type { Steps } from '../steps.js';
 import { pathFrom, readNamedFile } from '../values/secret.js';
 import { expandGlob, hasWildcard } from './glob.js';
-import { namedEntries } from './named.js';
-import { Section } from './section.js';
+import { namedEntries, Section } from './section.js';
 import { readTree } from './tree.js';
 import type { Expansion, Node } from './tree.js';
 

@@ -1,10 +1,10 @@
 // One mapping of the file, read against its schema key by key, so that a mistake in one value
 // hides neither those in others nor the checks that do not depend on it.
 import { z } from 'zod';
-import { Refusal } from '../diagnostic.js';
+import { nearest, Refusal } from '../diagnostic.js';
 import type { Advice, Place, Report } from '../diagnostic.js';
 import { MAX_LIST_ITEMS } from '../limits.js';
-import { nearest } from '../spelling.js';
+import { parseName } from '../values/scalars.js';
 import { ENDS_IN_COLONS } from './syntax.js';
 import { itemsOf, repeatedKey } from './tree.js';
 import type { Node } from './tree.js';
@@ -196,4 +196,34 @@ function splitAtCommas(node: Node): Node[] {
   if (typeof node.value !== 'string') return [node];
   const parts = node.value.split(',').filter((part) => part.trim() !== '');
   return parts.map((value) => ({ ...node, value }));
+}
+
+// Mappings whose keys are names that people choose: `tunnels` and `children`.
+
+export interface Named {
+  readonly name: string;
+  readonly node: Node;
+}
+
+const PLURAL = { tunnel: 'tunnels', child: 'children' } as const;
+
+export function namedEntries(parent: Node, kind: keyof typeof PLURAL, report: Report): Named[] {
+  if (parent.value === '') return [];
+  if (!(parent.value instanceof Map)) {
+    const fix = `write each ${kind} as "NAME:" with its keys indented below, and no "-"`;
+    return report.mistake(parent, { problem: `this must map names to ${PLURAL[kind]}`, fix }) ?? [];
+  }
+  return [...parent.value].flatMap(([name, node]) => {
+    const unnamed = { ...node, at: parent.at };
+    if (!(node.value instanceof Map)) {
+      const fix = 'write "NAME:" with its keys indented below it';
+      return report.mistake(unnamed, { problem: `this is not a ${kind}`, fix }) ?? [];
+    }
+    const checked = parseName(name);
+    if (checked instanceof Refusal) report.mistake(unnamed, checked);
+    return {
+      name,
+      node: { ...node, at: `${parent.at}.${checked instanceof Refusal ? '?' : name}` },
+    };
+  });
 }

@@ -1,7 +1,7 @@
 // One tunnel from environment variables. They become the tree that a file would give, so the same
 // readers check both.
+import { nearest } from '../diagnostic.js';
 import type { Diagnostic, Report } from '../diagnostic.js';
-import { nearest } from '../spelling.js';
 import type { Environment } from '../values/secret.js';
 import type { Node } from './tree.js';
 

@@ -1,17 +1,16 @@
 // A producer on a C library: one call into its addon for each batch.
 import type { SessionParams } from '../../ocf/algorithms.js';
-import type { Batch } from '../../ocf/batch.js';
 import type { Framework } from '../../ocf/framework.js';
 import { Layout } from '../../ocf/layout.js';
 import { stateOf } from '../../ocf/producer.js';
-import type { Cost, Producer } from '../../ocf/producer.js';
+import type { Batch, Cost, Producer } from '../../ocf/producer.js';
 import type { Request, Status } from '../../ocf/request.js';
 import { measureCost } from '../measure.js';
 import { loadAddon } from '../native/load.js';
 import { cipherName, digestName } from '../openssl-names.js';
 import { perform } from '../software/operations.js';
+import { DESCRIPTOR_INTS, hasSucceeded, readStatus, writeDescriptor } from './addon.js';
 import type { BatchAddon, SessionTable } from './addon.js';
-import { DESCRIPTOR_INTS, hasSucceeded, readStatus, writeDescriptor } from './descriptors.js';
 
 const MAX_REQUESTS_PER_CALL = 256;
 /** Enough to fill the lanes of a multi-buffer library. */

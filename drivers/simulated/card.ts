@@ -2,11 +2,10 @@
 // one engine that takes requests from a ring in turn, and a fixed delay before each answer is seen.
 import { ALL_ALGORITHMS } from '../../ocf/algorithms.js';
 import type { SessionParams } from '../../ocf/algorithms.js';
-import type { Batch } from '../../ocf/batch.js';
 import type { Framework } from '../../ocf/framework.js';
 import { Layout } from '../../ocf/layout.js';
 import { stateOf } from '../../ocf/producer.js';
-import type { Cost, Producer } from '../../ocf/producer.js';
+import type { Batch, Cost, Producer } from '../../ocf/producer.js';
 import type { ProducerId } from '../../ocf/registry.js';
 import type { Request } from '../../ocf/request.js';
 import { perform } from '../software/operations.js';

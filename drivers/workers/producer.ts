@@ -1,9 +1,8 @@
 // Other cores as an accelerator. A thread starts when work first needs it, and ends when idle.
 import { availableParallelism } from 'node:os';
 import type { SessionParams } from '../../ocf/algorithms.js';
-import type { Batch } from '../../ocf/batch.js';
 import type { Framework } from '../../ocf/framework.js';
-import type { Producer } from '../../ocf/producer.js';
+import type { Batch, Producer } from '../../ocf/producer.js';
 import type { ProducerId } from '../../ocf/registry.js';
 import type { Request } from '../../ocf/request.js';
 import { OPENSSL_ALGORITHMS } from '../openssl/producer.js';

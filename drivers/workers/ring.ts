@@ -1,6 +1,6 @@
 // What the calling thread and one worker share. Packets stay where they are; only ranges cross.
 import type { SessionParams } from '../../ocf/algorithms.js';
-import { DESCRIPTOR_INTS } from '../batch/descriptors.js';
+import { DESCRIPTOR_INTS } from '../batch/addon.js';
 import type { OpensslOptions } from '../openssl/producer.js';
 
 export const RING_ENTRIES = 1024;

@@ -5,7 +5,7 @@ import { Framework } from '../../ocf/framework.js';
 import { wipeKeys } from '../../ocf/params.js';
 import { Request } from '../../ocf/request.js';
 import type { Session } from '../../ocf/session.js';
-import { readDescriptor, writeStatus } from '../batch/descriptors.js';
+import { readDescriptor, writeStatus } from '../batch/addon.js';
 import { attachDrivers } from '../index.js';
 import { Cursor, entryAt } from './ring.js';
 import type { Order, Ring, ThreadData } from './ring.js';

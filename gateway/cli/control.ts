@@ -1,9 +1,18 @@
-// The commands that concern one tunnel of a running gateway.
+// The commands that ask a running gateway to act: `reload`, `rekey`, `restart` and `wait`.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { ask, NotRunning } from '../daemon/control/client.js';
 import { findLockHolder } from '../daemon/control/lock.js';
+import { describeChanges, describeRestartKeys } from '../daemon/reload.js';
 import { Failure } from '../failure.js';
+import { printable } from '../printable.js';
+
+export async function reload(options: { socket: string }): Promise<void> {
+  const { changes, warnings, restartKeys } = await ask(options.socket, { command: 'reload' });
+  for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
+  console.log(`reloaded: ${describeChanges(changes)}`);
+  if (restartKeys.length > 0) throw new Failure(describeRestartKeys(restartKeys));
+}
 
 const DEFAULT_TIMEOUT_MS = 60_000;
 const POLL_MS = 100;

@@ -1,8 +1,7 @@
 import { balance, cards } from '../ocf/bench/cards.js';
 import { contention } from '../ocf/bench/contention.js';
 import { formatTable } from '../ocf/bench/experiment.js';
-import type { Experiment, Table } from '../ocf/bench/experiment.js';
-import type { EXPERIMENT_NAMES } from '../ocf/bench/names.js';
+import type { Experiment, EXPERIMENT_NAMES, Table } from '../ocf/bench/experiment.js';
 import { rsa } from '../ocf/bench/rsa.js';
 import { auto, overhead, throughput } from '../ocf/bench/throughput.js';
 

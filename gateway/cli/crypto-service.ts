@@ -1,5 +1,5 @@
 import { CryptoClient } from '../ocf/service/client.js';
-import { runService } from '../ocf/service/run.js';
+import { runService } from '../ocf/service/server.js';
 
 interface ServeOptions {
   socket: string;

@@ -7,8 +7,8 @@ import { MAX_REPLAY_WINDOW } from '../../ipsec/datapath/replay-window.js';
 import { findLockHolder } from '../daemon/control/lock.js';
 import { tuneForGateway } from '../daemon/v8-settings.js';
 import { messageOf } from '../failure.js';
-import { EXPERIMENT_NAMES } from '../ocf/bench/names.js';
-import { DEFAULT_SERVICE_SOCKET } from '../ocf/service/limits.js';
+import { EXPERIMENT_NAMES } from '../ocf/bench/experiment.js';
+import { DEFAULT_SERVICE_SOCKET } from '../ocf/service/info.js';
 import { printableLines } from '../printable.js';
 import { VERSION } from '../version.js';
 import { watchStandardOutput } from './output.js';
@@ -148,7 +148,7 @@ program
   .command('reload')
   .description('read the configuration, secrets and certificates again, and apply what changed')
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
-  .action(lazily(async () => (await import('./reload.js')).reload));
+  .action(lazily(async () => (await import('./control.js')).reload));
 
 program
   .command('rekey')

@@ -5,8 +5,7 @@ import { descriptorChunks, fileChunks } from '../tools/pcap/source.js';
 import type { Chunks } from '../tools/pcap/source.js';
 import { checkNotOverwritten } from '../tools/pcap/writer.js';
 import { replay } from '../tools/replay/index.js';
-import { JsonPrinter, TextPrinter } from '../tools/replay/print.js';
-import { Progress } from '../tools/replay/progress.js';
+import { JsonPrinter, Progress, TextPrinter } from '../tools/replay/print.js';
 
 export interface ReplayFlags {
   sa: string[];

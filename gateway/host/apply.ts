@@ -1,7 +1,6 @@
 // Moves the host from whatever an earlier plan left, even half of one, to a new plan or to none.
 import { FAMILIES } from '../../ipsec/spd/ranges.js';
 import { deviceCommands, refuseForeignDevices, removalCommands } from './devices.js';
-import { HostError } from './error.js';
 import { readLinks } from './facts.js';
 import { guardCommands, LABEL_PREFIX } from './nftables/guard.js';
 import type { Statement } from './nftables/guard.js';
@@ -9,6 +8,7 @@ import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { ipBatch, nft, nftBatch, run } from './programs.js';
 import { replaceRouting } from './routing/generations.js';
+import { HostError } from './setup.js';
 import { enableSysctl, FORWARDING, readSysctl } from './sysctl.js';
 
 /** A guard that the kernel has been seen to hold. */

@@ -1,9 +1,8 @@
 // The TUN devices. They are persistent, so that their routes outlive the process.
 import { canonicalAddress, familyOf, isAddress } from '../../ipsec/ip/address.js';
-import { HostError } from './error.js';
 import { globalAddresses } from './facts.js';
 import type { Link } from './facts.js';
-import { POLICY_GROUP, POLICY_INTERFACE_ID, ROUTED_GROUP } from './setup.js';
+import { HostError, POLICY_GROUP, POLICY_INTERFACE_ID, ROUTED_GROUP } from './setup.js';
 import type { HostInterface, HostSetup } from './setup.js';
 
 /** Below this the kernel takes IPv6 off a device, routes and all (RFC 8200 §5). */

@@ -6,7 +6,6 @@ import { covers, FAMILIES, overlaps } from '../../ipsec/spd/ranges.js';
 import { formatSelector, prefixSelector } from '../../ipsec/spd/selector.js';
 import { listGuards } from './apply.js';
 import { refuseForeignDevices } from './devices.js';
-import { HostError } from './error.js';
 import { readLinks } from './facts.js';
 import { bypassedNameServers, listFlows } from './flows.js';
 import type { Flow } from './flows.js';
@@ -14,6 +13,7 @@ import { isRouteBased, servesOtherHosts } from './plan.js';
 import { checkVersion } from './programs.js';
 import { describeOldKernel } from './requirements.js';
 import { isRoutable } from './routing/routing.js';
+import { HostError } from './setup.js';
 import type { HostAddress, HostFacts, HostSetup } from './setup.js';
 import { canWriteSysctl, FORWARDING, readSysctl, sysctlName } from './sysctl.js';
 

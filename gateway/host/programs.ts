@@ -2,8 +2,8 @@
 import { execFile } from 'node:child_process';
 import type { ExecFileException } from 'node:child_process';
 import type { Family } from '../../ipsec/ip/address.js';
-import { HostError } from './error.js';
 import { describeOldTool, missingKernelOption } from './requirements.js';
+import { HostError } from './setup.js';
 
 const PACKAGES = {
   ip: 'iproute2',

@@ -7,9 +7,9 @@ export { Request } from '../../ocf/request.js';
 export { CryptoClient } from './service/client.js';
 
 export type { AlgorithmName, SessionParams } from '../../ocf/algorithms.js';
-export type { Batch } from '../../ocf/batch.js';
+export type { Batch } from '../../ocf/producer.js';
 export type { KeyKind, KeyOperation, KeyResult } from '../../ocf/keys/operations.js';
-export type { KeyProducer } from '../../ocf/keys/producer.js';
+export type { KeyProducer } from '../../ocf/keys/operations.js';
 export type { Producer } from '../../ocf/producer.js';
 export type { CryptoSession, CryptResult, Message } from '../../ocf/promises.js';
 export type { Session } from '../../ocf/session.js';

@@ -1,6 +1,6 @@
 // The producers of a gateway as an operator sees them: attached, detached, or absent with a reason.
+import { needForSoftware } from '../../config/crypto.js';
 import type { CryptoConfig, TunnelConfig } from '../../config/model.js';
-import { needForSoftware } from '../../config/software-need.js';
 import { attachDrivers, DRIVER_NAMES } from '../../drivers/index.js';
 import type { AttachReport, DriverOptions } from '../../drivers/index.js';
 import { Framework } from '../../ocf/framework.js';

@@ -1,8 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { changeBetween } from '../../config/compare.js';
-import type { Change } from '../../config/compare.js';
-import { isManual } from '../../config/model.js';
-import type { TunnelConfig } from '../../config/model.js';
+import { changeBetween, isManual } from '../../config/model.js';
+import type { Change, TunnelConfig } from '../../config/model.js';
 import { mapInSteps } from '../../config/steps.js';
 import type { Steps } from '../../config/steps.js';
 import type { InstalledChild, KeyingEvents, Policy } from '../../ipsec/keying.js';

@@ -8,9 +8,16 @@ import { Protocol } from '../ip/protocols.js';
 import { Scratch } from '../packet.js';
 import type { Packet } from '../packet.js';
 import type { Sa } from '../sad/sa.js';
-import { admitSequence, authenticate, saveReceivedIcv } from './authenticate.js';
 import { ESP_HEADER_BYTES, ESP_TRAILER_BYTES } from './mtu.js';
-import { cryptoVerdict, resume, retriedAfterMigration, submit } from './pipeline.js';
+import {
+  admitSequence,
+  authenticate,
+  cryptoVerdict,
+  resume,
+  retriedAfterMigration,
+  saveReceivedIcv,
+  submit,
+} from './pipeline.js';
 import type { PacketRequest } from './pipeline.js';
 
 const ESN_BYTES = 4;

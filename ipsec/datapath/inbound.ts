@@ -2,8 +2,13 @@
 //
 //   unwrap → [ OCF ] → processDone → review → the next header, or deliver
 import type { DropReason, Verdict } from '../drops.js';
-import { inheritEcn } from '../ip/ecn.js';
-import { finishHeader, movePayloadStart, parseIp, UDP_HEADER_BYTES } from '../ip/header.js';
+import {
+  finishHeader,
+  inheritEcn,
+  movePayloadStart,
+  parseIp,
+  UDP_HEADER_BYTES,
+} from '../ip/header.js';
 import { Protocol } from '../ip/protocols.js';
 import { Reassembler } from '../ip/reassembly.js';
 import type { Packet } from '../packet.js';

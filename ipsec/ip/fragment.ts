@@ -4,12 +4,13 @@ import type { Packet, PacketPool } from '../packet.js';
 import type { Random } from '../random.js';
 import {
   finishHeader,
+  forEachIpv4Option,
   FRAGMENT_HEADER_BYTES,
   FRAGMENT_OFFSET_MASK,
   MORE_FRAGMENTS,
+  NO_OPERATION,
   parseIp,
 } from './header.js';
-import { forEachIpv4Option, NO_OPERATION } from './options.js';
 import { Protocol } from './protocols.js';
 
 const OPTION_IS_COPIED = 0x80;

@@ -2,7 +2,7 @@
 import type { Verdict } from '../drops.js';
 import type { Packet } from '../packet.js';
 import { bytesToAddress } from './address.js';
-import { checksumOf, sumWords } from './checksum.js';
+import { adjustChecksum, checksumOf, sumWords } from './checksum.js';
 import { Protocol } from './protocols.js';
 
 export const IPV4_HEADER_BYTES = 20;
@@ -127,4 +127,50 @@ export function destinationAddress({ bytes, start, family }: Packet): string {
   return bytesToAddress(
     family === 4 ? bytes.subarray(start + 16, start + 20) : bytes.subarray(start + 24, start + 40),
   );
+}
+
+// IPv4 options (RFC 791 §3.1), as fragmentation and AH walk them.
+
+const END_OF_LIST = 0;
+export const NO_OPERATION = 1;
+
+/** Visits each option that has a length. Returns false if the list is malformed. */
+export function forEachIpv4Option(
+  packet: Packet,
+  visit: (packet: Packet, at: number, length: number) => void,
+): boolean {
+  const { bytes, start } = packet;
+  const end = start + packet.headerBytes;
+  let at = start + IPV4_HEADER_BYTES;
+  while (at < end && bytes[at] !== END_OF_LIST) {
+    if (bytes[at] === NO_OPERATION) {
+      at += 1;
+      continue;
+    }
+    const length = at + 1 < end ? bytes[at + 1] : 0;
+    if (length < 2 || at + length > end) return false;
+    visit(packet, at, length);
+    at += length;
+  }
+  return true;
+}
+
+export const ECN_MASK = 0b11;
+export const Ecn = { NotCapable: 0b00, Capable1: 0b01, Capable0: 0b10, Congestion: 0b11 } as const;
+
+/** Carries the outer header's ECN mark over to the parsed inner packet (RFC 6040 §4.2). */
+export function inheritEcn(packet: Packet, outerTrafficClass: number): Verdict {
+  const outer = outerTrafficClass & ECN_MASK;
+  const inner = packet.trafficClass & ECN_MASK;
+  if (outer === Ecn.NotCapable || outer === Ecn.Capable0) return 'pass';
+  if (inner === Ecn.NotCapable) return outer === Ecn.Congestion ? 'ecn_congestion' : 'pass';
+  if (inner === outer || inner === Ecn.Congestion) return 'pass';
+
+  const { view, start } = packet;
+  const before = view.getUint16(start);
+  const after = before ^ ((inner ^ outer) << (packet.family === 4 ? 0 : 4));
+  view.setUint16(start, after);
+  if (packet.family === 4) adjustChecksum(view, start + 10, before, after);
+  packet.trafficClass ^= inner ^ outer;
+  return 'pass';
 }

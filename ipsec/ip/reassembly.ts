@@ -1,10 +1,11 @@
 // Putting fragments together (RFC 791 §3.2, RFC 8200 §4.5). A slow path: it allocates, within limits.
 import type { DropReason, Verdict } from '../drops.js';
 import type { Packet, PacketPool } from '../packet.js';
-import { countLeading } from '../spd/binary-search.js';
-import { Ecn, ECN_MASK } from './ecn.js';
+import { countLeading } from '../spd/selector-index.js';
 import {
   destinationAddress,
+  Ecn,
+  ECN_MASK,
   extensionHeaderBytes,
   finishHeader,
   FRAGMENT_HEADER_BYTES,

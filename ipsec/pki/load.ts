@@ -1,9 +1,17 @@
 // From the contents of a tunnel's four kinds of file to its credentials.
-import { createHash } from 'node:crypto';
+import { createHash, createPrivateKey, createPublicKey } from 'node:crypto';
+import type { KeyObject } from 'node:crypto';
 import type { PrivateKey } from '../../ocf/keys/operations.js';
+import { parseTokenUri } from '../../ocf/keys/token-uri.js';
 import type { KeyType } from './algorithms.js';
 import { signingOf } from './auth-payload.js';
-import { isSelfIssued, KeyUsage, parseCertificate, vouchesFor } from './certificate.js';
+import {
+  describeCertificate,
+  isSelfIssued,
+  KeyUsage,
+  parseCertificate,
+  vouchesFor,
+} from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { CertificateCredentials } from './credentials.js';
 import { parseCrl } from './crl.js';
@@ -11,7 +19,6 @@ import type { Crl } from './crl.js';
 import { ACCEPTED_KEYS } from './path-checks.js';
 import { MAX_PATH_LENGTH } from './path.js';
 import { derIn } from './pem.js';
-import { readPrivateKey } from './private-key.js';
 import { isSignedBy } from './signed.js';
 import { expiryOf, TrustStore } from './trust-store.js';
 import { recheckCertificates, verifyClaim } from './verify.js';
@@ -183,4 +190,44 @@ function blaming<Value>(field: Field, index: number, read: () => Value): Value {
 
 function sha256(data: Uint8Array | string): string {
   return createHash('sha256').update(data).digest('hex');
+}
+
+const ENCODINGS = [
+  { format: 'pem' },
+  { format: 'der', type: 'pkcs8' },
+  { format: 'der', type: 'pkcs1' },
+  { format: 'der', type: 'sec1' },
+] as const;
+
+export function isTokenUri(file: Uint8Array): boolean {
+  return String.fromCharCode(...file.subarray(0, 7)) === 'pkcs11:';
+}
+
+/** Throws a clause that quotes nothing of the file. A key on a token cannot be compared here. */
+function readPrivateKey(file: Uint8Array, certificate: Certificate): PrivateKey {
+  const bytes = Buffer.from(file.buffer, file.byteOffset, file.length);
+  if (isTokenUri(file)) {
+    const uri = bytes.toString().trim();
+    parseTokenUri(uri);
+    return { uri };
+  }
+  const key = decodeKey(bytes);
+  const expected = createPublicKey({ key: certificate.publicKey, format: 'der', type: 'spki' });
+  const isSameType = key.asymmetricKeyType === expected.asymmetricKeyType;
+  if (!isSameType || !createPublicKey(key).equals(expected)) {
+    throw new Error(`it does not belong to ${describeCertificate(certificate)}`);
+  }
+  return { pkcs8: key.export({ format: 'der', type: 'pkcs8' }) };
+}
+
+function decodeKey(key: Buffer): KeyObject {
+  let isEncrypted = key.includes('ENCRYPTED');
+  for (const encoding of ENCODINGS) {
+    try {
+      return createPrivateKey({ key, ...encoding });
+    } catch (error) {
+      isEncrypted ||= (error as NodeJS.ErrnoException).code === 'ERR_MISSING_PASSPHRASE';
+    }
+  }
+  throw new Error(isEncrypted ? 'it is encrypted' : 'it is not a private key in PEM or DER');
 }

@@ -5,7 +5,6 @@ import type { Random } from '../random.js';
 import type { Spd } from '../spd/spd.js';
 import { Child } from './child.js';
 import type { Pipelines } from './child.js';
-import { Cpis } from './cpis.js';
 import type { Limit } from './lifetime.js';
 import { Nesting } from './nesting.js';
 import type { Sa } from './sa.js';
@@ -165,4 +164,33 @@ function wireHeaderKey(remote: string, protocol: number, spi: number): string {
 
 function wireHeaderKeyOf({ path, outermost }: Child): string {
   return wireHeaderKey(path.remote, outermost.protocol, outermost.spi);
+}
+
+// The CPIs that we offer. We need no CPI to be unique, but a peer may: Linux finds an IPComp SA by
+// its destination and CPI, and refuses a second one (RFC 3173 §4.1).
+
+/** The range for negotiation (RFC 3173 §3.3). */
+const FIRST_CPI = 256;
+const CPI_COUNT = 61440 - FIRST_CPI;
+
+class Cpis {
+  readonly installed = new Set<number>();
+  readonly #random: Random;
+  #index: number | undefined;
+
+  constructor(random: Random) {
+    this.#random = random;
+  }
+
+  /**
+   * In turn, so that none repeats while it is being negotiated. The first is random, since a peer
+   * may still hold those from before our restart.
+   */
+  next(): number {
+    this.#index ??= this.#random.nextWord() >>> 0;
+    do {
+      this.#index = (this.#index + 1) % CPI_COUNT;
+    } while (this.installed.has(FIRST_CPI + this.#index) && this.installed.size < CPI_COUNT);
+    return FIRST_CPI + this.#index;
+  }
 }

@@ -3,7 +3,6 @@
 // A set of selectors is a bigint with one bit for each. A search in each of the four bounds gives
 // those that are within that bound, and the answer is what the four sets have in common.
 import type { Family } from '../ip/address.js';
-import { countLeading } from './binary-search.js';
 import { ANY_PROTOCOL, contains, intersect } from './selector.js';
 import type { Selector } from './selector.js';
 
@@ -149,4 +148,18 @@ function hasOneMember(set: bigint): boolean {
 
 function keyOf({ family, protocol, first, last, firstPort, lastPort }: Selector): string {
   return `${family} ${protocol} ${first.toString(16)} ${last.toString(16)} ${firstPort} ${lastPort}`;
+}
+
+/** How many items pass the test, where all that do come first. */
+export function countLeading<Item>(
+  items: readonly Item[],
+  passes: (item: Item) => boolean,
+): number {
+  let low = 0;
+  for (let high = items.length; low < high;) {
+    const middle = (low + high) >>> 1;
+    if (passes(items[middle])) low = middle + 1;
+    else high = middle;
+  }
+  return low;
 }

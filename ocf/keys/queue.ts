@@ -3,8 +3,14 @@
 import { wipeBytesIn } from '../key-bytes.js';
 import { checkedCopyOf, sizeOf } from './checks.js';
 import { KEY_KINDS } from './operations.js';
-import type { KeyKind, KeyOperation, KeyOutcome } from './operations.js';
-import type { KeyAnswer, KeyProducer, KeyRequest } from './producer.js';
+import type {
+  KeyAnswer,
+  KeyKind,
+  KeyOperation,
+  KeyOutcome,
+  KeyProducer,
+  KeyRequest,
+} from './operations.js';
 
 const MAX_REQUESTS = 8192;
 const MAX_BYTES = 32 * 2 ** 20;

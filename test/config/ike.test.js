@@ -1,5 +1,5 @@
 import t from 'tap';
-import { changeBetween } from '#config/compare.js';
+import { changeBetween } from '#config/model.js';
 import { formatTransform } from '#ipsec/ike/message/transforms.js';
 import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
 import { describeIdentity } from '#ipsec/pki/identity.js';

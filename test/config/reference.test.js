@@ -3,11 +3,11 @@ import { readFileSync } from 'node:fs';
 import Ajv from 'ajv';
 import t from 'tap';
 import { parse } from 'yaml';
-import { changeBetween } from '#config/compare.js';
 import { jsonSchema } from '#config/json-schema.js';
+import { changeBetween } from '#config/model.js';
 import { Pki } from '../support/certificates.js';
 import { docExamples } from '../support/doc-examples.js';
-import { AUTH_KEY, IN_KEY, OUT_KEY, PSK, ikeGateway, ikeTunnel, workspace } from './files.js';
+import { AUTH_KEY, ikeGateway, ikeTunnel, IN_KEY, OUT_KEY, PSK, workspace } from './files.js';
 
 const { directory, load, onlyMistake, warnings, write } = workspace(t);
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');

@@ -1,7 +1,7 @@
 // node key-holder.js ADDON SESSION: uses a key from its standard input, and then frees the session.
 // After each step it prints a line, and waits for a byte.
 import { readSync, writeSync } from 'node:fs';
-import { DESCRIPTOR_INTS, readStatus } from '#drivers/batch/descriptors.js';
+import { DESCRIPTOR_INTS, readStatus } from '#drivers/batch/addon.js';
 import { loadAddon } from '#drivers/native/load.js';
 
 const addon = loadAddon(process.argv[2]);

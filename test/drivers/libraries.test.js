@@ -6,7 +6,7 @@ import { cpSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import t from 'tap';
-import { DESCRIPTOR_INTS, readStatus, writeDescriptor } from '#drivers/batch/descriptors.js';
+import { DESCRIPTOR_INTS, readStatus, writeDescriptor } from '#drivers/batch/addon.js';
 import { nodeHeaders } from '../../scripts/build-native.js';
 import { layOut } from './harness.js';
 import { aeadCases, hmacCases } from './reference.js';

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import t from 'tap';
-import { DESCRIPTOR_INTS, readStatus } from '#drivers/batch/descriptors.js';
+import { DESCRIPTOR_INTS, readStatus } from '#drivers/batch/addon.js';
 import { loadAddon } from '#drivers/native/load.js';
 import fc from '../support/fast-check.js';
 

@@ -1,6 +1,5 @@
 import { serveKeyOperations } from '../../key-threads.js';
-import { KeyCache } from './key-cache.js';
-import { performKeyOperation } from './perform.js';
+import { KeyCache, performKeyOperation } from './perform.js';
 import { withSelfTest } from './self-test.js';
 
 const keys = new KeyCache();

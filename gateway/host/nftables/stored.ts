@@ -2,10 +2,10 @@
 import { canonicalAddress, numberToAddress } from '../../../ipsec/ip/address.js';
 import { formatSelector } from '../../../ipsec/spd/selector.js';
 import { listGuards, listLabels } from '../apply.js';
-import { HostError } from '../error.js';
 import { groupBy, listFlows } from '../flows.js';
 import { guardTable } from '../plan.js';
 import { listNftSet, nft } from '../programs.js';
+import { HostError } from '../setup.js';
 import type { DeviceRange, HostSetup, KnownPeer } from '../setup.js';
 import { readPeerSets, storedPeer, UNKNOWN_OWNER } from './learned-peers.js';
 import { readMemory } from './learned-prefixes.js';

@@ -1,8 +1,8 @@
 // Rules and routes live in one of two banks. A new plan is built in the idle bank behind a closed
 // gate, a rule that jumps over the whole bank, so that no packet ever meets half a plan.
 import type { Family } from '../../../ipsec/ip/address.js';
-import { HostError } from '../error.js';
 import { ipBatch, ipList } from '../programs.js';
+import { HostError } from '../setup.js';
 import type { Block, Rule } from './rules.js';
 
 export interface Bank {

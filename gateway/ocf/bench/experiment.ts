@@ -1,3 +1,16 @@
+// What the experiments of `crypto bench` share: their names, and their tables of results.
+
+/** Apart from the experiments, so that the command line can check a name without loading them. */
+export const EXPERIMENT_NAMES = [
+  'overhead',
+  'throughput',
+  'auto',
+  'rsa',
+  'contention',
+  'cards',
+  'balance',
+] as const;
+
 /** The result of one experiment. */
 export interface Table {
   readonly name: string;

@@ -1,9 +1,9 @@
 // The paper's figure 1, and what the framework costs.
 import { BatchProducer } from '../../../drivers/batch/producer.js';
 import { sampleRequests } from '../../../drivers/measure.js';
-import { ReusableBatch } from '../../../ocf/batch.js';
 import type { Binding } from '../../../ocf/binding.js';
 import type { Framework } from '../../../ocf/framework.js';
+import { ReusableBatch } from '../../../ocf/producer.js';
 import type { Request, Status } from '../../../ocf/request.js';
 import { measureRow } from './experiment.js';
 import type { Table } from './experiment.js';

@@ -8,11 +8,9 @@ import { isOnToken } from '../../../ocf/keys/queue.js';
 import { CryptoError, invalid, keyOperation, openSession } from '../../../ocf/promises.js';
 import type { CryptoSession } from '../../../ocf/promises.js';
 import { decodeFields, decodeNumber, encodeFields, encodeNumber } from './fields.js';
-import { Call } from './frames.js';
-import { count } from './info.js';
+import { Call, decodeMessage, encodeResult } from './frames.js';
+import { count, LIMITS } from './info.js';
 import type { Counters, ServiceInfo } from './info.js';
-import { LIMITS } from './limits.js';
-import { decodeMessage, encodeResult } from './messages.js';
 
 const MAX_MAC_KEY_BYTES = 1024;
 

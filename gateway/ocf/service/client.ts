@@ -8,11 +8,18 @@ import { CryptoError, invalid } from '../../../ocf/promises.js';
 import type { CryptoSession } from '../../../ocf/promises.js';
 import { SOCKET_ADDRESS_BYTES } from '../../daemon/control/protocol.js';
 import { decodeFields, decodeNumber, encodeFields, encodeNumber } from './fields.js';
-import { Call, encodeFrame, FrameReader, STATUSES, writeFrame } from './frames.js';
+import {
+  Call,
+  decodeResult,
+  encodeFrame,
+  encodeMessage,
+  FrameReader,
+  STATUSES,
+  writeFrame,
+} from './frames.js';
 import type { Frame } from './frames.js';
+import { DEFAULT_SERVICE_SOCKET } from './info.js';
 import type { ServiceInfo } from './info.js';
-import { DEFAULT_SERVICE_SOCKET } from './limits.js';
-import { decodeResult, encodeMessage } from './messages.js';
 
 const MAX_UNSENT_BYTES = 64 * 2 ** 20;
 const MAX_ID = 2 ** 32 - 1;

@@ -6,8 +6,7 @@ import { Calls } from './calls.js';
 import type { Shared } from './calls.js';
 import { Call, encodeFrame, FrameReader, STATUSES, writeFrame } from './frames.js';
 import type { Frame } from './frames.js';
-import { count } from './info.js';
-import { LIMITS } from './limits.js';
+import { count, LIMITS } from './info.js';
 
 const FAREWELL_TIMEOUT_MS = 1000;
 

@@ -3,7 +3,7 @@ import { readdirSync } from 'node:fs';
 import { constants, setPriority } from 'node:os';
 import { messageOf } from '../../failure.js';
 import type { StartReport } from './hosted.js';
-import { runService } from './run.js';
+import { runService } from './server.js';
 import type { ServiceSettings } from './server.js';
 
 /** Packets come first. Each thread has a priority of its own, which later ones inherit. */

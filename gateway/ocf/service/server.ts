@@ -9,8 +9,7 @@ import { Failure, messageOf } from '../../failure.js';
 import { listenOnSocketFile } from '../../socket-file.js';
 import type { Shared } from './calls.js';
 import { Connection, encodeError, sendAway } from './connection.js';
-import { newCounters } from './info.js';
-import { LIMITS } from './limits.js';
+import { LIMITS, newCounters } from './info.js';
 
 /** For the owner and the group. */
 const SOCKET_MODE = 0o660;
@@ -89,4 +88,21 @@ function newFramework(settings: ServiceSettings): Framework {
     'no hardware producer is attached. To serve all the same, give --allow-software, or set ' +
       '"crypto.service.allow_software".',
   );
+}
+
+/** Gives this process to the service, until a signal asks it to stop. */
+export async function runService(
+  settings: ServiceSettings,
+  onListening: (producers: string[]) => void,
+): Promise<void> {
+  // Left alone, this signal would open Node's debugger, and with it the keys, to every local user.
+  process.on('SIGUSR1', () => undefined);
+  const stopRequested = new Promise((resolve) =>
+    process.on('SIGTERM', resolve).on('SIGINT', resolve),
+  );
+  const service = new CryptoService(settings);
+  await service.listen();
+  onListening(service.producers);
+  await stopRequested;
+  service.close();
 }

@@ -1,4 +1,5 @@
 // Follows a packet that is never sent: the kernel's route, source NAT, the SPD, and the SAD.
+import { Protocol } from '../../../ipsec/ip/protocols.js';
 import type { Policy } from '../../../ipsec/keying.js';
 import type { Child } from '../../../ipsec/sad/child.js';
 import { Flow } from '../../../ipsec/spd/flow.js';
@@ -7,10 +8,10 @@ import type { Selector } from '../../../ipsec/spd/selector.js';
 import { formatSpi } from '../../daemon/status.js';
 import type { Gateway } from '../../gateway.js';
 import { readHostFacts } from '../../host/facts.js';
+import { ipList } from '../../host/programs.js';
 import { POLICY_INTERFACE_ID } from '../../host/setup.js';
 import type { HostFacts } from '../../host/setup.js';
 import { leadingPolicies } from '../../tunnels/needs.js';
-import { kernelRoute } from './kernel-route.js';
 import { findClaim, translates } from './policy-match.js';
 import type { Claim } from './policy-match.js';
 import { checkQuestion, endsOf, reversed } from './question.js';
@@ -156,4 +157,39 @@ function dependsOnMore({ config, tunnels }: Gateway, question: Question): boolea
     policy.remote.some((each) => test(each, remote));
   const first = policies.find((policy) => meets(policy, intersect));
   return first !== undefined && !meets(first, contains);
+}
+
+// The way that the kernel would send a packet, by its live rules and routes.
+
+const LOOPBACK = 'lo';
+const WITH_PORTS: readonly number[] = [Protocol.Tcp, Protocol.Udp];
+/** The kernel takes no other protocol in a lookup. */
+const ASKABLE: readonly number[] = [...WITH_PORTS, Protocol.Icmp, Protocol.Icmpv6];
+
+export interface KernelRoute {
+  /** The source is an address of this host. */
+  readonly isOwn: boolean;
+  /** Absent if it has no route, or would not forward the packet. */
+  readonly device?: string;
+}
+
+/** A forwarded packet is taken to arrive on the interface that leads back to its source. */
+async function kernelRoute(question: Question): Promise<KernelRoute> {
+  const { source, destination, protocol = 0, sourcePort, destinationPort } = question;
+  const arrival = await deviceFor([source]);
+  if (arrival === undefined) return { isOwn: false };
+  const isOwn = arrival === LOOPBACK;
+  const words = [destination, 'from', source, ...(isOwn ? [] : ['iif', arrival])];
+  if (ASKABLE.includes(protocol)) words.push('ipproto', `${protocol}`);
+  if (WITH_PORTS.includes(protocol)) {
+    if (sourcePort) words.push('sport', `${sourcePort}`);
+    if (destinationPort) words.push('dport', `${destinationPort}`);
+  }
+  return { isOwn, device: await deviceFor(words) };
+}
+
+/** `ip` fails where there is no route. */
+async function deviceFor(words: readonly string[]): Promise<string | undefined> {
+  const routes = await ipList<{ dev?: string }>('route', 'get', ...words).catch(() => []);
+  return routes.at(0)?.dev;
 }

@@ -1,4 +1,4 @@
-// The list of packets and the summary, as text or as one JSON document.
+// What the command prints: packets and summary, as text or one JSON document, and its progress.
 import type { Writable } from 'node:stream';
 import { entriesOf } from './judge.js';
 import { counted, describeSa, VERDICT_REASONS } from './report.js';
@@ -80,5 +80,36 @@ export class JsonPrinter extends Printer {
   summary(report: ReplayReport): void {
     const list = this.#hasBegun ? '\n],' : '{"list":[],';
     this.text += `${this.#lists ? list : '{'}${JSON.stringify(report, null, 2).slice(1)}\n`;
+  }
+}
+
+const REDRAW_MS = 200;
+const CLEAR_LINE = '\r\x1b[K';
+
+/** One line on a terminal, redrawn as the capture is read. */
+export class Progress {
+  readonly #terminal: Writable;
+  readonly #totalBytes: number;
+  #bytes = 0;
+  #drawnMs = -Infinity;
+
+  /** `totalBytes` is 0 if it is not known. */
+  constructor(terminal: Writable, totalBytes: number) {
+    this.#terminal = terminal;
+    this.#totalBytes = totalBytes;
+  }
+
+  advance(bytes: number): void {
+    this.#bytes += bytes;
+    const nowMs = performance.now();
+    if (nowMs - this.#drawnMs < REDRAW_MS) return;
+    this.#drawnMs = nowMs;
+    const share =
+      this.#totalBytes > 0 ? ` (${Math.floor((100 * this.#bytes) / this.#totalBytes)}%)` : '';
+    this.#terminal.write(`${CLEAR_LINE}read ${(this.#bytes / 1e6).toFixed(1)} MB${share}`);
+  }
+
+  clear(): void {
+    this.#terminal.write(CLEAR_LINE);
   }
 }

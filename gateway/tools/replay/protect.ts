@@ -13,9 +13,9 @@ import type { Sa } from '../../../ipsec/sad/sa.js';
 import { bundlesOf } from './bundles.js';
 import type { Bundle } from './bundles.js';
 import type { Direction, Findings } from './direction.js';
+import { algorithmOf, Tally } from './outcome.js';
 import type { Outcome } from './outcome.js';
 import type { ReplayVerdict } from './report.js';
-import { algorithmOf, Tally } from './tally.js';
 
 /** A file has no MTU, so only IP's own limit applies. */
 const PATH_MTU = 0xffff;

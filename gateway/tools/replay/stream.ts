@@ -8,8 +8,8 @@ import { verifies } from './key-index.js';
 import type { KeyIndex } from './key-index.js';
 import { firstGuess, openSa } from './key-search.js';
 import type { Guess, KeySearch } from './key-search.js';
+import { algorithmOf, Tally } from './outcome.js';
 import type { SaName } from './report.js';
-import { algorithmOf, Tally } from './tally.js';
 
 /** What all streams of a replay share. */
 export interface StreamTools {

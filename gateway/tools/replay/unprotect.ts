@@ -1,11 +1,13 @@
 // The way in, by the rules of a trace: any SA that we have keys for comes off, and no policy applies.
 import type { SaEntry } from '../../../config/sa-files/entry.js';
+import { statedAhBytes } from '../../../ipsec/datapath/ah.js';
 import { Inbound } from '../../../ipsec/datapath/inbound.js';
 import type { InboundRules, Review } from '../../../ipsec/datapath/inbound.js';
 import { hasIpsecProtocol } from '../../../ipsec/datapath/locate.js';
+import { AH_FIXED_BYTES, ESP_HEADER_BYTES } from '../../../ipsec/datapath/mtu.js';
 import { Context } from '../../../ipsec/datapath/pipeline.js';
 import type { ContextOptions } from '../../../ipsec/datapath/pipeline.js';
-import { destinationAddress } from '../../../ipsec/ip/header.js';
+import { destinationAddress, finishHeader, movePayloadStart } from '../../../ipsec/ip/header.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import { Reassembler } from '../../../ipsec/ip/reassembly.js';
 import type { Packet } from '../../../ipsec/packet.js';
@@ -13,7 +15,6 @@ import type { Sa } from '../../../ipsec/sad/sa.js';
 import type { Direction, Findings } from './direction.js';
 import { KeyIndex } from './key-index.js';
 import { KeySearch } from './key-search.js';
-import { skipKeylessAh } from './keyless-ah.js';
 import type { Outcome } from './outcome.js';
 import { VERDICT_REASONS } from './report.js';
 import type { ReplayVerdict, UnknownSpi } from './report.js';
@@ -199,4 +200,20 @@ function mayHoldIpsec(fragment: Packet): boolean {
 /** In IPv6 the fragment header is the last one before the payload of ESP in UDP. */
 function fragmentIdOf({ view, start, family, payloadStart }: Packet): number {
   return family === 6 ? view.getUint32(payloadStart - 4) : view.getUint16(start + 4);
+}
+
+// Neither Wireshark nor tcpdump holds keys for AH, and AH hides nothing: the ESP under it can be read.
+
+/** Takes AH off unchecked if ESP with a key follows it, and says whether it did. */
+function skipKeylessAh(packet: Packet, index: KeyIndex): boolean {
+  const { bytes, view, payloadStart, protocol, end } = packet;
+  if (protocol !== Protocol.Ah || bytes[payloadStart] !== Protocol.Esp) return false;
+  const esp = payloadStart + statedAhBytes(packet);
+  if (esp < payloadStart + AH_FIXED_BYTES || esp + ESP_HEADER_BYTES > end) return false;
+  packet.spi = view.getInt32(esp);
+  if (index.candidates(packet, 'esp').length === 0) return false;
+  packet.protocol = Protocol.Esp;
+  movePayloadStart(packet, esp);
+  finishHeader(packet);
+  return true;
 }

@@ -1,7 +1,7 @@
 // Calls the crypto addons wildly, with every algorithm that OpenSSL has a name for.
 // It prints how often each outcome was seen.
 import { getCiphers, getCipherInfo, getHashes } from 'node:crypto';
-import { DESCRIPTOR_INTS, readStatus } from '#drivers/batch/descriptors.js';
+import { DESCRIPTOR_INTS, readStatus } from '#drivers/batch/addon.js';
 import { loadAddon } from '#drivers/native/load.js';
 import { below, callWildly, near, oneOf, view } from './wild.js';
 

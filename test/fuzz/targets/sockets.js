@@ -6,8 +6,13 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { ControlServer } from '#gateway/daemon/control/server.js';
 import { encodeFields, encodeNumber } from '#gateway/ocf/service/fields.js';
-import { Call, encodeFrame, FrameReader, STATUSES } from '#gateway/ocf/service/frames.js';
-import { encodeMessage } from '#gateway/ocf/service/messages.js';
+import {
+  Call,
+  encodeFrame,
+  encodeMessage,
+  FrameReader,
+  STATUSES,
+} from '#gateway/ocf/service/frames.js';
 import { CryptoService } from '#gateway/ocf/service/server.js';
 import { makeKey } from '../../support/certificates.js';
 import { joinParts, partsOf, pick, prefixed } from '../support/input.js';
