@@ -7,11 +7,11 @@ import { Ike } from '../ipsec/ike/ike.js';
 import type { Policy } from '../ipsec/keying.js';
 import type { Log } from './daemon/log.js';
 import { withHostProblem } from './daemon/status.js';
-import type { Status } from './daemon/status.js';
+import type { GatewayStatus } from './daemon/status.js';
 import { Interfaces } from './dataplane/interfaces.js';
 import { PacketPath } from './dataplane/packet-path.js';
 import type { StandingGuard } from './host/apply.js';
-import { HostKeeper } from './host/reconciler.js';
+import { HostReconciler } from './host/reconciler.js';
 import type { HostSetup } from './host/setup.js';
 import type { Producers } from './ocf/producers.js';
 import { sendIke } from './tunnels/ike-transport.js';
@@ -31,7 +31,7 @@ export class Gateway {
   readonly #path: PacketPath;
   readonly #ike: KeyManager;
   readonly #interfaces: Interfaces;
-  readonly #host: HostKeeper;
+  readonly #host: HostReconciler;
   readonly #context: TunnelContext;
   #leadingPolicies: readonly Policy[] = [];
   #timers: NodeJS.Timeout[] = [];
@@ -52,7 +52,7 @@ export class Gateway {
       log: (level, message, fields) => log[level](message, fields),
     });
     this.#interfaces = new Interfaces(this.#path.dataplane);
-    this.#host = new HostKeeper(log, (setup) => this.#interfaces.open(setup));
+    this.#host = new HostReconciler(log, (setup) => this.#interfaces.open(setup));
     this.#context = {
       keying: this.#path.engine,
       ike: this.#ike,
@@ -98,17 +98,17 @@ export class Gateway {
     return this.#path.producers;
   }
 
-  status(name?: string): Status {
+  status(name?: string): GatewayStatus {
     const tunnels = name === undefined ? this.tunnels.all : [this.tunnels.get(name)];
     return { tunnels: tunnels.map((tunnel) => this.statusOf(tunnel)), ...this.counters() };
   }
 
-  statusOf(tunnel: Tunnel): Status['tunnels'][number] {
+  statusOf(tunnel: Tunnel): GatewayStatus['tunnels'][number] {
     const status = withHostProblem(tunnel.status(), this.#host.problem);
-    return { ...status, ...this.#path.ledger.totalsOf(status.name) };
+    return { ...status, ...this.#path.tunnelCounters.totalsOf(status.name) };
   }
 
-  counters(): Omit<Status, 'tunnels'> {
+  counters(): Omit<GatewayStatus, 'tunnels'> {
     this.#path.dataplane.countKernelDrops();
     return { drops: this.#path.drops, ike_counters: this.#ike.counters };
   }
@@ -143,7 +143,7 @@ export class Gateway {
     this.running = true;
     this.#replaceLeadingPolicies(leadingPolicies(config));
     const changes = this.tunnels.adopt(members);
-    this.#path.ledger.forget(changes.removed);
+    this.#path.tunnelCounters.forget(changes.removed);
     return changes;
   }
 
@@ -173,7 +173,7 @@ export class Gateway {
   }
 
   #updateHost(onUpdated?: () => void): void {
-    this.#host.hurry(onUpdated);
+    this.#host.updateNow(onUpdated);
     this.#followHost();
   }
 

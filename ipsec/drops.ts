@@ -33,8 +33,11 @@ export const DROP_REASONS = {
 
 export type DropReason = keyof typeof DROP_REASONS;
 
-/** What a step on the packet path decides. The caller counts the drop. */
+/** What a check or an edit decides. With `pass` the caller goes on, and still owns the packet. */
 export type Verdict = 'pass' | DropReason;
+
+/** What became of a packet that was handed on. After `taken` the caller must not touch it. */
+export type Disposition = 'taken' | DropReason;
 
 export type DropCounters = Record<DropReason, number>;
 

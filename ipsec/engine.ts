@@ -4,8 +4,8 @@ import { InboundCheck } from './datapath/inbound-check.js';
 import { Inbound } from './datapath/inbound.js';
 import { Outbound } from './datapath/outbound.js';
 import type { Ports } from './datapath/outbound.js';
-import { Context } from './datapath/pipeline.js';
-import type { ContextOptions } from './datapath/pipeline.js';
+import { EngineContext } from './datapath/pipeline.js';
+import type { EngineContextOptions } from './datapath/pipeline.js';
 import { parseIp } from './ip/header.js';
 import type {
   ChildParams,
@@ -24,7 +24,7 @@ import type { Flow } from './spd/flow.js';
 import { Spd } from './spd/spd.js';
 import type { SpdEntry } from './spd/spd.js';
 
-export interface EngineOptions extends ContextOptions {
+export interface EngineOptions extends EngineContextOptions {
   ports: Ports;
   events: KeyingEvents;
   watcher?: ChildWatcher;
@@ -35,7 +35,7 @@ export interface EngineOptions extends ContextOptions {
  * happens when the framework is flushed, and ends at one of the ports or in a drop counter.
  */
 export class Engine implements Keying {
-  readonly #context: Context;
+  readonly #context: EngineContext;
   readonly #spd = new Spd();
   readonly #sad: Sad;
   readonly #inbound: Inbound;
@@ -45,7 +45,7 @@ export class Engine implements Keying {
 
   constructor(options: EngineOptions) {
     const { ports, events } = options;
-    this.#context = new Context(options);
+    this.#context = new EngineContext(options);
     this.#sad = new Sad(this.#spd, this.#context.random, events, options.watcher);
     this.#inbound = new Inbound(
       this.#context,
@@ -112,7 +112,7 @@ export class Engine implements Keying {
   removePolicy(policy: Policy): void {
     const entry = this.#spd.entryOf(policy);
     for (const child of entry.children) this.#sad.remove(child);
-    this.#outbound.waitingRoom.giveUp(entry);
+    this.#outbound.acquireQueue.giveUp(entry);
     this.#spd.remove(policy);
   }
 
@@ -136,7 +136,7 @@ export class Engine implements Keying {
 
   activate(child: InstalledChild): void {
     this.#sad.activate(own(child));
-    for (const packet of this.#outbound.waitingRoom.release(own(child).entry)) {
+    for (const packet of this.#outbound.acquireQueue.release(own(child).entry)) {
       this.#context.settle(packet, this.#outbound.route(packet));
     }
   }

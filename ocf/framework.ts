@@ -1,4 +1,4 @@
-// The way of a request: dispatch → its session's line → flush → a producer's queue → its batch →
+// The way of a request: dispatch → its session's queue → flush → a producer's queue → its batch →
 // done → callback. A framework and its sessions belong to one thread.
 import type { AlgorithmName, SessionParams } from './algorithms.js';
 import type {
@@ -42,7 +42,7 @@ export class Framework implements KeyDispatcher {
   readonly #registry: Registry;
   readonly #keys = new KeyQueue();
   /** Requests whose session has lost its producer. */
-  readonly #homeless = new ReusableBatch<Request>();
+  readonly #unbound = new ReusableBatch<Request>();
   /** Sessions with requests that are in no producer's queue yet. */
   readonly #due = new ReusableBatch<Session>();
   /** Sessions whose first request has finished. */
@@ -166,7 +166,7 @@ export class Framework implements KeyDispatcher {
   unregister(id: ProducerId, algorithms?: readonly AlgorithmName[]): void {
     this.#registry.unregister(id, algorithms);
     if (!algorithms) this.kunregister(id);
-    if (!this.#flushing) takeBack(this.#registry.byId(id), this.#homeless);
+    if (!this.#flushing) takeBack(this.#registry.byId(id), this.#unbound);
     this.#scheduleHandOver();
   }
 
@@ -238,8 +238,8 @@ export class Framework implements KeyDispatcher {
 
   /** For a retry, a refusal, or a request that needs staging. */
   #dispatchSingly(request: Request, session: Session): void {
-    // A producer that is called while the line is placed may add to it.
-    while (session.firstUnplaced !== undefined) this.#placeLine(session);
+    // A producer that is called while the queue is placed may add to it.
+    while (session.firstUnplaced !== undefined) this.#placeQueue(session);
     if (!session.append(request)) session.resume(request);
     else if (session.freed) return this.#finish(request, 'EINVAL');
     else if (this.#pending >= this.#queueLimit && !session.isHalf)
@@ -255,11 +255,11 @@ export class Framework implements KeyDispatcher {
     this.#scheduleHandOver();
   }
 
-  /** A line at a time, so that what its requests have in common is worked out once. */
-  #placeLine(session: Session): void {
+  /** A queue at a time, so that what its requests have in common is worked out once. */
+  #placeQueue(session: Session): void {
     let request = session.placement.startPlain(session.firstUnplaced);
     session.firstUnplaced = undefined;
-    // Placing may call a producer, and what that dispatches is not part of this line.
+    // Placing may call a producer, and what that dispatches is not part of this queue.
     const { last } = session;
     for (; request !== undefined; request = request === last ? undefined : request.next) {
       this.#place(request, session);
@@ -270,8 +270,8 @@ export class Framework implements KeyDispatcher {
     if (!admit(request, layout)) {
       this.#pending--;
       this.#finish(request, 'EINVAL');
-    } else if (placement.home.retired) {
-      this.#homeless.push(request);
+    } else if (placement.primary.retired) {
+      this.#unbound.push(request);
     } else {
       placement.start(request);
     }
@@ -282,12 +282,12 @@ export class Framework implements KeyDispatcher {
   }
 
   /** The first request of each session moves it, and gets `EAGAIN`. */
-  #rehouse(): void {
-    const queue = this.#homeless;
+  #migrateUnbound(): void {
+    const queue = this.#unbound;
     for (let index = 0; index < queue.length; index++) {
       const request = queue.at(index);
       const { placement } = request.session as Session;
-      if (placement.home.retired) {
+      if (placement.primary.retired) {
         this.#pending--;
         this.#finish(request, placement.move() ? 'EAGAIN' : 'EIO');
       } else {
@@ -301,10 +301,10 @@ export class Framework implements KeyDispatcher {
   #handOverAll(): void {
     const { registrations, virtual, virtualOnHardware } = this.#registry;
     this.#isHandOverDue = false;
-    for (const each of registrations) if (each.hasWithdrawn) takeBack(each, this.#homeless);
-    for (let index = 0; index < this.#due.length; index++) this.#placeLine(this.#due.at(index));
+    for (const each of registrations) if (each.hasWithdrawn) takeBack(each, this.#unbound);
+    for (let index = 0; index < this.#due.length; index++) this.#placeQueue(this.#due.at(index));
     this.#due.clear();
-    if (this.#homeless.length > 0) this.#rehouse();
+    if (this.#unbound.length > 0) this.#migrateUnbound();
     for (const each of registrations) if (each.latencyNs > 0) this.#handOver(each);
     for (const each of registrations) if (each.latencyNs === 0) this.#handOver(each);
     this.#handOver(virtual);

@@ -1,4 +1,4 @@
-// Where one session lives: its home, and the replicas that its traffic has called for.
+// Where one session lives: its primary, and the replicas that its traffic has called for.
 import type { SessionParams } from './algorithms.js';
 import type { Binding } from './binding.js';
 import type { Registry } from './registry.js';
@@ -9,7 +9,7 @@ import type { Candidate, Suite } from './suite.js';
 const SKIPS_AFTER_REFUSAL = 1024;
 
 export class Placement {
-  home: Binding;
+  primary: Binding;
   #replicas: Map<Candidate, Binding> | undefined = undefined;
   #epoch: number;
   #isReleased = false;
@@ -19,9 +19,9 @@ export class Placement {
 
   /** Throws if no producer takes the session. */
   constructor(registry: Registry, suite: Suite, params: SessionParams) {
-    const home = registry.bind(suite, params);
-    if (home instanceof Error) throw home;
-    this.home = home;
+    const primary = registry.bind(suite, params);
+    if (primary instanceof Error) throw primary;
+    this.primary = primary;
     this.#epoch = registry.epoch;
     this.#registry = registry;
     this.#suite = suite;
@@ -31,52 +31,56 @@ export class Placement {
 
   /** Moves to the best producer that takes the session. Returns false if there is none. */
   move(): boolean {
-    const { home } = this;
+    const { primary } = this;
     this.#epoch = this.#registry.epoch;
     this.#dropReplicas();
-    const better = this.#registry.bind(this.#suite, this.#params, home.retired ? undefined : home);
+    const better = this.#registry.bind(
+      this.#suite,
+      this.#params,
+      primary.retired ? undefined : primary,
+    );
     if (better instanceof Error) return false;
-    if (better !== home) home.retire();
-    this.home = better;
+    if (better !== primary) primary.retire();
+    this.primary = better;
     return true;
   }
 
   /**
-   * Queues a line of requests at the home, for as long as there is nothing to decide, and returns
-   * the first that it left. This is the way of nearly every packet.
+   * Queues a session's requests at the primary, for as long as there is nothing to decide, and
+   * returns the first that it left. This is the way of nearly every packet.
    */
   startPlain(first: Request | undefined): Request | undefined {
-    const { home } = this;
+    const { primary } = this;
     const { layout, contenders, smallBytes } = this.#suite;
-    if (home.retired || this.#epoch !== this.#registry.epoch || layout.compresses) return first;
+    if (primary.retired || this.#epoch !== this.#registry.epoch || layout.compresses) return first;
     const hasRivals = contenders.length > 0;
-    if (hasRivals && home.candidate !== contenders[0]) return first;
-    const { waiting } = home.registration;
+    if (hasRivals && primary.candidate !== contenders[0]) return first;
+    const { waiting } = primary.registration;
     const before = waiting.length;
     let request = first;
     try {
       for (; request !== undefined && layout.plainlyAdmits(request); request = request.next) {
         if (hasRivals && (waiting.length >= SHORT_QUEUE || !isWithin(request, smallBytes))) break;
-        request.binding = home;
+        request.binding = primary;
         waiting.push(request);
       }
     } catch {
       // A field of this request has the wrong type, and the full check will refuse it.
     }
-    home.started += waiting.length - before;
+    primary.started += waiting.length - before;
     return request;
   }
 
-  /** Queues a request where it will be done soonest. The home must not be retired. */
+  /** Queues a request where it will be done soonest. The primary must not be retired. */
   start(request: Request): void {
     if (this.#epoch !== this.#registry.epoch) this.move();
-    const { home } = this;
+    const { primary } = this;
     const { contenders, layout, inlineBelowNs } = this.#suite;
-    if (contenders.length === 0) return home.start(request);
+    if (contenders.length === 0) return primary.start(request);
     const bytes = layout.workBytes(request);
     const staysInline =
-      home.candidate === contenders[0] && home.candidate.inlineNs(bytes) < inlineBelowNs;
-    if (staysInline || home.candidate.requestNs === 0) home.start(request);
+      primary.candidate === contenders[0] && primary.candidate.inlineNs(bytes) < inlineBelowNs;
+    if (staysInline || primary.candidate.requestNs === 0) primary.start(request);
     else this.#startOnSoonest(request, bytes);
   }
 
@@ -85,12 +89,12 @@ export class Placement {
     this.#isReleased = true;
     this.#suite.sessions--;
     this.#dropReplicas();
-    this.home.retire();
+    this.primary.retire();
   }
 
   #startOnSoonest(request: Request, bytes: number): void {
     const best = this.#soonest(bytes);
-    const binding = best === this.home.candidate ? this.home : this.#replicaOn(best);
+    const binding = best === this.primary.candidate ? this.primary : this.#replicaOn(best);
     if (binding.registration.latencyNs > 0) {
       request.costNs = binding.candidate.costNs(bytes);
       binding.registration.pendingNs += request.costNs;
@@ -100,12 +104,12 @@ export class Placement {
 
   #soonest(bytes: number): Candidate {
     const { contenders } = this.#suite;
-    const home = this.home.candidate;
-    let best = home;
-    let bestNs = home.finishNs(bytes);
+    const primary = this.primary.candidate;
+    let best = primary;
+    let bestNs = primary.finishNs(bytes);
     for (let index = 0; index < contenders.length; index++) {
       const other = contenders[index];
-      if (other === home || other.registration.latencyNs >= bestNs) continue;
+      if (other === primary || other.registration.latencyNs >= bestNs) continue;
       const otherNs = other.finishNs(bytes);
       if (otherNs >= bestNs || !this.#mayUse(other)) continue;
       best = other;
@@ -120,12 +124,12 @@ export class Placement {
     return false;
   }
 
-  /** Falls back on the home if the producer has no room for the session. */
+  /** Falls back on the primary if the producer has no room for the session. */
   #replicaOn(candidate: Candidate): Binding {
     let replica = this.#replicas?.get(candidate);
     if (replica === undefined || replica.retired) {
       replica = openReplica(this.#registry, candidate, this.#params);
-      if (replica === undefined) return this.home;
+      if (replica === undefined) return this.primary;
       (this.#replicas ??= new Map()).set(candidate, replica);
     }
     replica.wasUsed = true;
@@ -152,7 +156,7 @@ function openReplica(
     const replica = registry.open(candidate, params);
     if (replica) return Object.assign(replica, { isReplica: true });
   } catch {
-    // The same as a refusal: the session has its home.
+    // The same as a refusal: the session has its primary.
   }
   // Replicas that have been idle since the last refusal make room for busy ones.
   for (const binding of bindings) {

@@ -136,7 +136,7 @@ function offer(
 }
 
 /** Requests that a producer had not taken when it left are untouched, and can go elsewhere. */
-export function takeBack(registration: Registration, homeless: ReusableBatch<Request>): void {
+export function takeBack(registration: Registration, unbound: ReusableBatch<Request>): void {
   const { waiting } = registration;
   const count = waiting.length;
   registration.hasWithdrawn = false;
@@ -146,7 +146,7 @@ export function takeBack(registration: Registration, homeless: ReusableBatch<Req
       registration.pendingNs -= request.costNs;
       request.costNs = 0;
       request.binding.finish(request);
-      homeless.push(request);
+      unbound.push(request);
     } else {
       waiting.push(request);
     }

@@ -1,4 +1,4 @@
-// The producers, what each can do, and which of them is a session's home.
+// The producers, what each can do, and which of them is a session's primary.
 import type { AlgorithmName, SessionParams } from './algorithms.js';
 import { Binding } from './binding.js';
 import type { Producer } from './producer.js';
@@ -25,7 +25,7 @@ export class Registry {
   /** These stand in for a producer when a session is split between two. */
   readonly virtual: Registration;
   readonly virtualOnHardware: Registration;
-  /** Rises whenever a producer offers more, so that each session looks once for a better home. */
+  /** Rises whenever a producer offers more, so that each session looks once for a better one. */
   epoch = 0;
   readonly #suites = new Map<string, Suite>();
 
@@ -85,7 +85,7 @@ export class Registry {
   bind(suite: Suite, params: SessionParams, current?: Binding): Binding | Error {
     if (this.balance === 'sessions' && current?.registration.producer.hardware) return current;
     let cause: unknown;
-    for (const candidate of this.#homesFor(suite, params)) {
+    for (const candidate of this.#candidatesFor(suite, params)) {
       if (candidate.registration === current?.registration) return current;
       try {
         const binding = this.open(candidate, params);
@@ -173,7 +173,7 @@ export class Registry {
   }
 
   /** Hardware, then a split that puts at least one half on hardware, then software. */
-  *#homesFor(suite: Suite, params: SessionParams): Generator<Candidate> {
+  *#candidatesFor(suite: Suite, params: SessionParams): Generator<Candidate> {
     const isHardware = ({ registration }: Candidate): boolean => registration.producer.hardware;
     const hardware = suite.ranked.filter(isHardware);
     if (this.balance === 'sessions') {

@@ -16,7 +16,7 @@ const MOVED = 3;
 const RETRYING = 4;
 
 /**
- * A handle that stays the same when its producer changes. It keeps its requests in a line, so that
+ * A handle that stays the same when its producer changes. It keeps its requests in a queue, so that
  * they call back in the order of dispatch.
  */
 export class Session {
@@ -30,7 +30,7 @@ export class Session {
   freed = false;
   /** @internal It serves a virtual session, whose requests have passed the queue's limit already. */
   isHalf = false;
-  /** @internal From this request on, none in the line has been given to a producer's queue. */
+  /** @internal From this request on, none in the queue has been given to a producer's queue. */
   firstUnplaced: Request | undefined = undefined;
   readonly #params: SessionParams;
   #first: Request | undefined = undefined;
@@ -50,9 +50,9 @@ export class Session {
     }
   }
 
-  /** The name of the producer that is its home now, or the two names of a virtual session. */
+  /** The name of the producer that is its primary now, or the two names of a virtual session. */
   get driver(): string {
-    const { state, registration } = this.placement.home;
+    const { state, registration } = this.placement.primary;
     return state instanceof Halves ? state.driver : registration.producer.name;
   }
 
@@ -72,7 +72,7 @@ export class Session {
     this.#releaseIfIdle();
   }
 
-  /** @internal Puts an idle request at the end of the line. Returns false for any other. */
+  /** @internal Puts an idle request at the end of the queue. Returns false for any other. */
   append(request: Request): boolean {
     if (request.stage !== IDLE) return false;
     request.stage = PENDING;
@@ -90,14 +90,14 @@ export class Session {
     request.stage = PENDING;
   }
 
-  /** @internal Returns whether it is the first in line, so that there is something to deliver. */
+  /** @internal Returns whether it is the first one, so that there is something to deliver. */
   finish(request: Request, status: Status): boolean {
     request.status = status;
     request.stage = status === 'EAGAIN' ? MOVED : FINISHED;
     return request === this.#first;
   }
 
-  /** @internal Calls back the finished requests at the front of the line. */
+  /** @internal Calls back the finished requests at the front of the queue. */
   deliver(): void {
     for (let request = this.#first; request !== undefined; request = this.#first) {
       if (request.stage === FINISHED) {

@@ -55,7 +55,7 @@ export class Suite {
   readonly algorithms: readonly AlgorithmName[];
   /** How many are open. */
   sessions = 0;
-  /** The best home for a session comes first. */
+  /** The best producer for a session comes first. */
   ranked: readonly Candidate[] = [];
   /** Those that share the requests: each asynchronous one, and the best on the calling thread. */
   contenders: readonly Candidate[] = [];

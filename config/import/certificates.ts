@@ -5,7 +5,7 @@ import { formatName } from '../../ipsec/pki/distinguished-name.js';
 import { identityKey } from '../../ipsec/pki/identity.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
-import type { Authentication, Connection, Keys, PkiFiles } from './model.js';
+import type { ImportedAuth, ImportedConnection, Keys, PkiFiles } from './model.js';
 import { PkiReader } from './pki-files.js';
 import { keyOf } from './shared-keys.js';
 import { TrustPool } from './trust.js';
@@ -21,7 +21,7 @@ export class CertificateFinder {
     this.pki = new PkiReader(files);
   }
 
-  find(connection: Connection): Keys | undefined {
+  find(connection: ImportedConnection): Keys | undefined {
     const { authentication, place } = connection;
     const [cert, ...others] = this.ownFiles(authentication);
     const own = cert === undefined ? undefined : this.pki.certificate(cert);
@@ -61,13 +61,13 @@ export class CertificateFinder {
   }
 
   /** Where none is named, strongSwan takes one that has our identity and a private key. */
-  private ownFiles({ certificates, localId }: Authentication): readonly string[] {
+  private ownFiles({ certificates, localId }: ImportedAuth): readonly string[] {
     if (certificates.length > 0) return certificates;
     return this.filesOf(localId, (one) => this.pki.privateKeyOf(one)).slice(0, 1);
   }
 
   /** It also trusts a self-signed certificate for lying in its folder, unless a CA is named. */
-  private selfSigned({ peerCertificates, remoteId, caFiles, caName }: Authentication): string[] {
+  private selfSigned({ peerCertificates, remoteId, caFiles, caName }: ImportedAuth): string[] {
     const isNarrowed = peerCertificates.length > 0 || caFiles.length > 0 || caName;
     return isNarrowed ? [] : this.filesOf(remoteId, isSelfIssued);
   }
@@ -94,7 +94,7 @@ export class CertificateFinder {
 
   /** Absent for the certificate's subject. */
   private identity(
-    { authentication, place }: Connection,
+    { authentication, place }: ImportedConnection,
     id: string | undefined,
     certificates: readonly Certificate[],
   ): string | undefined {

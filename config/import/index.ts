@@ -12,7 +12,7 @@ import type { Source } from './sources.js';
 import { readStarter } from './starter.js';
 import { readSwanctl } from './swanctl.js';
 import { TunnelWriter } from './tunnels.js';
-import type { Tunnel } from './tunnels.js';
+import type { ImportedTunnel } from './tunnels.js';
 import { loadablePolicies, loadableTunnels } from './verify.js';
 
 export interface Imported {
@@ -78,7 +78,7 @@ function writeTunnels(
   { connections, sharedKeys, pki }: Setup,
   hostAddresses: readonly string[],
   findings: Findings,
-): Tunnel[] {
+): ImportedTunnel[] {
   const certificates = new CertificateFinder(pki, findings);
   const writer = new TunnelWriter(findings);
   return connections.flatMap((connection) => {

@@ -12,7 +12,7 @@ export interface Ends {
   readonly remote: string;
 }
 
-export interface Authentication {
+export interface ImportedAuth {
   readonly method: 'psk' | 'certificate';
   readonly localId?: string;
   /** Absent if any is accepted. */
@@ -30,7 +30,7 @@ export interface Authentication {
 /** Seconds, bytes and packets. Zero or absent is no limit. */
 export type Limits = Partial<Record<'ike' | 'child' | 'bytes' | 'packets', number>>;
 
-export interface Child {
+export interface ImportedChild {
   readonly name: string;
   readonly place: Place;
   readonly keys: Keys;
@@ -41,19 +41,19 @@ export interface Child {
   readonly tfcPadding?: string;
 }
 
-export interface Connection extends Ends {
+export interface ImportedConnection extends Ends {
   readonly name: string;
   readonly place: Place;
-  readonly authentication: Authentication;
+  readonly authentication: ImportedAuth;
   readonly proposals?: readonly string[];
   readonly forcesUdp?: boolean;
   readonly livenessSeconds?: number;
   readonly rekey: Limits;
   readonly lifetime: Limits;
-  readonly children: Child[];
+  readonly children: ImportedChild[];
 }
 
-export interface Policy {
+export interface ImportedPolicy {
   readonly place: Place;
   readonly keys: Keys;
 }
@@ -73,8 +73,8 @@ export interface PkiFiles {
 }
 
 export interface Setup {
-  readonly connections: readonly Connection[];
-  readonly policies: readonly Policy[];
+  readonly connections: readonly ImportedConnection[];
+  readonly policies: readonly ImportedPolicy[];
   readonly sharedKeys: readonly SharedKey[];
   readonly pki: PkiFiles;
 }

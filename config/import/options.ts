@@ -4,7 +4,7 @@ import type { Findings } from './findings.js';
 import type { Setting } from './scanner.js';
 
 /** What becomes of keys that have no counterpart here. */
-export interface Rule {
+export interface KeyRule {
   readonly keys: RegExp;
   /** Values that ask for nothing. */
   readonly unless?: RegExp;
@@ -80,7 +80,7 @@ export class Options {
   }
 
   /** Accounts for every key that was not read. */
-  finish(rules: readonly Rule[]): void {
+  finish(rules: readonly KeyRule[]): void {
     for (const key of this.unread) {
       const text = this.text(key);
       if (text === undefined) continue;

@@ -15,7 +15,7 @@ import { readRawFile } from '../yaml/text-file.js';
 import type { KeyFile, PkiFiles } from './model.js';
 import { stop } from './sources.js';
 
-export interface PrivateKey extends KeyFile {
+export interface ParsedKeyFile extends KeyFile {
   readonly key: KeyObject;
 }
 
@@ -29,8 +29,8 @@ export function filesIn(folder: string): string[] {
 export class PkiReader {
   private readonly certificates = new Map<string, Certificate | undefined>();
   private readonly crls = new Map<string, Crl | undefined>();
-  private readonly keysByCertificate = new Map<Certificate, PrivateKey | undefined>();
-  private keys?: PrivateKey[];
+  private readonly keysByCertificate = new Map<Certificate, ParsedKeyFile | undefined>();
+  private keys?: ParsedKeyFile[];
 
   constructor(readonly files: PkiFiles) {}
 
@@ -47,7 +47,7 @@ export class PkiReader {
     );
   }
 
-  privateKeyOf(certificate: Certificate): PrivateKey | undefined {
+  privateKeyOf(certificate: Certificate): ParsedKeyFile | undefined {
     const keys = (this.keys ??= this.files.privateKeys.flatMap(readPrivateKey));
     return once(this.keysByCertificate, certificate, () => {
       const x509 = attempt(() => new X509Certificate(certificate.der));
@@ -57,7 +57,7 @@ export class PkiReader {
 }
 
 /** It keeps its passphrase only if it needs one. */
-function readPrivateKey({ file, passphrase }: KeyFile): PrivateKey[] {
+function readPrivateKey({ file, passphrase }: KeyFile): ParsedKeyFile[] {
   // Without a passphrase, OpenSSL would ask for one on the terminal.
   const plain = openKey(file, Buffer.alloc(0));
   if (plain) return [{ file, key: plain }];

@@ -1,5 +1,5 @@
 // The keys of swanctl.conf(5) and ipsec.conf(5) that have no counterpart here.
-import type { Rule } from './options.js';
+import type { KeyRule } from './options.js';
 
 const OFF = /^(no|false|disabled|none|0+[smhd]?)$/i;
 const DO_WITHOUT = 'remove it if you can do without';
@@ -8,11 +8,11 @@ function keys(names: string): RegExp {
   return new RegExp(`^(${names.trim().split(/\s+/).join('|')})$`);
 }
 
-function lost(names: string, problem: string, fix = DO_WITHOUT, unless = OFF): Rule {
+function lost(names: string, problem: string, fix = DO_WITHOUT, unless = OFF): KeyRule {
   return { keys: keys(names), unless, finding: ['lose', problem, fix] };
 }
 
-function fatal(names: string, problem: string, fix = DO_WITHOUT, unless = OFF): Rule {
+function fatal(names: string, problem: string, fix = DO_WITHOUT, unless = OFF): KeyRule {
   return { keys: keys(names), unless, finding: ['refuse', problem, fix] };
 }
 
@@ -31,7 +31,7 @@ const WITHOUT_EFFECT = `
   packetdefault hidetos overridemtu pkcs11(module|initargs|keepstate|proxy) ldap(host|base)`;
 
 // prettier-ignore
-export const RULES: readonly Rule[] = [
+export const RULES: readonly KeyRule[] = [
   { keys: keys(HARMLESS + WITHOUT_EFFECT) },
   { keys: keys('aggressive'), unless: OFF, finding: ['warn', 'this mode is for IKEv1, which is not supported', 'check that the peer uses IKEv2'] },
   fatal('vips pools (left|right)sourceip (left|right)subnetwithin', 'virtual IPs are not supported', 'give each end fixed subnets'),
@@ -65,7 +65,7 @@ const FOR_IKE = `
   authby ike ikelifetime dpdaction dpddelay forceencaps rekey reauth (left|right)(auth|id|cert|ca)`;
 
 /** A policy has no peer, so what it inherits about one does not matter. */
-export const POLICY_RULES: readonly Rule[] = [
+export const POLICY_RULES: readonly KeyRule[] = [
   { keys: keys(FOR_IKE) },
   ...RULES.map((rule) => (rule.finding?.[0] === 'refuse' ? { keys: rule.keys } : rule)),
 ];

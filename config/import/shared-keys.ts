@@ -4,7 +4,7 @@ import { isAddress } from '../../ipsec/ip/address.js';
 import { identityKey, parseIdentity } from '../../ipsec/pki/identity.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
-import type { Connection, Keys } from './model.js';
+import type { ImportedConnection, Keys } from './model.js';
 import type { Setting } from './scanner.js';
 import { isAnyAddress } from './traffic.js';
 
@@ -64,10 +64,10 @@ export function keyOf(id: string): string {
  * Not if it fixes the far subnets: tunnels that share them would shadow one another.
  */
 export function oneForEachPeer(
-  connection: Connection,
+  connection: ImportedConnection,
   keys: readonly SharedKey[],
   hostAddresses: readonly string[],
-): Connection[] {
+): ImportedConnection[] {
   const { name, authentication, remote, children } = connection;
   const isOpen = remote === 'any' && authentication.method === 'psk' && !authentication.remoteId;
   if (!isOpen || children.some((child) => child.keys.remote_subnets ?? child.device)) {
@@ -91,7 +91,7 @@ export function oneForEachPeer(
 
 /** Where routing chooses our address, it is one of the host's. */
 function ownIdentities(
-  { authentication, local }: Connection,
+  { authentication, local }: ImportedConnection,
   hostAddresses: readonly string[],
 ): readonly string[] {
   const id = authentication.localId ?? local;
@@ -100,7 +100,7 @@ function ownIdentities(
 
 /** The `psk`, and `remote_id`, which a key's owner narrows where the connection names none. */
 export function choosePsk(
-  connection: Connection,
+  connection: ImportedConnection,
   keys: readonly SharedKey[],
   hostAddresses: readonly string[],
   findings: Findings,

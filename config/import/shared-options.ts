@@ -1,10 +1,10 @@
 // Settings that both formats have, under keys of their own.
 import { isAddress } from '../../ipsec/ip/address.js';
-import type { Authentication, Child, Ends, Keys, Policy } from './model.js';
+import type { Ends, ImportedAuth, ImportedChild, ImportedPolicy, Keys } from './model.js';
 import type { Options } from './options.js';
 import { isAnyIdentity } from './shared-keys.js';
 
-type Method = Authentication['method'];
+type Method = ImportedAuth['method'];
 
 const MIN_REPLAY_WINDOW = 32;
 
@@ -81,7 +81,12 @@ export function warnOfNoRekey(options: Options, key: string): void {
 }
 
 /** strongSwan installs one only when told to trap its traffic. */
-export function toPolicy(options: Options, child: Child, ends: Ends, action: string): Policy[] {
+export function toPolicy(
+  options: Options,
+  child: ImportedChild,
+  ends: Ends,
+  action: string,
+): ImportedPolicy[] {
   const own = (end = ''): string[] | undefined => (isAddress(end) ? [end] : undefined);
   const {
     start,

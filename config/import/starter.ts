@@ -3,7 +3,14 @@ import { dirname, join, resolve } from 'node:path';
 import { canonicalAddress, isAddress } from '../../ipsec/ip/address.js';
 import type { Findings } from './findings.js';
 import { readSecrets } from './ipsec-secrets.js';
-import type { Authentication, Child, Connection, Ends, Policy, Setup } from './model.js';
+import type {
+  Ends,
+  ImportedAuth,
+  ImportedChild,
+  ImportedConnection,
+  ImportedPolicy,
+  Setup,
+} from './model.js';
 import { Options } from './options.js';
 import { filesIn } from './pki-files.js';
 import { readProposals } from './proposals.js';
@@ -13,7 +20,7 @@ import type { Source, Sources } from './sources.js';
 import { StarterFile } from './starter-syntax.js';
 import type { Stanza } from './starter-syntax.js';
 import { isAnyAddress, readLocal, readRemote, readSubnets } from './traffic.js';
-import type { Side } from './traffic.js';
+import type { SelectorSide } from './traffic.js';
 
 type Sides = readonly [near: string, far: string];
 
@@ -34,9 +41,9 @@ export function readStarter(
     new Options(settings, { ...place, at: name }, findings);
   for (const stanza of file.all('config')) open(stanza).finish(RULES);
   const authorities = file.all('ca').flatMap((stanza) => readAuthority(open(stanza), folder));
-  const policies: Policy[] = [];
+  const policies: ImportedPolicy[] = [];
   // As in strongSwan, connections that agree on the IKE SA are children of one.
-  const peers = new Map<string, Connection>();
+  const peers = new Map<string, ImportedConnection>();
   for (const options of file.all('conn').map(open)) {
     const connection = findings.attempt(options.place, () =>
       readConn(options, folder, orient(options, hostAddresses), policies),
@@ -78,8 +85,8 @@ function readConn(
   options: Options,
   folder: string,
   sides: Sides,
-  policies: Policy[],
-): Connection | undefined {
+  policies: ImportedPolicy[],
+): ImportedConnection | undefined {
   const auto = options.choice('auto', ['ignore', 'add', 'route', 'start']) ?? 'ignore';
   if (auto === 'ignore') return undefined;
   const type = options.choice('type', TYPES) ?? 'tunnel';
@@ -133,8 +140,8 @@ function readChild(
   ends: Ends,
   isTransport: boolean,
   start: string,
-): Child {
-  const sideOf = (side: string, own?: string): Side => ({
+): ImportedChild {
+  const sideOf = (side: string, own?: string): SelectorSide => ({
     key: `${side}subnet`,
     own,
     protocol: options.text(`${side}protoport`),
@@ -177,7 +184,7 @@ function readAuthentication(
   [near, far]: Sides,
   ends: Ends,
   folder: string,
-): Authentication {
+): ImportedAuth {
   // Read, though an end's own method overrides it.
   options.text('authby');
   const [local, remote] = [near, far].map((side) => {

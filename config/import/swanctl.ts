@@ -2,13 +2,13 @@
 import { dirname, join, resolve } from 'node:path';
 import type { Findings } from './findings.js';
 import type {
-  Authentication,
-  Child,
-  Connection,
   Ends,
+  ImportedAuth,
+  ImportedChild,
+  ImportedConnection,
+  ImportedPolicy,
   KeyFile,
   Limits,
-  Policy,
   Setup,
 } from './model.js';
 import { Options } from './options.js';
@@ -38,7 +38,7 @@ export function readSwanctl(source: Source, sources: Sources, findings: Findings
 }
 
 class SwanctlReader {
-  private readonly policies: Policy[] = [];
+  private readonly policies: ImportedPolicy[] = [];
 
   constructor(
     private readonly folder: string,
@@ -125,7 +125,7 @@ class SwanctlReader {
     return [sharedKey(secret, ids)];
   }
 
-  private connection(name: string, options: Options, group: Group): Connection | undefined {
+  private connection(name: string, options: Options, group: Group): ImportedConnection | undefined {
     if (options.choice('version', ['0', '1', '2']) === '1') {
       return shared.refuseIkev1(options, 'version');
     }
@@ -159,7 +159,7 @@ class SwanctlReader {
     return children.length > 0 ? connection : undefined;
   }
 
-  private authentication(connection: Options, groups: Map<string, Group>): Authentication {
+  private authentication(connection: Options, groups: Map<string, Group>): ImportedAuth {
     const [local, remote] = ['local', 'remote'].map((side) => {
       const [round, ...more] = [...groups].filter(([name]) => name.startsWith(side));
       for (const [name, group] of more) {
@@ -189,7 +189,7 @@ class SwanctlReader {
   private round(
     group: Group,
     at: string,
-  ): Omit<Authentication, 'method' | 'peerCertificates'> & Partial<Authentication> {
+  ): Omit<ImportedAuth, 'method' | 'peerCertificates'> & Partial<ImportedAuth> {
     const options = this.options(group, at);
     const inner = [...group.groups()];
     const files = (kind: string, folder: string): string[] => {
@@ -219,7 +219,12 @@ class SwanctlReader {
     return round;
   }
 
-  private child(name: string, options: Options, ends: Ends, device?: string): Child | undefined {
+  private child(
+    name: string,
+    options: Options,
+    ends: Ends,
+    device?: string,
+  ): ImportedChild | undefined {
     const mode = options.choice('mode', MODES) ?? 'tunnel';
     if (mode === 'iptfs' || mode === 'beet') {
       options.lose('mode', 'only tunnel mode is offered', 'a strongSwan peer falls back to it');
@@ -268,7 +273,7 @@ function readDevice(options: Options): string | undefined {
 const IKE_REKEY_SECONDS = 4 * 3600;
 const CHILD_REKEY_SECONDS = 3600;
 
-function readIkeLimits(options: Options): Pick<Connection, 'rekey' | 'lifetime'> {
+function readIkeLimits(options: Options): Pick<ImportedConnection, 'rekey' | 'lifetime'> {
   const reauth = options.seconds('reauth_time');
   if (reauth) loseReauthentication(options, 'reauth_time');
   const rekey = options.seconds('rekey_time') ?? (reauth ? 0 : IKE_REKEY_SECONDS);
@@ -278,7 +283,7 @@ function readIkeLimits(options: Options): Pick<Connection, 'rekey' | 'lifetime'>
   return { rekey: { ike }, lifetime: { ike: ike && ike + over } };
 }
 
-function readChildLimits(options: Options): Pick<Child, 'rekey' | 'lifetime'> {
+function readChildLimits(options: Options): Pick<ImportedChild, 'rekey' | 'lifetime'> {
   const rekey: Limits = {
     child: options.seconds('rekey_time') ?? CHILD_REKEY_SECONDS,
     bytes: options.amount('rekey_bytes'),

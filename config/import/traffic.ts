@@ -50,7 +50,7 @@ export function readLocal(options: Options, key: string): string | undefined {
 }
 
 /** The key of one end's selectors. */
-export interface Side {
+export interface SelectorSide {
   readonly key: string;
   readonly own?: string;
   /** For selectors that name none. */
@@ -65,7 +65,7 @@ interface Item {
 }
 
 /** A list that is absent means that end's own address. */
-export function readSubnets(options: Options, near: Side, far: Side): Keys {
+export function readSubnets(options: Options, near: SelectorSide, far: SelectorSide): Keys {
   const [local, remote] = [near, far].map((side) => itemsOf(options, side));
   const spell = (key: string, items: Item[], others: Item[]): string[] | undefined => {
     if (items.every(({ isOwn, suffix }) => isOwn && !suffix)) return undefined;
@@ -82,7 +82,7 @@ export function readSubnets(options: Options, near: Side, far: Side): Keys {
   };
 }
 
-function itemsOf(options: Options, { key, own = '', protocol }: Side): Item[] {
+function itemsOf(options: Options, { key, own = '', protocol }: SelectorSide): Item[] {
   const typed = options.list(key);
   return (typed.length > 0 ? typed : ['dynamic']).flatMap((item) => {
     const [text, traffic = protocol] = item.toLowerCase().replace(/\]$/, '').split('[');

@@ -6,7 +6,7 @@ import { isSignedBy } from '../../ipsec/pki/signed.js';
 import { TrustStore } from '../../ipsec/pki/trust-store.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
-import type { Authentication, Connection } from './model.js';
+import type { ImportedAuth, ImportedConnection } from './model.js';
 import type { PkiReader } from './pki-files.js';
 import { keyOf } from './shared-keys.js';
 
@@ -35,7 +35,7 @@ export class TrustPool {
   }
 
   /** `pinned` are the files of the only certificates that the peer may have. */
-  choose(connection: Connection, own: Certificate, pinned: readonly string[]): Trust {
+  choose(connection: ImportedConnection, own: Certificate, pinned: readonly string[]): Trust {
     const { authentication, place } = connection;
     const peers = this.certificatesIn(pinned);
     if (peers.length > 0 && !peers.some((peer) => this.isRevocable(peer))) {
@@ -56,7 +56,7 @@ export class TrustPool {
   }
 
   /** A CA that is named vouches through its intermediates too, which the peer need not send. */
-  private authoritiesFor({ caFiles, caName }: Authentication, own: Certificate): string[] {
+  private authoritiesFor({ caFiles, caName }: ImportedAuth, own: Certificate): string[] {
     const all = [...this.authorities];
     if (caFiles.length === 0 && !caName) return all.map(([file]) => file);
     const wanted = caName === '%same' ? identityKey(own.issuer) : caName && keyOf(caName);

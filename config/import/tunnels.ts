@@ -1,9 +1,9 @@
 // From strongSwan's connections to the keys of our tunnels.
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
-import type { Child, Connection, Keys, Limits } from './model.js';
+import type { ImportedChild, ImportedConnection, Keys, Limits } from './model.js';
 
-export interface Tunnel {
+export interface ImportedTunnel {
   readonly name: string;
   readonly place: Place;
   readonly keys: Keys;
@@ -20,8 +20,8 @@ export class TunnelWriter {
   constructor(private readonly findings: Findings) {}
 
   /** A device and padding belong to a tunnel here, so children that differ in them are parted. */
-  write(connection: Connection, credentials: Keys): Tunnel[] {
-    const groups = new Map<string, Child[]>();
+  write(connection: ImportedConnection, credentials: Keys): ImportedTunnel[] {
+    const groups = new Map<string, ImportedChild[]>();
     for (const child of connection.children) {
       const kind = `${child.device} ${child.tfcPadding}`;
       if (!groups.get(kind)?.push(child)) groups.set(kind, [child]);
@@ -33,7 +33,11 @@ export class TunnelWriter {
     });
   }
 
-  private tunnel(connection: Connection, credentials: Keys, children: readonly Child[]): Keys {
+  private tunnel(
+    connection: ImportedConnection,
+    credentials: Keys,
+    children: readonly ImportedChild[],
+  ): Keys {
     const { local, remote, authentication, proposals, forcesUdp, livenessSeconds } = connection;
     const [first] = children;
     const keys = {
@@ -47,7 +51,8 @@ export class TunnelWriter {
       tfc_padding: first.tfcPadding,
       interface: first.device === undefined ? undefined : this.device(first.device, first.place),
     };
-    const keysOf = (child: Child): Keys => (remote === 'any' ? this.waiting(child) : child.keys);
+    const keysOf = (child: ImportedChild): Keys =>
+      remote === 'any' ? this.waiting(child) : child.keys;
     if (children.length === 1 && first.name === connection.name) {
       const rekey = { ...connection.rekey, ...first.rekey };
       const lifetime = { ...connection.lifetime, ...first.lifetime };
@@ -62,7 +67,7 @@ export class TunnelWriter {
   }
 
   /** With no peer's address, strongSwan's trap takes it from each packet in transport mode. */
-  private waiting({ keys, place }: Child): Keys {
+  private waiting({ keys, place }: ImportedChild): Keys {
     if (keys.start === 'on-demand' && keys.mode === 'transport') {
       const problem = 'a packet for any host starts no connection to it, and may go in clear';
       this.findings.lose(place, problem, 'add a tunnel for each host');
@@ -80,7 +85,7 @@ export class TunnelWriter {
     return { name, routes: [] };
   }
 
-  private name(names: Names, { name, place }: Connection | Child): string {
+  private name(names: Names, { name, place }: ImportedConnection | ImportedChild): string {
     const plain = name.replace(/[^\w.-]/g, '-').replace(/^[_.-]+/, '');
     const claimed = names.claim(plain.slice(0, NAME_LENGTH) || 'tunnel');
     if (claimed !== name)
@@ -105,7 +110,7 @@ class Names {
 }
 
 /** A renewal that would come at or after expiry is left to our default, which comes before it. */
-function limits({ rekey, lifetime }: Pick<Child, 'rekey' | 'lifetime'>): Keys {
+function limits({ rekey, lifetime }: Pick<ImportedChild, 'rekey' | 'lifetime'>): Keys {
   const spell = (values: Limits, ceilings: Limits): Keys | undefined => {
     const entries = (Object.entries(values) as [keyof Limits, number | undefined][])
       .filter(([unit, value = 0]) => value > 0 && value < (ceilings[unit] || Infinity))

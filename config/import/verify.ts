@@ -14,10 +14,13 @@ import { SecretReader } from '../values/secret.js';
 import { Section } from '../yaml/section.js';
 import type { Node } from '../yaml/tree.js';
 import type { Findings } from './findings.js';
-import type { Policy } from './model.js';
-import type { Tunnel } from './tunnels.js';
+import type { ImportedPolicy } from './model.js';
+import type { ImportedTunnel } from './tunnels.js';
 
-export function loadableTunnels(tunnels: readonly Tunnel[], findings: Findings): Tunnel[] {
+export function loadableTunnels(
+  tunnels: readonly ImportedTunnel[],
+  findings: Findings,
+): ImportedTunnel[] {
   const report = new Report();
   const secrets = new SecretReader({}, report);
   const readers = {
@@ -44,7 +47,10 @@ export function loadableTunnels(tunnels: readonly Tunnel[], findings: Findings):
   return loadable;
 }
 
-export function loadablePolicies(policies: readonly Policy[], findings: Findings): Policy[] {
+export function loadablePolicies(
+  policies: readonly ImportedPolicy[],
+  findings: Findings,
+): ImportedPolicy[] {
   return policies.filter(({ place, keys }) => {
     const report = new Report();
     readPolicies(toNode([keys], place), report);

@@ -1,6 +1,6 @@
 // Cuts text into statements and words as a shell would, with its plain variables. Nothing is run.
 
-export interface Statement {
+export interface ShellStatement {
   readonly line: number;
   readonly words: string[];
 }
@@ -17,7 +17,7 @@ const OPEN_STRING = /^\s*(\w+\s+)?\w+=("[^"]*|'[^']*)$/;
 const MAX_WORD_CHARACTERS = 2048;
 const MAX_JOINED_CHARACTERS = 65_536;
 
-export function* shellStatements(text: string): Generator<Statement> {
+export function* shellStatements(text: string): Generator<ShellStatement> {
   const variables = new Map<string, string>();
   for (const { line, joined } of joinedLines(text)) {
     let words: string[] = [];

@@ -1,8 +1,8 @@
 // Cuts a dump of `ip xfrm state`, or a script of `ip xfrm state add`, into one list of words per SA.
 import { shellStatements } from './shell.js';
-import type { Statement } from './shell.js';
+import type { ShellStatement } from './shell.js';
 
-export interface XfrmRecord extends Statement {
+export interface XfrmRecord extends ShellStatement {
   readonly isDumped: boolean;
 }
 
@@ -36,7 +36,7 @@ export function* xfrmRecords(text: string): Generator<XfrmRecord> {
   if (dumped) yield dumped;
 }
 
-function* statements(text: string): Generator<Statement> {
+function* statements(text: string): Generator<ShellStatement> {
   const lines = text.replace(KEY_SIZE, ' ').split('\n');
   const plain = lines.map((one) => (ONE_LINE_RECORD.test(one) ? one.replaceAll('\\', ' ') : one));
   for (const { line, words } of shellStatements(plain.join('\n'))) {

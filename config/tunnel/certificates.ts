@@ -16,7 +16,7 @@ import { pathFrom, readNamedFile } from '../values/secret.js';
 import type { SecretReader } from '../values/secret.js';
 import type { Section } from '../yaml/section.js';
 
-type Tunnel = Section<typeof TUNNEL>;
+type TunnelSection = Section<typeof TUNNEL>;
 
 const TOO_MUCH = new Refusal(
   `certificates and CRLs come to over ${MAX_PKI_BYTES} bytes`,
@@ -36,7 +36,7 @@ export class CertificateReader {
     private readonly crypto: CryptoConfig,
   ) {}
 
-  read(tunnel: Tunnel): CertificateCredentials | undefined {
+  read(tunnel: TunnelSection): CertificateCredentials | undefined {
     for (const key of ['cert', 'key', 'ca'] as const) tunnel.require(key);
     const cert = this.readFiles(tunnel, 'cert')?.at(0);
     const key = this.readKey(tunnel);
@@ -70,7 +70,7 @@ export class CertificateReader {
     }
   }
 
-  private readKey(tunnel: Tunnel): Uint8Array | undefined {
+  private readKey(tunnel: TunnelSection): Uint8Array | undefined {
     const node = tunnel.child('key');
     if (typeof node?.value !== 'string' || node.value.includes('-----BEGIN')) {
       return node && this.secrets.read(node)?.bytes;
@@ -84,7 +84,7 @@ export class CertificateReader {
     return tunnel.mistake('key', { problem, fix: 'for a file, write { file: PATH }' });
   }
 
-  private readFiles(tunnel: Tunnel, key: 'cert' | 'ca' | 'crl'): Uint8Array[] | undefined {
+  private readFiles(tunnel: TunnelSection, key: 'cert' | 'ca' | 'crl'): Uint8Array[] | undefined {
     const names = tunnel.get(key);
     if (names === undefined) return undefined;
     const files = [names].flat().map((name) => {
@@ -112,7 +112,7 @@ function fixForToken({ pkcs11, drivers }: CryptoConfig): string | undefined {
   return undefined;
 }
 
-function warnOfCertificates(tunnel: Tunnel, credentials: CertificateCredentials): void {
+function warnOfCertificates(tunnel: TunnelSection, credentials: CertificateCredentials): void {
   const localId = tunnel.get('local_id');
   if (localId && !credentials.names(localId)) {
     tunnel.warn('local_id', {

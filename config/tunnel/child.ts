@@ -9,16 +9,16 @@ import type { TUNNEL } from '../schema.js';
 import { EVERYWHERE } from '../values/addresses.js';
 import { Section } from '../yaml/section.js';
 
-type Tunnel = Section<typeof TUNNEL>;
+type TunnelSection = Section<typeof TUNNEL>;
 
 export const DEFAULT_REPLAY_WINDOW = 1024;
 
 /** A tunnel without `children:` has one that inherits everything. */
-export function onlyChild(tunnel: Tunnel): Section<typeof CHILD> {
+export function onlyChild(tunnel: TunnelSection): Section<typeof CHILD> {
   return new Section(CHILD, { ...tunnel.node, value: '' }, tunnel.report, tunnel);
 }
 
-export function refuseAhConflicts(tunnel: Tunnel, hasEsp: boolean): void {
+export function refuseAhConflicts(tunnel: TunnelSection, hasEsp: boolean): void {
   if (tunnel.get('encap') === 'udp') {
     const problem = 'AH cannot travel in UDP, since it covers the addresses that a NAT changes';
     tunnel.mistake('encap', { problem, fix: 'remove this, or use esp in place of ah' });
@@ -34,10 +34,10 @@ export function refuseAhConflicts(tunnel: Tunnel, hasEsp: boolean): void {
 
 // The traffic that one child protects, and whether its two lists of subnets fit together.
 
-type Child = Section<typeof CHILD>;
+type ChildSection = Section<typeof CHILD>;
 type Selectors = readonly Selector[];
 
-export interface Traffic {
+export interface ChildSelectors {
   readonly mode: Mode;
   readonly localSubnets?: Selectors;
   readonly remoteSubnets?: Selectors;
@@ -45,7 +45,7 @@ export interface Traffic {
 
 const SIDES = ['local_subnets', 'remote_subnets'] as const;
 
-export function readTraffic(child: Child, tunnel: TunnelBasics): Traffic {
+export function readTraffic(child: ChildSection, tunnel: TunnelBasics): ChildSelectors {
   const mode = child.get('mode') ?? 'tunnel';
   if (tunnel.tfcPadTo && child.get('ipcomp')) {
     const problem = 'tfc_padding has no effect with compression, so the sizes of packets show';
@@ -99,7 +99,7 @@ export function pairedKinds(local: Selectors, remote: Selectors): Set<Selector> 
   return new Set(selectorPairs(oneOfEachKind(local), oneOfEachKind(remote)).flat());
 }
 
-function checkPairing(child: Child, local: Selectors, remote: Selectors): void {
+function checkPairing(child: ChildSection, local: Selectors, remote: Selectors): void {
   const paired = pairedKinds(local, remote);
   if (paired.size === 0) {
     return child.mistake(child.lacks('remote_subnets') ? 'local_subnets' : 'remote_subnets', {
@@ -118,7 +118,7 @@ function checkPairing(child: Child, local: Selectors, remote: Selectors): void {
 }
 
 /** Transport mode has no inner header, so it protects only the two ends (RFC 4301 §4.1). */
-function checkTransport(child: Child, tunnel: TunnelBasics): void {
+function checkTransport(child: ChildSection, tunnel: TunnelBasics): void {
   const feature = tunnel.interface
     ? 'interface'
     : tunnel.snat

@@ -10,7 +10,7 @@ import type { Section } from '../yaml/section.js';
 import type { Node } from '../yaml/tree.js';
 import { CertificateReader } from './certificates.js';
 
-type Tunnel = Section<typeof TUNNEL>;
+type TunnelSection = Section<typeof TUNNEL>;
 type Loaded = Pick<IkeKeying, 'credentials' | 'credentialsDigest'>;
 
 export const CERTIFICATE_KEYS = ['cert', 'key', 'ca', 'crl'] as const;
@@ -28,7 +28,7 @@ export class CredentialReader {
     this.certificates = new CertificateReader(secrets, crypto);
   }
 
-  read(tunnel: Tunnel): Loaded | undefined {
+  read(tunnel: TunnelSection): Loaded | undefined {
     const psk = tunnel.child('psk');
     const certificateKey = CERTIFICATE_KEYS.find((key) => tunnel.child(key));
     if (psk && certificateKey) {

@@ -12,8 +12,8 @@ import type { CredentialReader } from './credentials.js';
 import { readChildLimits, readIkeAges } from './lifetimes.js';
 import type { ProposalReader } from './proposal.js';
 
-type Tunnel = Section<typeof TUNNEL>;
-type Child = Section<typeof CHILD>;
+type TunnelSection = Section<typeof TUNNEL>;
+type ChildSection = Section<typeof CHILD>;
 
 export interface IkeReaders {
   readonly proposals: ProposalReader;
@@ -23,7 +23,7 @@ export interface IkeReaders {
 const DEFAULT_LIVENESS = { intervalMs: 10_000, timeoutMs: 30_000 };
 
 export function readIkeTunnel(
-  tunnel: Tunnel,
+  tunnel: TunnelSection,
   basics: TunnelBasics,
   readers: IkeReaders,
 ): IkeTunnelConfig | undefined {
@@ -46,7 +46,10 @@ export function readIkeTunnel(
   return { keying: { kind: 'ike', ...settings, remoteId, ...credentials }, ...basics };
 }
 
-function readRemoteId(tunnel: Tunnel, basics: TunnelBasics): PeerSettings['remoteId'] | undefined {
+function readRemoteId(
+  tunnel: TunnelSection,
+  basics: TunnelBasics,
+): PeerSettings['remoteId'] | undefined {
   if (!tunnel.lacks('remote_id')) return tunnel.get('remote_id');
   if (basics.remoteKind !== 'any') return defaultRemoteId(basics);
   return tunnel.mistake('remote', {
@@ -63,7 +66,7 @@ function readLiveness(liveness?: Section<typeof LIVENESS>): PeerSettings['livene
   };
 }
 
-function openChildren(tunnel: Tunnel, name: string): [name: string, Child][] {
+function openChildren(tunnel: TunnelSection, name: string): [name: string, ChildSection][] {
   const list = tunnel.child('children');
   if (!list) return [[name, onlyChild(tunnel)]];
   const count = list.value instanceof Map ? list.value.size : list.value === '' ? 0 : 1;
@@ -81,7 +84,7 @@ function openChildren(tunnel: Tunnel, name: string): [name: string, Child][] {
 
 function readChild(
   name: string,
-  child: Child,
+  child: ChildSection,
   tunnel: TunnelBasics,
   proposals: ProposalReader,
 ): ChildConfig {
@@ -109,7 +112,7 @@ function readChild(
   };
 }
 
-function readStart(child: Child, { remoteKind }: TunnelBasics): ChildConfig['start'] {
+function readStart(child: ChildSection, { remoteKind }: TunnelBasics): ChildConfig['start'] {
   const start = child.get('start');
   if (remoteKind !== 'any') return start ?? 'now';
   if (start && start !== 'wait') {

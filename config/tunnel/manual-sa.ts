@@ -10,7 +10,7 @@ import type { Algorithms } from './manual-algorithms.js';
 
 export type SaSection = Section<typeof SA>;
 
-export interface Bundle {
+export interface BundleAlgorithms {
   readonly ipcomp: boolean;
   readonly esp?: Algorithms;
   readonly ah?: Algorithms;
@@ -31,7 +31,7 @@ export interface PlacedSa {
 /** Innermost first. An SA with a mistake in it is left out. */
 export function readDirection(
   section: SaSection,
-  { ipcomp, esp, ah }: Bundle,
+  { ipcomp, esp, ah }: BundleAlgorithms,
   secrets: SecretReader,
 ): PlacedSa[] {
   const sas: PlacedSa[] = [];

@@ -17,10 +17,10 @@ import {
 } from './manual-algorithms.js';
 import type { Algorithms } from './manual-algorithms.js';
 import { readDirection } from './manual-sa.js';
-import type { Bundle, PlacedSa, SaSection } from './manual-sa.js';
+import type { BundleAlgorithms, PlacedSa, SaSection } from './manual-sa.js';
 import { weaknesses } from './proposal.js';
 
-type Tunnel = Section<typeof TUNNEL>;
+type TunnelSection = Section<typeof TUNNEL>;
 
 /** Reads the keys of each tunnel, and remembers what no other may use. */
 export class ManualReader {
@@ -28,7 +28,7 @@ export class ManualReader {
 
   constructor(private readonly secrets: SecretReader) {}
 
-  read(tunnel: Tunnel, basics: TunnelBasics): ManualTunnelConfig | undefined {
+  read(tunnel: TunnelSection, basics: TunnelBasics): ManualTunnelConfig | undefined {
     const traffic = readTraffic(onlyChild(tunnel), basics);
     const manual = tunnel.section('manual', MANUAL);
     const directions = [manual?.section('out', SA), manual?.section('in', SA)];
@@ -64,7 +64,7 @@ export class ManualReader {
     };
   }
 
-  private readBundle(tunnel: Tunnel, direction?: SaSection): Bundle | undefined {
+  private readBundle(tunnel: TunnelSection, direction?: SaSection): BundleAlgorithms | undefined {
     const ipcomp = tunnel.get('ipcomp') ?? false;
     if (tunnel.lacks('esp') && tunnel.lacks('ah')) {
       const key = direction?.child('key');
@@ -116,7 +116,7 @@ export class ManualReader {
   }
 }
 
-function hasAddress(tunnel: Tunnel, { remote, remoteKind }: TunnelBasics): boolean {
+function hasAddress(tunnel: TunnelSection, { remote, remoteKind }: TunnelBasics): boolean {
   if (remote && remoteKind !== 'address') {
     const problem = 'a host name or "any" needs IKE';
     tunnel.mistake('remote', { problem, fix: "with manual keys, give the peer's IP address" });
@@ -124,7 +124,7 @@ function hasAddress(tunnel: Tunnel, { remote, remoteKind }: TunnelBasics): boole
   return remoteKind === 'address';
 }
 
-function namedAlgorithms(tunnel: Tunnel, protocol: 'esp' | 'ah'): Algorithms | undefined {
+function namedAlgorithms(tunnel: TunnelSection, protocol: 'esp' | 'ah'): Algorithms | undefined {
   const proposals = tunnel.get(protocol);
   const algorithms = proposals && chooseAlgorithms(protocol, proposals);
   return algorithms instanceof Refusal ? tunnel.mistake(protocol, algorithms) : algorithms;
@@ -132,8 +132,8 @@ function namedAlgorithms(tunnel: Tunnel, protocol: 'esp' | 'ah'): Algorithms | u
 
 /** The receiver works out the high half of an ESN from its window (RFC 4303 §A2). */
 function readSequencing(
-  tunnel: Tunnel,
-  { esp, ah }: Bundle,
+  tunnel: TunnelSection,
+  { esp, ah }: BundleAlgorithms,
 ): { esn: boolean; replayWindow: number } {
   if (esp && ah && esp.esn !== ah.esn) {
     tunnel.mistake('ah', {
@@ -165,7 +165,11 @@ function refuseSharedKey(sending: PlacedSa[], receiving: PlacedSa[]): void {
   }
 }
 
-function warnOfManualKeys(tunnel: Tunnel, bundle: Bundle, replayWindow: number): void {
+function warnOfManualKeys(
+  tunnel: TunnelSection,
+  bundle: BundleAlgorithms,
+  replayWindow: number,
+): void {
   const cipher = bundle.esp?.cipher;
   if (isCounterMode(cipher)) {
     tunnel.warn('esp', {

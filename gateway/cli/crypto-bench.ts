@@ -1,7 +1,7 @@
 import { balance, cards } from '../ocf/bench/cards.js';
 import { contention } from '../ocf/bench/contention.js';
 import { formatTable } from '../ocf/bench/experiment.js';
-import type { Experiment, EXPERIMENT_NAMES, Table } from '../ocf/bench/experiment.js';
+import type { Experiment, EXPERIMENT_NAMES, ResultTable } from '../ocf/bench/experiment.js';
 import { rsa } from '../ocf/bench/rsa.js';
 import { auto, overhead, throughput } from '../ocf/bench/throughput.js';
 
@@ -21,7 +21,7 @@ export async function bench(
   names: Name[],
   options: { json?: boolean; seconds: number },
 ): Promise<void> {
-  const tables: Table[] = [];
+  const tables: ResultTable[] = [];
   for (const name of names.length > 0 ? names : (Object.keys(EXPERIMENTS) as Name[])) {
     for (const table of await EXPERIMENTS[name](options.seconds)) {
       tables.push(table);

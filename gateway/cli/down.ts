@@ -2,7 +2,7 @@ import { findControlSocket } from '../../config/load.js';
 import { DEFAULT_CONTROL_SOCKET } from '../../config/model.js';
 import { ask, NotRunning } from '../daemon/control/client.js';
 import { findLockHolder, lockNamespace } from '../daemon/control/lock.js';
-import { lift } from '../host/apply.js';
+import { removePlan } from '../host/apply.js';
 
 const LIFTED = 'The guard is lifted: traffic that the tunnels protected now takes ordinary routes.';
 
@@ -14,7 +14,7 @@ export async function down(options: { config?: string; socket?: string }): Promi
   } catch (error) {
     if (!(error instanceof NotRunning)) throw error;
     const lock = await lockNamespace();
-    const lifted = await lift().finally(() => lock.release());
+    const lifted = await removePlan().finally(() => lock.release());
     console.log(lifted ? LIFTED : 'No gateway is running, and there is no guard to lift.');
   }
 }

@@ -1,12 +1,12 @@
 // One line for each tunnel: for a gateway that has many, and for `status --watch`.
-import type { Status } from '../daemon/status.js';
+import type { GatewayStatus } from '../daemon/status.js';
 import type { Totals } from '../daemon/tunnel-counters.js';
 
-type Row = Status['tunnels'][number];
+type Row = GatewayStatus['tunnels'][number];
 
 /** An earlier reading, which turns totals into rates. */
 export interface Earlier {
-  readonly status: Status;
+  readonly status: GatewayStatus;
   readonly secondsAgo: number;
 }
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { DROP_REASONS } from '../../ipsec/drops.js';
 import type { DropReason } from '../../ipsec/drops.js';
 import { ask } from '../daemon/control/client.js';
-import type { ChildStatus, Status, TunnelStatus } from '../daemon/status.js';
+import type { ChildStatus, GatewayStatus, TunnelStatus } from '../daemon/status.js';
 import { codeOf, messageOf } from '../failure.js';
 import { printable } from '../printable.js';
 import { headline, scaled, tableLines } from './status-table.js';
@@ -20,7 +20,7 @@ export async function status(
   console.log(options.json ? JSON.stringify(result, null, 2) : formatStatus(result));
 }
 
-export function formatStatus({ tunnels, drops, ike_counters }: Status): string {
+export function formatStatus({ tunnels, drops, ike_counters }: GatewayStatus): string {
   const lines = [
     headline(tunnels),
     ...(tunnels.length > MAX_DETAILED_TUNNELS
@@ -60,14 +60,14 @@ function traffic(packets: number, bytes: number): string {
   return `${packets} ${packets === 1 ? 'packet' : 'packets'}, ${scaled(bytes, 'B')}`;
 }
 
-function ikeLines(counters: Status['ike_counters']): string[] {
+function ikeLines(counters: GatewayStatus['ike_counters']): string[] {
   const counted = Object.entries(counters).filter(([, count]) => count > 0);
   if (counted.length === 0) return [];
   const list = counted.map(([name, count]) => `${count} ${name}`).join(', ');
   return [`IKE messages turned away: ${list}`];
 }
 
-function dropLines(drops: Status['drops']): string[] {
+function dropLines(drops: GatewayStatus['drops']): string[] {
   const counted = (Object.entries(drops) as [DropReason, number][])
     .filter(([, count]) => count > 0)
     .sort(([, a], [, b]) => b - a);
@@ -90,13 +90,13 @@ const CLEAR_SCREEN = '\x1b[H\x1b[J';
 
 /** Goes on until it is interrupted or nothing reads it, also while the gateway restarts. */
 export async function watch(socket: string, name?: string, json = false): Promise<void> {
-  const read = (): Promise<Status> => ask(socket, { command: 'status', name });
+  const read = (): Promise<GatewayStatus> => ask(socket, { command: 'status', name });
   const reader = new AbortController();
   process.stdout.on('error', (error) => {
     if (codeOf(error) === 'EPIPE') process.exitCode = 0;
     reader.abort();
   });
-  let last: { status: Status; atMs: number } | undefined;
+  let last: { status: GatewayStatus; atMs: number } | undefined;
   while (!reader.signal.aborted) {
     const atMs = performance.now();
     try {
@@ -114,7 +114,7 @@ export async function watch(socket: string, name?: string, json = false): Promis
   }
 }
 
-function frame(status: Status, earlier: Earlier): string[] {
+function frame(status: GatewayStatus, earlier: Earlier): string[] {
   const drops = (Object.entries(status.drops) as [DropReason, number][])
     .map(([reason, count]) => [reason, count - earlier.status.drops[reason]] as const)
     .filter(([, count]) => count > 0)

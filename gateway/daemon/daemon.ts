@@ -3,7 +3,7 @@ import type { Config, ListenAddress } from '../../config/model.js';
 import { loadPacketIo } from '../dataplane/addon.js';
 import { Failure, messageOf } from '../failure.js';
 import { Gateway } from '../gateway.js';
-import { lift } from '../host/apply.js';
+import { removePlan } from '../host/apply.js';
 import type { StandingGuard } from '../host/apply.js';
 import { isGuardComplete } from '../host/audit.js';
 import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
@@ -13,7 +13,7 @@ import { Capture, tunnelsToCapture } from '../tools/capture/capture.js';
 import { explain } from '../tools/explain/explain.js';
 import { lockNamespace } from './control/lock.js';
 import type { Lock } from './control/lock.js';
-import type { Request, Results } from './control/protocol.js';
+import type { ControlRequest, Results } from './control/protocol.js';
 import { ControlServer } from './control/server.js';
 import type { Stay } from './control/server.js';
 import type { Logger } from './log.js';
@@ -175,7 +175,7 @@ export class Daemon {
     return producers;
   }
 
-  #capture({ name = '', keys = false }: Request, stay: Stay): Results['capture'] {
+  #capture({ name = '', keys = false }: ControlRequest, stay: Stay): Results['capture'] {
     const gateway = this.#running();
     const tunnels = tunnelsToCapture(gateway, name);
     if (keys) this.#log.warn('a capture is given the keys of its SAs', { tunnel: name });
@@ -188,7 +188,7 @@ export class Daemon {
     try {
       await this.#gateway?.stop();
       await this.#cryptoService?.stop();
-      await lift();
+      await removePlan();
       this.#owesGuard = false;
       this.#log.info('the guard is lifted');
       return null;

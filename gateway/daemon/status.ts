@@ -39,7 +39,7 @@ export interface TunnelStatus {
   readonly children: readonly ChildStatus[];
 }
 
-export interface Status {
+export interface GatewayStatus {
   readonly tunnels: readonly (TunnelStatus & Totals)[];
   readonly drops: DropCounters;
   readonly ike_counters: IkeCounters;

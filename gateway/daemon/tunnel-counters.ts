@@ -19,7 +19,7 @@ interface Account {
   installs: number;
 }
 
-export class Ledger implements ChildWatcher {
+export class TunnelCounters implements ChildWatcher {
   /** Each hears of a new child before its first packet. */
   readonly listeners = new Set<(child: Child) => void>();
   readonly #accounts = new Map<string, Account>();

@@ -5,7 +5,7 @@ import { IP_HEADER_BYTES } from '../../ipsec/ip/header.js';
 import { ICMP_HEADER_BYTES } from '../../ipsec/ip/icmp.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import type { Context } from './context.js';
+import type { DataplaneContext } from './context.js';
 import { protocolOf } from './outer-header.js';
 import { Socket } from './socket.js';
 
@@ -22,7 +22,7 @@ const Offset = {
 } as const;
 
 export class AhErrorReceiver extends Socket {
-  constructor(context: Context) {
+  constructor(context: DataplaneContext) {
     const fd = context.io.openIcmpv6(PACKET_TOO_BIG);
     super(context, { fd, protocol: Protocol.Icmpv6, port: 0, write: context.io.sendRaw });
   }

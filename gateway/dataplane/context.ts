@@ -4,7 +4,7 @@ import type { Offload } from './offload.js';
 import type { DataplaneOptions } from './options.js';
 
 /** What the devices and sockets of one dataplane share. */
-export interface Context extends DataplaneOptions {
+export interface DataplaneContext extends DataplaneOptions {
   io: PacketIo;
   inbox: Inbox;
   offloads: Record<'tunSegmenting' | 'tunMerging' | 'udpSegmenting' | 'udpMerging', Offload>;

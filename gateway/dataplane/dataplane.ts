@@ -4,7 +4,7 @@ import type { DropReason } from '../../ipsec/drops.js';
 import { familyOf } from '../../ipsec/ip/address.js';
 import type { Packet } from '../../ipsec/packet.js';
 import { loadPacketIo } from './addon.js';
-import type { Context } from './context.js';
+import type { DataplaneContext } from './context.js';
 import { Inbox } from './inbox.js';
 import { Offload } from './offload.js';
 import type { DataplaneOptions, Endpoint } from './options.js';
@@ -15,7 +15,7 @@ import { Watchers } from './watchers.js';
 
 /** The `open` methods throw system errors, with `code` and `syscall`. */
 export class Dataplane {
-  readonly #context: Context;
+  readonly #context: DataplaneContext;
   readonly #tuns = new Map<number, TunDevice>();
   readonly #sockets: SocketSet;
   readonly #watchers: Watchers;

@@ -9,7 +9,7 @@ const MLD_REPORT = 143;
 const ROUTER_SOLICITATION = 133;
 
 /** What the kernel says on any link with IPv6. It is for no peer, and is not worth counting. */
-export function isLinkChatter({ bytes, view, start, length }: Packet): boolean {
+export function isMldOrRouterSolicitation({ bytes, view, start, length }: Packet): boolean {
   if (bytes[start] >> 4 !== 6 || length <= IPV6_HEADER_BYTES + 1) return false;
   if (view.getUint16(start + 24) !== LINK_LOCAL_MULTICAST) return false;
   const payload = start + IPV6_HEADER_BYTES;

@@ -8,14 +8,14 @@ import { PacketPool } from '../../ipsec/packet.js';
 import type { Framework } from '../../ocf/framework.js';
 import { DropLog } from '../daemon/drop-log.js';
 import type { Log } from '../daemon/log.js';
-import { Ledger } from '../daemon/tunnel-counters.js';
+import { TunnelCounters } from '../daemon/tunnel-counters.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
 import { POLICY_INTERFACE_ID } from '../host/setup.js';
 import { Producers } from '../ocf/producers.js';
 import { Taps } from '../tools/capture/taps.js';
-import { Direction } from '../tools/pcap/capture-blocks.js';
+import { CaptureDirection } from '../tools/pcap/capture-blocks.js';
 import { Dataplane } from './dataplane.js';
-import { isLinkChatter } from './link-local.js';
+import { isMldOrRouterSolicitation } from './link-local.js';
 import type { DataplaneOptions } from './options.js';
 
 export interface PacketPathEvents {
@@ -27,7 +27,7 @@ export interface PacketPathEvents {
 export class PacketPath {
   readonly drops = newDropCounters();
   readonly pool = new PacketPool();
-  readonly ledger = new Ledger();
+  readonly tunnelCounters = new TunnelCounters();
   readonly taps = new Taps();
   readonly producers: Producers;
   readonly framework: Framework;
@@ -46,7 +46,7 @@ export class PacketPath {
       drops,
       fillRandom: randomFillSync,
       events: keying,
-      watcher: this.ledger,
+      watcher: this.tunnelCounters,
       onDrop: (packet, reason) => {
         if (taps.isOn && reason === 'unknown_spi' && packet.saCount === 0)
           for (const tap of taps.all) tap.stray(packet);
@@ -69,7 +69,7 @@ export class PacketPath {
       processor: {
         begin: () => framework.expectFlush(),
         output: (packet) => {
-          if (packet.interfaceId !== POLICY_INTERFACE_ID && isLinkChatter(packet))
+          if (packet.interfaceId !== POLICY_INTERFACE_ID && isMldOrRouterSolicitation(packet))
             pool.release(packet);
           else engine.output(packet);
         },
@@ -82,7 +82,7 @@ export class PacketPath {
       onPathMtu: (remote, protocol, spi, mtu) => engine.reportPathMtu(remote, protocol, spi, mtu),
       onTunLost,
       onDatagram: (bytes, local, remote) => {
-        for (const tap of taps.all) tap.ike({ bytes, local, remote }, Direction.In);
+        for (const tap of taps.all) tap.ike({ bytes, local, remote }, CaptureDirection.In);
         onDatagram?.(bytes, local, remote);
       },
     });

@@ -1,13 +1,13 @@
 import { closeSync } from 'node:fs';
 import type { Family } from '../../ipsec/ip/address.js';
-import type { Context } from './context.js';
+import type { DataplaneContext } from './context.js';
 import { Socket } from './socket.js';
 
 const IPPROTO_RAW = 255;
 
 /** Sends packets of any protocol, header included, and receives none. */
 export class RawSender extends Socket {
-  constructor(context: Context, family: Family) {
+  constructor(context: DataplaneContext, family: Family) {
     const fd = context.io.openRaw(family, IPPROTO_RAW, context.mark, 1);
     super(context, { fd, protocol: IPPROTO_RAW, port: 0, write: context.io.sendRaw });
   }
@@ -21,7 +21,7 @@ export class RawReceiver extends Socket {
    */
   readonly #deafFd: number;
 
-  constructor(context: Context, family: Family, protocol: number) {
+  constructor(context: DataplaneContext, family: Family, protocol: number) {
     const { io, mark } = context;
     super(context, {
       fd: io.openRaw(family, protocol, mark, 0),

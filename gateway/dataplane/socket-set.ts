@@ -3,7 +3,7 @@ import type { Family } from '../../ipsec/ip/address.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
 import { AhErrorReceiver } from './ah-errors.js';
-import type { Context } from './context.js';
+import type { DataplaneContext } from './context.js';
 import type { Outbox } from './outbox.js';
 import { familyOfPacket, isPlainUdp, payloadStartOf } from './outer-header.js';
 import { RawReceiver, RawSender } from './raw-socket.js';
@@ -24,7 +24,7 @@ export class SocketSet {
   readonly #ipv4 = new FamilySockets(4);
   readonly #ipv6 = new FamilySockets(6);
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: DataplaneContext) {}
 
   openUdp(port: number): void {
     this.#openInEachFamily(({ family, udp }) => {

@@ -6,7 +6,7 @@ import { UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
 import { MAX_BATCH_FRAMES, type WriteBatch } from './addon.js';
-import type { Context } from './context.js';
+import type { DataplaneContext } from './context.js';
 import { BATCH_BYTES, type PacketSource } from './inbox.js';
 import type { Offload } from './offload.js';
 import { Outbox } from './outbox.js';
@@ -30,7 +30,7 @@ export abstract class Socket implements PacketSource {
   #countedDrops = 0;
 
   constructor(
-    protected readonly context: Context,
+    protected readonly context: DataplaneContext,
     protected readonly options: SocketOptions,
   ) {
     this.outbox = new Outbox({

@@ -1,7 +1,7 @@
 import { closeSync, readFileSync } from 'node:fs';
 import type { Packet } from '../../ipsec/packet.js';
 import { Joining, MAX_BATCH_FRAMES } from './addon.js';
-import type { Context } from './context.js';
+import type { DataplaneContext } from './context.js';
 import { BATCH_BYTES, type PacketSource } from './inbox.js';
 import { Outbox } from './outbox.js';
 
@@ -17,7 +17,7 @@ export class TunDevice implements PacketSource {
   #hasCarrier = true;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: DataplaneContext,
     readonly name: string,
     private readonly interfaceId: number,
     private readonly onLost: () => void,

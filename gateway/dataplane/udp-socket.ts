@@ -2,7 +2,7 @@ import { addressToBytes, type Family } from '../../ipsec/ip/address.js';
 import { UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
 import { IKE_PORT, Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import type { Context } from './context.js';
+import type { DataplaneContext } from './context.js';
 import type { Endpoint } from './options.js';
 import { addressesOf, payloadStartOf } from './outer-header.js';
 import { Socket } from './socket.js';
@@ -20,7 +20,7 @@ export class UdpSocket extends Socket {
   #fullReads = 0;
   #firstRequests = 0;
 
-  constructor(context: Context, family: Family, port: number) {
+  constructor(context: DataplaneContext, family: Family, port: number) {
     const { io, mark, offloads } = context;
     const fd = io.openUdp(family, port, mark);
     offloads.udpMerging.request(() => io.enableUdpGro(fd));

@@ -3,7 +3,7 @@ import { FAMILIES } from '../../ipsec/spd/ranges.js';
 import { deviceCommands, refuseForeignDevices, removalCommands } from './devices.js';
 import { readLinks } from './facts.js';
 import { guardCommands, LABEL_PREFIX } from './nftables/guard.js';
-import type { Statement } from './nftables/guard.js';
+import type { GuardStatement } from './nftables/guard.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { ipBatch, nft, nftBatch, run } from './programs.js';
@@ -14,7 +14,7 @@ import { enableSysctl, FORWARDING, readSysctl } from './sysctl.js';
 /** A guard that the kernel has been seen to hold. */
 export interface StandingGuard {
   readonly generation: number;
-  readonly statements: readonly Statement[];
+  readonly statements: readonly GuardStatement[];
 }
 
 /**
@@ -41,7 +41,7 @@ export async function applyPlan(
  * Puts up a guard beside those that stand, in place of any that is the same. If that fails, no part
  * of it is left.
  */
-export async function raiseGuard(statements: readonly Statement[]): Promise<StandingGuard> {
+export async function raiseGuard(statements: readonly GuardStatement[]): Promise<StandingGuard> {
   const older = await listGuards();
   const generation = Math.max(0, ...older) + 1;
   try {
@@ -64,7 +64,7 @@ export async function removeOlderGuards({ generation }: StandingGuard): Promise<
 }
 
 /** Removes our rules, routes, devices and guard. Says whether there were any. */
-export async function lift(): Promise<boolean> {
+export async function removePlan(): Promise<boolean> {
   const [links, guards] = await Promise.all([readLinks(), listGuards()]);
   const removals = removalCommands([], links);
   let found = guards.length > 0 || removals.length > 0;

@@ -7,7 +7,7 @@ import type { StandingGuard } from './apply.js';
 import { readHostFacts, readLinks } from './facts.js';
 import { listFlows } from './flows.js';
 import { planGuard } from './nftables/guard.js';
-import { planInside } from './nftables/leak-guard.js';
+import { planLeakGuard } from './nftables/leak-guard.js';
 import { withPeers } from './nftables/learned-peers.js';
 import { readStored } from './nftables/stored.js';
 import { POLICY_GROUP } from './setup.js';
@@ -23,8 +23,8 @@ export async function raiseFirstGuard(config: Config): Promise<StandingGuard> {
     readHostFacts(readLinks).catch(() => NO_FACTS),
   ]);
   const setup = withPeers(wanted, stored.peers, performance.now());
-  const inside = planInside(setup, facts, stored.inside);
-  return raiseGuard(planGuard(listFlows(setup, facts), setup, facts, inside));
+  const leakGuard = planLeakGuard(setup, facts, stored.leakGuard);
+  return raiseGuard(planGuard(listFlows(setup, facts), setup, facts, leakGuard));
 }
 
 /** Its device has carrier only while a gateway holds it, which takes privileges. */

@@ -19,7 +19,7 @@ const DNS_PORT = 53;
 /** No router passes these on (RFC 5771 §4, RFC 919 §7, RFC 4291 §2.5.6 and §2.7). */
 const LINK_SCOPE = ['224.0.0.0/24', '255.255.255.255', 'fe80::/10', 'ff02::/16'].map(parsePrefix);
 
-export interface Flow {
+export interface HostFlow {
   readonly action: Policy['action'];
   readonly local: Selector;
   readonly remote: Selector;
@@ -29,7 +29,7 @@ export interface Flow {
 }
 
 /** The first match wins. */
-export function listFlows(setup: HostSetup, facts: HostFacts): Flow[] {
+export function listFlows(setup: HostSetup, facts: HostFacts): HostFlow[] {
   const lookups = bypassedNameServers(setup, facts).flatMap(lookupFlows);
   const policies = setup.policies
     .filter(({ interfaceId }) => interfaceId === POLICY_INTERFACE_ID)
@@ -42,7 +42,7 @@ export function listFlows(setup: HostSetup, facts: HostFacts): Flow[] {
 }
 
 /** The traffic of a source NAT, as it looks before translation. */
-export function translatedFlows({ from, remote }: SourceNat): Flow[] {
+export function translatedFlows({ from, remote }: SourceNat): HostFlow[] {
   return flowsBetween('protect', from ?? FAMILIES.map(anyAddress), remote, from === undefined);
 }
 
@@ -50,7 +50,7 @@ export function translatedFlows({ from, remote }: SourceNat): Flow[] {
  * What may use no interface but ours, whichever of them a routing daemon picks. A route leaves out
  * what stays on the host's other links, as it does in routing.
  */
-export function guardedFlows({ interfaces }: HostSetup, { addresses }: HostFacts): Flow[] {
+export function guardedFlows({ interfaces }: HostSetup, { addresses }: HostFacts): HostFlow[] {
   const ours = new Set(interfaces.map(({ name }) => name));
   const onLink = addresses
     .filter(({ device }) => !ours.has(device))
@@ -64,7 +64,7 @@ export function guardedFlows({ interfaces }: HostSetup, { addresses }: HostFacts
   );
 }
 
-export function heldFlows({ held = [] }: HostSetup): Flow[] {
+export function heldFlows({ held = [] }: HostSetup): HostFlow[] {
   return held.flatMap(({ local, isFromHost, remote }) => [
     ...flowsBetween('protect', local, remote),
     ...(isFromHost ? flowsBetween('protect', FAMILIES.map(anyAddress), remote, true) : []),
@@ -72,7 +72,7 @@ export function heldFlows({ held = [] }: HostSetup): Flow[] {
 }
 
 /** Protected traffic from any source. */
-export function flowsTo(destinations: readonly Selector[]): Flow[] {
+export function flowsTo(destinations: readonly Selector[]): HostFlow[] {
   return flowsBetween('protect', FAMILIES.map(anyAddress), destinations);
 }
 
@@ -101,8 +101,8 @@ export function bypassedNameServers(setup: HostSetup, facts: HostFacts): string[
 }
 
 /** Splits the list where the action changes. Within a run the order does not matter. */
-export function runsOf(flows: readonly Flow[]): Flow[][] {
-  const runs: Flow[][] = [];
+export function runsOf(flows: readonly HostFlow[]): HostFlow[][] {
+  const runs: HostFlow[][] = [];
   for (const flow of flows) {
     const run = runs.at(-1);
     if (run?.[0].action === flow.action) run.push(flow);
@@ -125,18 +125,18 @@ export function groupBy<Item, Key>(
   return groups;
 }
 
-function lookupFlows(address: string): Flow[] {
+function lookupFlows(address: string): HostFlow[] {
   const server = { ...prefixSelector(address), firstPort: DNS_PORT, lastPort: DNS_PORT };
   const services = [Protocol.Udp, Protocol.Tcp].map((protocol) => ({ ...server, protocol }));
   return flowsBetween('bypass', [anyAddress(server.family)], services, true);
 }
 
 function flowsBetween(
-  action: Flow['action'],
+  action: HostFlow['action'],
   near: readonly Selector[],
   far: readonly Selector[],
   own = false,
-): Flow[] {
+): HostFlow[] {
   return selectorPairs(near, action === 'protect' ? farSide(near, far) : far).map(
     ([local, remote]) => ({
       action,

@@ -6,29 +6,29 @@ import { prefixSelector } from '../../ipsec/spd/selector.js';
 import { deviceCommands, planDevice } from './devices.js';
 import type { Device } from './devices.js';
 import { listFlows } from './flows.js';
-import type { Flow } from './flows.js';
+import type { HostFlow } from './flows.js';
 import { guardCommands, planGuard, planSourceNat } from './nftables/guard.js';
-import type { Statement } from './nftables/guard.js';
-import { planInside } from './nftables/leak-guard.js';
-import type { Inside } from './nftables/leak-guard.js';
-import { bankCommands, BANKS, refuseOverflow } from './routing/generations.js';
+import type { GuardStatement } from './nftables/guard.js';
+import { planLeakGuard } from './nftables/leak-guard.js';
+import type { LeakGuard } from './nftables/leak-guard.js';
+import { generationCommands, GENERATIONS, refuseOverflow } from './routing/generations.js';
 import { planRouting } from './routing/routing.js';
-import type { Block } from './routing/rules.js';
+import type { RuleBlock } from './routing/rules.js';
 import type { DeviceRange, HostFacts, HostSetup } from './setup.js';
 import { FORWARDING, sysctlName } from './sysctl.js';
 
 export const GUARD_PREFIX = 'espgate_';
 
 export interface HostPlan {
-  readonly guard: readonly Statement[];
-  readonly inside: Inside;
+  readonly guard: readonly GuardStatement[];
+  readonly leakGuard: LeakGuard;
   readonly devices: readonly Device[];
-  readonly routing: Readonly<Record<Family, readonly Block[]>>;
+  readonly routing: Readonly<Record<Family, readonly RuleBlock[]>>;
   /** The settings to turn on. */
   readonly sysctls: readonly string[];
 }
 
-/** `known` is what the plan before it remembered. */
+/** `known` is what the plan before it learned. */
 export function planHost(
   setup: HostSetup,
   facts: HostFacts,
@@ -44,10 +44,10 @@ export function planHost(
     6: planRouting(6, flows, setup, facts),
   };
   for (const family of FAMILIES) refuseOverflow(routing[family]);
-  const inside = planInside(setup, facts, known);
+  const leakGuard = planLeakGuard(setup, facts, known);
   return {
-    guard: [...planGuard(flows, setup, facts, inside), ...planSourceNat(setup)],
-    inside,
+    guard: [...planGuard(flows, setup, facts, leakGuard), ...planSourceNat(setup)],
+    leakGuard,
     devices,
     routing,
     sysctls: forwarded.map((family) => FORWARDING[family]),
@@ -59,8 +59,8 @@ export function formatPlan({ guard, devices, routing, sysctls }: HostPlan): stri
   const sections: [title: string, commands: string[]][] = [
     ['nft -f', guardCommands(guard, guardTable(1))],
     ['ip -batch', deviceCommands(devices, [], true)],
-    ['ip -4 -batch', bankCommands(routing[4], BANKS[0])],
-    ['ip -6 -batch', bankCommands(routing[6], BANKS[0])],
+    ['ip -4 -batch', generationCommands(routing[4], GENERATIONS[0])],
+    ['ip -6 -batch', generationCommands(routing[6], GENERATIONS[0])],
     ['sysctl', sysctls.map((path) => `${sysctlName(path)}=1`)],
   ];
   return sections
@@ -76,7 +76,7 @@ export function guardTable(generation: number): string {
 /** Whether a local subnet holds more than this host, so that nothing works without forwarding. */
 export function servesOtherHosts(
   family: Family,
-  flows: readonly Flow[],
+  flows: readonly HostFlow[],
   facts: HostFacts,
 ): boolean {
   const addresses = facts.addresses.map(({ address }) => prefixSelector(address));

@@ -8,7 +8,7 @@ import { listGuards } from './apply.js';
 import { refuseForeignDevices } from './devices.js';
 import { readLinks } from './facts.js';
 import { bypassedNameServers, listFlows } from './flows.js';
-import type { Flow } from './flows.js';
+import type { HostFlow } from './flows.js';
 import { isRouteBased, servesOtherHosts } from './plan.js';
 import { checkVersion } from './programs.js';
 import { describeOldKernel } from './requirements.js';
@@ -61,7 +61,7 @@ export async function checkTunDevice(): Promise<void> {
   }
 }
 
-export async function checkIpv6(setup: HostSetup, flows: readonly Flow[]): Promise<void> {
+export async function checkIpv6(setup: HostSetup, flows: readonly HostFlow[]): Promise<void> {
   const path = 'net/ipv6/conf/default/disable_ipv6';
   const needed =
     isRouteBased(6, setup) ||
@@ -73,7 +73,7 @@ export async function checkIpv6(setup: HostSetup, flows: readonly Flow[]): Promi
 export async function checkForwarding(
   setup: HostSetup,
   facts: HostFacts,
-  flows: readonly Flow[],
+  flows: readonly HostFlow[],
 ): Promise<string[]> {
   const warnings: string[] = [];
   for (const family of FAMILIES) {
@@ -98,7 +98,7 @@ export async function checkForwarding(
 export async function checkReversePath(
   setup: HostSetup,
   facts: HostFacts,
-  flows: readonly Flow[],
+  flows: readonly HostFlow[],
 ): Promise<string[]> {
   const warnings: string[] = [];
   for (const host of facts.addresses) {
@@ -133,7 +133,7 @@ export async function isStrict({ device }: HostAddress): Promise<boolean> {
   return Math.max(...values.map((value) => value ?? 0)) === STRICT;
 }
 
-function unroutable({ action, local, remote }: Flow): string {
+function unroutable({ action, local, remote }: HostFlow): string {
   const effect =
     action === 'protect'
       ? 'the rest of that protocol is dropped'

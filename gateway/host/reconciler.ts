@@ -9,7 +9,7 @@ import { applyPlan, removeOlderGuards } from './apply.js';
 import type { StandingGuard } from './apply.js';
 import { findDamage } from './audit.js';
 import { readHostFacts } from './facts.js';
-import { planInside } from './nftables/leak-guard.js';
+import { planLeakGuard } from './nftables/leak-guard.js';
 import { withPeers } from './nftables/learned-peers.js';
 import { readStored } from './nftables/stored.js';
 import type { Stored } from './nftables/stored.js';
@@ -29,7 +29,7 @@ export interface CheckedPlan {
   readonly addresses: string;
 }
 
-export class HostKeeper {
+export class HostReconciler {
   /** The last that it has put up. */
   guard?: StandingGuard;
   /** Why the host is not as the tunnels need it, while it is not. */
@@ -38,7 +38,7 @@ export class HostKeeper {
   readonly #onApplied: (setup: HostSetup) => void;
   #notices?: HostNotices;
   #applied?: CheckedPlan;
-  #stored: Stored = { inside: [], peers: [] };
+  #stored: Stored = { leakGuard: [], peers: [] };
   #addresses = '';
   #outdated = false;
   #hasRoutingNews = false;
@@ -67,7 +67,7 @@ export class HostKeeper {
   async apply(checked: CheckedPlan, isFinal = false): Promise<void> {
     const { setup, plan, addresses } = checked;
     this.#notices ??= new HostNotices();
-    const stored = { inside: plan.inside.remembered, peers: setup.knownPeers ?? [] };
+    const stored = { leakGuard: plan.leakGuard.learned, peers: setup.knownPeers ?? [] };
     await applyPlan(plan, async (guard) => {
       this.guard = guard;
       if (!isFinal) return;
@@ -93,7 +93,7 @@ export class HostKeeper {
   }
 
   /** Makes the next `follow` update at once, and call `onUpdated` when that has worked. */
-  hurry(onUpdated?: () => void): void {
+  updateNow(onUpdated?: () => void): void {
     this.#outdated = true;
     this.#nextCheckMs = 0;
     if (onUpdated) this.#waiters.push(onUpdated);
@@ -133,7 +133,7 @@ export class HostKeeper {
 
   #plan(wanted: HostSetup, facts: HostFacts, addresses: string): CheckedPlan {
     const setup = withPeers(wanted, this.#stored.peers, performance.now());
-    return { setup, plan: planHost(setup, facts, this.#stored.inside), addresses };
+    return { setup, plan: planHost(setup, facts, this.#stored.leakGuard), addresses };
   }
 
   #hasHoldEnded(): boolean {
@@ -141,13 +141,13 @@ export class HostKeeper {
     return this.#stored.peers.some(({ heldUntilMs = Infinity }) => heldUntilMs <= nowMs);
   }
 
-  async #hasInsideChanged(): Promise<boolean> {
+  async #hasLeakGuardChanged(): Promise<boolean> {
     if (this.#applied === undefined || !this.#hasRoutingNews) return false;
     this.#hasRoutingNews = false;
     const { setup, plan } = this.#applied;
-    const { remembered, scope } = plan.inside;
-    const inside = planInside(setup, await readHostFacts(), remembered, scope);
-    return !isDeepStrictEqual(inside, plan.inside);
+    const { learned, scope } = plan.leakGuard;
+    const leakGuard = planLeakGuard(setup, await readHostFacts(), learned, scope);
+    return !isDeepStrictEqual(leakGuard, plan.leakGuard);
   }
 
   async #updateIfNeeded(currentSetup: () => HostSetup): Promise<void> {
@@ -157,8 +157,8 @@ export class HostKeeper {
       addresses !== this.#addresses ||
       this.#hasHoldEnded() ||
       (await this.#isDamaged()) ||
-      (await this.#hasInsideChanged());
-    // `hurry` may have been called meanwhile.
+      (await this.#hasLeakGuardChanged());
+    // `updateNow` may have been called meanwhile.
     if (!hasChanged && !this.#outdated) return;
     this.#outdated = false;
     const facts = await readHostFacts();

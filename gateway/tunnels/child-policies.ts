@@ -4,7 +4,7 @@ import type { ChildConfig, IkeTunnelConfig } from '../../config/model.js';
 import type { Ends } from '../../ipsec/ike/settings.js';
 import type { Keying, Policy } from '../../ipsec/keying.js';
 import { policyOf } from './needs.js';
-import type { Place } from './spd-position.js';
+import type { SpdPosition } from './spd-position.js';
 
 /** Longer than any negotiation that may yet install an SA under the policy. */
 const UNUSED_MS = 120_000;
@@ -23,7 +23,7 @@ export class ChildPolicies {
   constructor(
     private readonly tunnel: IkeTunnelConfig,
     readonly child: ChildConfig,
-    private place: Place,
+    private position: SpdPosition,
     private readonly keying: Keying,
   ) {}
 
@@ -33,7 +33,7 @@ export class ChildPolicies {
 
   /** The same as `between`, but the engine is left alone. */
   describe(ends: Partial<Ends>): Policy {
-    return policyOf(this.tunnel, this.child, this.place, ends);
+    return policyOf(this.tunnel, this.child, this.position, ends);
   }
 
   /** The policy between `ends`, which is in the engine afterwards. */
@@ -65,11 +65,11 @@ export class ChildPolicies {
     return this.#entries.size < count;
   }
 
-  moveTo(place: Place): void {
-    this.place = place;
+  moveTo(position: SpdPosition): void {
+    this.position = position;
     // In place, since IKE holds on to the object for its rekeys.
     for (const policy of this.all) {
-      this.keying.replacePolicy(policy, Object.assign(policy, { order: place.order }));
+      this.keying.replacePolicy(policy, Object.assign(policy, { order: position.order }));
     }
   }
 

@@ -1,7 +1,7 @@
 // The address of a peer that is known by name. No lookup holds up a packet.
 import { canonicalAddress, familyOf, isAddress } from '../../ipsec/ip/address.js';
 import type { Resolver } from './resolver.js';
-import type { Obstacle } from './tunnel.js';
+import type { DownReason } from './tunnel.js';
 
 const FIRST_RETRY_MS = 1000;
 const LAST_RETRY_MS = 30_000;
@@ -10,7 +10,7 @@ export class HostName {
   /** The last answer, which outlasts a failed lookup. The address to try comes first. */
   addresses: readonly string[] = [];
   /** Why there is no address, while there is none. */
-  obstacle: Obstacle;
+  downReason: DownReason;
   #isBusy = false;
   #isStopped = false;
   #retryMs = FIRST_RETRY_MS;
@@ -21,7 +21,11 @@ export class HostName {
     private readonly resolver: Resolver,
     private readonly onAnswer: () => void,
   ) {
-    this.obstacle = { state: 'connecting', code: 'resolving', reason: `looking up ${ends.remote}` };
+    this.downReason = {
+      state: 'connecting',
+      code: 'resolving',
+      reason: `looking up ${ends.remote}`,
+    };
   }
 
   /** Asks again, and moves on from the address that has `failed`, if the name has others. */
@@ -57,7 +61,7 @@ export class HostName {
 
   #fail(why: string): void {
     const reason = `cannot look up ${this.ends.remote} (${why}); check the name and this host's DNS`;
-    this.obstacle = { state: 'waiting', code: 'lookup_failed', reason };
+    this.downReason = { state: 'waiting', code: 'lookup_failed', reason };
     this.#timer = setTimeout(() => this.lookUp(), this.#retryMs);
     this.#retryMs = Math.min(2 * this.#retryMs, LAST_RETRY_MS);
   }

@@ -6,11 +6,11 @@ import { writePayloadChecksum } from '../../ipsec/ip/checksum.js';
 import { finishHeader } from '../../ipsec/ip/header.js';
 import type { Packet, PacketPool } from '../../ipsec/packet.js';
 import type { PacketPath } from '../dataplane/packet-path.js';
-import { Direction } from '../tools/pcap/capture-blocks.js';
+import { CaptureDirection } from '../tools/pcap/capture-blocks.js';
 
 export function sendIke(path: PacketPath, datagram: Datagram, via?: string): void {
   if (via === undefined) {
-    for (const tap of path.taps.all) tap.ike(datagram, Direction.Out);
+    for (const tap of path.taps.all) tap.ike(datagram, CaptureDirection.Out);
     return void path.dataplane.sendDatagram(datagram.bytes, datagram.local, datagram.remote);
   }
   const packet = asPacket(path.pool, datagram);

@@ -11,14 +11,14 @@ import { Failure } from '../failure.js';
 import { ChildPolicies } from './child-policies.js';
 import { expectedMtu, needsOf, pathMtuOf, sourceNatOf } from './needs.js';
 import type { TunnelNeeds } from './needs.js';
-import { WayToPeer } from './route-to-peer.js';
-import type { Way } from './route-to-peer.js';
+import { RouteToPeer } from './route-to-peer.js';
+import type { PeerRoute } from './route-to-peer.js';
 import { findRoute } from './route.js';
-import type { Place } from './spd-position.js';
+import type { SpdPosition } from './spd-position.js';
 import { DISABLED } from './tunnel.js';
-import type { Obstacle, Tunnel, TunnelContext } from './tunnel.js';
+import type { DownReason, Tunnel, TunnelContext } from './tunnel.js';
 
-const UNGUARDED: Obstacle = {
+const UNGUARDED: DownReason = {
   state: 'connecting',
   code: 'updating_routes',
   reason: 'the routes and the guard are being set up for a new address',
@@ -29,60 +29,60 @@ export class IkeTunnel implements Tunnel {
   readonly #config: IkeTunnelConfig;
   readonly #context: TunnelContext;
   readonly #children: Map<string, ChildPolicies>;
-  readonly #wayToPeer: WayToPeer;
+  readonly #routeToPeer: RouteToPeer;
   /** They discard the traffic of new policies until the host guards it. */
-  readonly #stopgaps = new Set<Policy>();
-  #place: Place;
-  #way: Way;
+  readonly #blockPolicies = new Set<Policy>();
+  #position: SpdPosition;
+  #peerRoute: PeerRoute;
   /** Absent unless the tunnel is started and enabled. */
   #connection?: Connection;
   #review?: NodeJS.Immediate;
 
-  constructor(config: IkeTunnelConfig, place: Place, context: TunnelContext) {
+  constructor(config: IkeTunnelConfig, position: SpdPosition, context: TunnelContext) {
     this.#config = config;
-    this.#place = place;
+    this.#position = position;
     this.#context = context;
     this.#children = new Map(
       config.keying.children.map((child) => [
         child.name,
-        new ChildPolicies(config, child, place, context.keying),
+        new ChildPolicies(config, child, position, context.keying),
       ]),
     );
-    this.#wayToPeer = new WayToPeer(config, context, () => this.followRoute());
-    this.#way = this.#wayToPeer.find();
-    this.needs = needsOf(config, place, this.#way.route);
+    this.#routeToPeer = new RouteToPeer(config, context, () => this.followRoute());
+    this.#peerRoute = this.#routeToPeer.find();
+    this.needs = needsOf(config, position, this.#peerRoute.route);
   }
 
   start(): void {
     const { name, enabled, local, remote, remoteKind, via, keying } = this.#config;
     // Only now do the host's rules know our mark, and the way into a carrying tunnel.
-    this.#way = this.#wayToPeer.find();
+    this.#peerRoute = this.#routeToPeer.find();
     const address = remoteKind === 'address' ? remote : undefined;
-    const ends = { local: local ?? this.#way.route?.source, remote: address };
+    const ends = { local: local ?? this.#peerRoute.route?.source, remote: address };
     for (const child of this.#children.values()) child.between(ends);
     // Even a disabled tunnel guards the address that its peer's name stands for.
-    this.#wayToPeer.lookUp();
+    this.#routeToPeer.lookUp();
     if (enabled) {
       const settings = { name, local, remote: address, via, ...keying };
       this.#connection = this.#context.ike.add(settings, this.#asHost());
     } else {
       this.#context.log.info(`down: ${DISABLED.reason}`, { tunnel: name });
     }
-    this.#take(this.#way);
+    this.#take(this.#peerRoute);
     this.#followChildren();
   }
 
   followRoute(): void {
-    const way = this.#wayToPeer.find();
-    if (!isDeepStrictEqual(way, this.#way)) this.#take(way);
+    const peerRoute = this.#routeToPeer.find();
+    if (!isDeepStrictEqual(peerRoute, this.#peerRoute)) this.#take(peerRoute);
     for (const child of this.#children.values()) {
       if (child.prune(() => this.#policiesInUse(child))) this.#renewNeeds();
     }
   }
 
   reorder(order: number): void {
-    this.#place = { ...this.#place, order };
-    for (const child of this.#children.values()) child.moveTo(this.#place);
+    this.#position = { ...this.#position, order };
+    for (const child of this.#children.values()) child.moveTo(this.#position);
   }
 
   renewCredentials({ keying }: IkeTunnelConfig): void {
@@ -101,11 +101,11 @@ export class IkeTunnel implements Tunnel {
   }
 
   stop(): void {
-    this.#wayToPeer.stop();
+    this.#routeToPeer.stop();
     this.#connection?.close();
     this.#connection = undefined;
     clearImmediate(this.#review);
-    for (const stopgap of this.#stopgaps) this.#removeStopgap(stopgap);
+    for (const blockPolicy of this.#blockPolicies) this.#removeBlockPolicy(blockPolicy);
     for (const child of this.#children.values()) child.clear();
   }
 
@@ -126,13 +126,13 @@ export class IkeTunnel implements Tunnel {
   status(): TunnelStatus {
     const { name, local, remote } = this.#config;
     const report = this.#connection?.report();
-    const obstacle = this.#obstacle(report);
-    const ends = report?.peer ?? this.#way.ends;
+    const downReason = this.#downReason(report);
+    const ends = report?.peer ?? this.#peerRoute.ends;
     return {
       name,
-      state: obstacle?.state ?? report?.state ?? 'down',
-      reason: (obstacle ?? report?.problem)?.reason ?? null,
-      reason_code: (obstacle ?? report?.problem)?.code ?? null,
+      state: downReason?.state ?? report?.state ?? 'down',
+      reason: (downReason ?? report?.problem)?.reason ?? null,
+      reason_code: (downReason ?? report?.problem)?.code ?? null,
       local: ends?.local ?? local ?? null,
       remote: ends?.remote ?? remote,
       remote_id: report?.peer?.id ?? null,
@@ -141,11 +141,11 @@ export class IkeTunnel implements Tunnel {
     };
   }
 
-  /** What stands in the way on this host, and so is unknown to IKE. */
-  #obstacle(report?: ConnectionReport): Obstacle | undefined {
+  /** A reason that lies with this host, and so is unknown to IKE. */
+  #downReason(report?: ConnectionReport): DownReason | undefined {
     if (report === undefined) return DISABLED;
-    if (report.state === 'up' && this.#stopgaps.size > 0) return UNGUARDED;
-    return report.peer === undefined ? this.#way.obstacle : undefined;
+    if (report.state === 'up' && this.#blockPolicies.size > 0) return UNGUARDED;
+    return report.peer === undefined ? this.#peerRoute.downReason : undefined;
   }
 
   #enabledConnection(): Connection {
@@ -164,39 +164,39 @@ export class IkeTunnel implements Tunnel {
       selectorsOf: ({ name }, ends) => policiesOf(name).describe(ends),
       policyOf: ({ name }, ends) => this.#policyBetween(policiesOf(name), ends),
       pathMtu: (ends) => pathMtuOf(this.#config, findRoute(ends, this.#context.mark).route),
-      onRetry: () => this.#wayToPeer.lookUp(this.#way),
+      onRetry: () => this.#routeToPeer.lookUp(this.#peerRoute),
       onChange: () => (this.#review ??= setImmediate(() => this.#followChildren())),
       log: (level, message, fields) => this.#context.log[level](message, { tunnel, ...fields }),
     };
   }
 
-  #take(way: Way): void {
-    const { ends, obstacle } = (this.#way = way);
+  #take(peerRoute: PeerRoute): void {
+    const { ends, downReason } = (this.#peerRoute = peerRoute);
     if (ends) for (const child of this.#children.values()) this.#policyBetween(child, ends);
     this.#connection?.setRoute(ends);
-    if (obstacle?.code === 'no_local_address') this.#connection?.loseAddress();
+    if (downReason?.code === 'no_local_address') this.#connection?.loseAddress();
     this.#renewNeeds();
-    if (obstacle?.state !== 'waiting' || !this.#connection) return;
-    this.#context.log.warn(`waiting: ${obstacle.reason}`, { tunnel: this.#config.name });
+    if (downReason?.state !== 'waiting' || !this.#connection) return;
+    this.#context.log.warn(`waiting: ${downReason.reason}`, { tunnel: this.#config.name });
   }
 
-  /** Without the stopgap, answers to the first packets would leave by the ordinary route. */
+  /** Without the block policy, answers to the first packets would leave by the ordinary route. */
   #policyBetween(child: ChildPolicies, ends: Ends): Policy {
     return child.between(ends, (policy) => {
-      const stopgap: Policy = { ...policy, action: 'discard', order: policy.order - 0.5 };
-      this.#context.keying.addPolicy(stopgap);
-      this.#stopgaps.add(stopgap);
+      const blockPolicy: Policy = { ...policy, action: 'discard', order: policy.order - 0.5 };
+      this.#context.keying.addPolicy(blockPolicy);
+      this.#blockPolicies.add(blockPolicy);
       this.#renewNeeds();
-      this.#context.updateHost(() => this.#removeStopgap(stopgap));
+      this.#context.updateHost(() => this.#removeBlockPolicy(blockPolicy));
     });
   }
 
-  #removeStopgap(stopgap: Policy): void {
-    if (this.#stopgaps.delete(stopgap)) this.#context.keying.removePolicy(stopgap);
+  #removeBlockPolicy(blockPolicy: Policy): void {
+    if (this.#blockPolicies.delete(blockPolicy)) this.#context.keying.removePolicy(blockPolicy);
   }
 
   #policiesInUse(child: ChildPolicies): Policy[] {
-    const { ends } = this.#way;
+    const { ends } = this.#peerRoute;
     const installed = this.#connection?.report().children ?? [];
     return [
       ...installed.map(({ installed }) => installed.policy),
@@ -211,20 +211,20 @@ export class IkeTunnel implements Tunnel {
     const awaitsDemand =
       this.#connection !== undefined &&
       this.#config.keying.children.some(({ start }) => start === 'on-demand');
-    this.#context.setCarrier(this.#place.interfaceId, installed.length > 0 || awaitsDemand);
+    this.#context.setCarrier(this.#position.interfaceId, installed.length > 0 || awaitsDemand);
     if (installed.some(({ installed }) => installed.mtu > this.needs.mtu)) this.#renewNeeds();
   }
 
   #renewNeeds(): void {
     const config = this.#config;
-    const { ends, route } = this.#way;
+    const { ends, route } = this.#peerRoute;
     const policies = [...this.#children.values()].flatMap((child) => child.all);
     const installed = this.#connection?.report().children ?? [];
     const { peer } = this.needs;
     const needs = {
       ...this.needs,
       policies,
-      snat: sourceNatOf(config, this.#place, policies),
+      snat: sourceNatOf(config, this.#position, policies),
       peer: peer.nested && ends ? { ...peer, remote: ends.remote } : peer,
       mtu: installed.reduce(
         (largest, { installed }) => Math.max(largest, installed.mtu),

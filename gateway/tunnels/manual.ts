@@ -9,11 +9,11 @@ import { needsOf, outerPath } from './needs.js';
 import type { TunnelNeeds } from './needs.js';
 import { Numbering } from './numbering.js';
 import { findRoute } from './route.js';
-import type { Place } from './spd-position.js';
+import type { SpdPosition } from './spd-position.js';
 import { DISABLED } from './tunnel.js';
-import type { Obstacle, Tunnel, TunnelContext } from './tunnel.js';
+import type { DownReason, Tunnel, TunnelContext } from './tunnel.js';
 
-const KEYS_EXHAUSTED: Obstacle = {
+const KEYS_EXHAUSTED: DownReason = {
   state: 'down',
   code: 'keys_exhausted',
   reason: 'its sequence numbers are used up; give both ends new keys and restart them',
@@ -22,32 +22,32 @@ const KEYS_EXHAUSTED: Obstacle = {
 export class ManualTunnel implements Tunnel {
   needs: TunnelNeeds;
   readonly #config: ManualTunnelConfig;
-  #place: Place;
+  #position: SpdPosition;
   readonly #context: TunnelContext;
   readonly #numbering: Numbering;
   /** The last route that worked. The SAs outlast its loss, so their sequence numbers do too. */
   #route?: Route;
-  #obstacle?: Obstacle;
+  #downReason?: DownReason;
   #child?: InstalledChild;
 
   /** `predecessor` is the tunnel that a reload replaces with this one. */
   constructor(
     config: ManualTunnelConfig,
-    place: Place,
+    position: SpdPosition,
     context: TunnelContext,
     predecessor?: Tunnel,
   ) {
     this.#config = config;
-    this.#place = place;
+    this.#position = position;
     this.#context = context;
     const hasSameKeys =
       predecessor instanceof ManualTunnel &&
       isDeepStrictEqual(predecessor.#config.keying.outbound, config.keying.outbound);
     this.#numbering = hasSameKeys ? predecessor.#numbering : new Numbering();
-    const { route, obstacle } = findRoute(config, context.mark);
+    const { route, downReason } = findRoute(config, context.mark);
     this.#route = route;
-    this.#obstacle = config.enabled ? obstacle : DISABLED;
-    this.needs = needsOf(config, place, route);
+    this.#downReason = config.enabled ? downReason : DISABLED;
+    this.needs = needsOf(config, position, route);
   }
 
   start(): void {
@@ -57,13 +57,13 @@ export class ManualTunnel implements Tunnel {
   }
 
   followRoute(): void {
-    if (this.#obstacle === KEYS_EXHAUSTED) return;
+    if (this.#downReason === KEYS_EXHAUSTED) return;
     const found = findRoute(this.#config, this.#context.mark);
     const { route = this.#route } = found;
-    const obstacle = this.#config.enabled ? found.obstacle : DISABLED;
+    const downReason = this.#config.enabled ? found.downReason : DISABLED;
     const moved = route?.source !== this.#route?.source || route?.mtu !== this.#route?.mtu;
-    if (!moved && obstacle?.code === this.#obstacle?.code) return;
-    this.#obstacle = obstacle;
+    if (!moved && downReason?.code === this.#downReason?.code) return;
+    this.#downReason = downReason;
     this.#route = route;
     if (moved) this.#takeNewRoute();
     this.#announce();
@@ -71,7 +71,7 @@ export class ManualTunnel implements Tunnel {
 
   reorder(order: number): void {
     const [policy] = this.needs.policies;
-    this.#place = { ...this.#place, order };
+    this.#position = { ...this.#position, order };
     this.needs = { ...this.needs, policies: [{ ...policy, order }] };
     this.#context.keying.replacePolicy(policy, this.needs.policies[0]);
   }
@@ -87,7 +87,7 @@ export class ManualTunnel implements Tunnel {
       return this.#context.log.warn(message, { tunnel: this.#config.name });
     }
     this.#child = undefined;
-    this.#obstacle = KEYS_EXHAUSTED;
+    this.#downReason = KEYS_EXHAUSTED;
     this.#announce();
   }
 
@@ -96,9 +96,9 @@ export class ManualTunnel implements Tunnel {
     const child = this.#child;
     return {
       name,
-      state: this.#obstacle?.state ?? 'up',
-      reason: this.#obstacle?.reason ?? null,
-      reason_code: this.#obstacle?.code ?? null,
+      state: this.#downReason?.state ?? 'up',
+      reason: this.#downReason?.reason ?? null,
+      reason_code: this.#downReason?.code ?? null,
       local: this.#route?.source ?? local ?? null,
       remote,
       remote_id: null,
@@ -109,17 +109,17 @@ export class ManualTunnel implements Tunnel {
 
   /** Only once the host is set up do its rules know our mark, and the way into a carrying tunnel. */
   #findRouteAgain(): void {
-    const { route = this.#route, obstacle } = findRoute(this.#config, this.#context.mark);
+    const { route = this.#route, downReason } = findRoute(this.#config, this.#context.mark);
     this.#route = route;
-    if (this.#config.enabled) this.#obstacle = obstacle;
-    const needs = needsOf(this.#config, this.#place, route);
+    if (this.#config.enabled) this.#downReason = downReason;
+    const needs = needsOf(this.#config, this.#position, route);
     const isNews = !isDeepStrictEqual(needs.policies, this.needs.policies);
     this.needs = needs;
     if (isNews) this.#context.updateHost();
   }
 
   #takeNewRoute(): void {
-    const needs = needsOf(this.#config, this.#place, this.#route);
+    const needs = needsOf(this.#config, this.#position, this.#route);
     if (this.#child && isDeepStrictEqual(needs.policies, this.needs.policies)) {
       const { path, pathMtu } = outerPath(this.#config, this.#route);
       this.#context.keying.move(this.#child, path, pathMtu);
@@ -136,7 +136,7 @@ export class ManualTunnel implements Tunnel {
     const { mode, replayWindow, via, tfcPadTo, dummyIntervalMs, keying: manual } = this.#config;
     const [policy] = this.needs.policies;
     keying.addPolicy(policy);
-    if (this.#obstacle) return;
+    if (this.#downReason) return;
     this.#child = keying.install({
       ...outerPath(this.#config, this.#route),
       policy,
@@ -159,10 +159,10 @@ export class ManualTunnel implements Tunnel {
   #announce(): void {
     const { log } = this.#context;
     const tunnel = this.#config.name;
-    this.#context.setCarrier(this.#place.interfaceId, this.#obstacle === undefined);
-    if (this.#obstacle) {
-      const { state, reason } = this.#obstacle;
-      log[this.#obstacle === DISABLED ? 'info' : 'warn'](`${state}: ${reason}`, { tunnel });
+    this.#context.setCarrier(this.#position.interfaceId, this.#downReason === undefined);
+    if (this.#downReason) {
+      const { state, reason } = this.#downReason;
+      log[this.#downReason === DISABLED ? 'info' : 'warn'](`${state}: ${reason}`, { tunnel });
     } else if (this.#child) {
       const { path, mtu, driver } = this.#child;
       log.info('up', { tunnel, local: path.local, remote: path.remote, mtu, driver });

@@ -28,8 +28,8 @@ import type {
   ToPeer,
 } from '../host/setup.js';
 import { findRoute } from './route.js';
-import { placesOf } from './spd-position.js';
-import type { Place } from './spd-position.js';
+import { positionsOf } from './spd-position.js';
+import type { SpdPosition } from './spd-position.js';
 
 /** Assumed while there is no route. */
 const ETHERNET_MTU = 1500;
@@ -66,29 +66,29 @@ export function outerPath(
 }
 
 /** A tunnel's needs before it has met its peer. */
-export function needsOf(config: TunnelConfig, place: Place, route?: Route): TunnelNeeds {
+export function needsOf(config: TunnelConfig, position: SpdPosition, route?: Route): TunnelNeeds {
   const ends = {
     local: config.local ?? route?.source,
     remote: config.remoteKind === 'address' ? config.remote : undefined,
   };
   const children = isManual(config) ? [config] : config.keying.children;
-  const policies = children.map((child) => policyOf(config, child, place, ends));
+  const policies = children.map((child) => policyOf(config, child, position, ends));
   return {
     policies,
     ...(isManual(config) ? manualTransport(config, route) : ikeTransport(config, route)),
     peer: { tunnel: config.name, remote: config.remote, nested: config.via !== undefined },
-    device: config.interface && { ...config.interface, id: place.interfaceId },
-    snat: sourceNatOf(config, place, policies),
+    device: config.interface && { ...config.interface, id: position.interfaceId },
+    snat: sourceNatOf(config, position, policies),
   };
 }
 
 /** What the tunnels would need if the gateway started on this host now. */
 export function needsHere(config: Config): TunnelNeeds[] {
-  const places = placesOf(config.tunnels);
+  const positions = positionsOf(config.tunnels);
   return config.tunnels.map((tunnel, order) => {
     const route =
       tunnel.remoteKind === 'address' ? findRoute(tunnel, config.mark).route : undefined;
-    return needsOf(tunnel, places[order], route);
+    return needsOf(tunnel, positions[order], route);
   });
 }
 
@@ -96,7 +96,7 @@ export function needsHere(config: Config): TunnelNeeds[] {
 export function policyOf(
   config: TunnelConfig,
   { localSubnets, remoteSubnets }: Pick<ChildConfig, 'localSubnets' | 'remoteSubnets'>,
-  { order, interfaceId }: Place,
+  { order, interfaceId }: SpdPosition,
   ends: Partial<Ends>,
 ): HostPolicy {
   const remote = remoteSubnets ?? only(ends.remote) ?? [];
@@ -139,7 +139,7 @@ function peerNames(config: TunnelConfig): string[] {
 
 export function sourceNatOf(
   { snat }: TunnelConfig,
-  { interfaceId }: Place,
+  { interfaceId }: SpdPosition,
   policies: readonly Policy[],
 ): SourceNat | undefined {
   return snat && { ...snat, interfaceId, remote: policies.flatMap(({ remote }) => remote) };
@@ -186,7 +186,7 @@ export function leadingPolicies({ policies }: Config): Policy[] {
   }));
 }
 
-/** `needs` is in the order of the file, whatever places the tunnels had before. */
+/** `needs` is in the order of the file, whatever positions the tunnels had before. */
 export function hostSetup(config: Config, needs: readonly TunnelNeeds[]): HostSetup {
   // The device takes what the roomiest tunnel does. The engine holds each tunnel to its own MTU.
   const mtu = needs.reduce(

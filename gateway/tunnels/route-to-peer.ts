@@ -4,15 +4,15 @@ import type { Ends } from '../../ipsec/ike/settings.js';
 import type { Route } from '../dataplane/route-probe.js';
 import { HostName } from './host-name.js';
 import { findRoute } from './route.js';
-import type { Obstacle, TunnelContext } from './tunnel.js';
+import type { DownReason, TunnelContext } from './tunnel.js';
 
-export interface Way {
+export interface PeerRoute {
   readonly ends?: Ends;
   readonly route?: Route;
-  readonly obstacle?: Obstacle;
+  readonly downReason?: DownReason;
 }
 
-export class WayToPeer {
+export class RouteToPeer {
   readonly #config: IkeTunnelConfig;
   readonly #mark: number;
   readonly #name?: HostName;
@@ -24,20 +24,20 @@ export class WayToPeer {
     if (config.remoteKind === 'name') this.#name = new HostName(config, resolver, onLookup);
   }
 
-  /** With `remote: any` there is neither a way nor an obstacle. */
-  find(): Way {
+  /** With `remote: any` there is no route, and no reason to be down. */
+  find(): PeerRoute {
     const { local, remote, remoteKind } = this.#config;
     const candidates = remoteKind === 'address' ? [remote] : (this.#name?.addresses ?? []);
-    let obstacle = this.#name?.obstacle;
+    let downReason = this.#name?.downReason;
     for (const remote of candidates) {
-      const { route, obstacle: noRoute } = findRoute({ local, remote }, this.#mark);
+      const { route, downReason: noRoute } = findRoute({ local, remote }, this.#mark);
       if (route) return { ends: { local: route.source, remote }, route };
-      obstacle = noRoute;
+      downReason = noRoute;
     }
-    return { obstacle };
+    return { downReason };
   }
 
-  lookUp(failed?: Way): void {
+  lookUp(failed?: PeerRoute): void {
     this.#name?.lookUp(failed?.ends?.remote);
   }
 

@@ -1,34 +1,34 @@
 import { probeRoute } from '../dataplane/route-probe.js';
 import type { Route } from '../dataplane/route-probe.js';
 import { codeOf } from '../failure.js';
-import type { Obstacle } from './tunnel.js';
+import type { DownReason } from './tunnel.js';
 
 interface Ends {
   readonly local?: string;
   readonly remote: string;
 }
 
-interface Finding {
+interface RouteLookup {
   readonly route?: Route;
-  readonly obstacle?: Obstacle;
+  readonly downReason?: DownReason;
 }
 
 /** A probe needs a socket. Established SAs do not, so a shortage must not end the process. */
 const SHORTAGES = ['EMFILE', 'ENFILE', 'ENOBUFS', 'ENOMEM'];
 
-/** The way to a peer's address, or why there is none. */
-export function findRoute(ends: Ends, mark: number): Finding {
+/** The route to a peer's address, or why there is none. */
+export function findRoute(ends: Ends, mark: number): RouteLookup {
   try {
     return askKernel(ends, mark);
   } catch (error) {
     const shortage = SHORTAGES.find((code) => code === codeOf(error));
     if (shortage === undefined) throw error;
     const reason = `the route to ${ends.remote} cannot be looked up (${shortage}); check the limits on open files and memory`;
-    return { obstacle: { state: 'waiting', code: 'no_route', reason } };
+    return { downReason: { state: 'waiting', code: 'no_route', reason } };
   }
 }
 
-function askKernel({ local, remote }: Ends, mark: number): Finding {
+function askKernel({ local, remote }: Ends, mark: number): RouteLookup {
   const route = probe(mark, remote, local);
   if (route !== undefined) return { route };
   const [code, problem] =
@@ -41,7 +41,7 @@ function askKernel({ local, remote }: Ends, mark: number): Finding {
           'no_route',
           `there is no route to ${remote}; the tunnel comes up by itself once there is one`,
         ];
-  return { obstacle: { state: 'waiting', code, reason: problem } };
+  return { downReason: { state: 'waiting', code, reason: problem } };
 }
 
 function probe(mark: number, remote: string, local?: string): Route | undefined {

@@ -11,8 +11,8 @@ import { POLICY_INTERFACE_ID } from '../host/setup.js';
 import { printable } from '../printable.js';
 import { IkeTunnel } from './ike.js';
 import { ManualTunnel } from './manual.js';
-import { placesOf } from './spd-position.js';
-import type { Place } from './spd-position.js';
+import { positionsOf } from './spd-position.js';
+import type { SpdPosition } from './spd-position.js';
 import type { Tunnel, TunnelContext } from './tunnel.js';
 
 /** Bounds the pause of following routes, however many tunnels there are. */
@@ -22,7 +22,7 @@ const ROUTES_PER_QUIET_TURN = 4;
 
 export interface Member {
   readonly config: TunnelConfig;
-  readonly place: Place;
+  readonly position: SpdPosition;
   readonly tunnel: Tunnel;
   /** Against the configuration before. */
   readonly change: Change;
@@ -57,17 +57,17 @@ export class TunnelSet implements KeyingEvents {
   /** The members that `configs` calls for: those that can stay, and new ones. Changes nothing. */
   propose(configs: readonly TunnelConfig[], context: TunnelContext): Steps<Member[]> {
     const ids = [...this.#byName]
-      .map(([name, { place }]) => [name, place.interfaceId] as const)
+      .map(([name, { position }]) => [name, position.interfaceId] as const)
       .filter(([, id]) => id !== POLICY_INTERFACE_ID);
-    return mapInSteps(placesOf(configs, new Map(ids)), (place, index) => {
+    return mapInSteps(positionsOf(configs, new Map(ids)), (position, index) => {
       const config = configs[index];
       const old = this.#byName.get(config.name);
       const change = old ? changeBetween(old.config, config) : 'settings';
-      if (old && change !== 'settings') return { config, place, tunnel: old.tunnel, change };
+      if (old && change !== 'settings') return { config, position, tunnel: old.tunnel, change };
       const tunnel = isManual(config)
-        ? new ManualTunnel(config, place, context, old?.tunnel)
-        : new IkeTunnel(config, place, context);
-      return { config, place, tunnel, change };
+        ? new ManualTunnel(config, position, context, old?.tunnel)
+        : new IkeTunnel(config, position, context);
+      return { config, position, tunnel, change };
     });
   }
 
@@ -83,14 +83,14 @@ export class TunnelSet implements KeyingEvents {
     this.#byName = after;
     this.#turn = after.values();
     this.#overdue = after.size;
-    for (const [name, { config, place, tunnel, change }] of after) {
+    for (const [name, { config, position, tunnel, change }] of after) {
       const old = before.get(name);
       if (old?.tunnel !== tunnel) {
         changes[old ? 'changed' : 'added'].push(name);
         tunnel.start();
         continue;
       }
-      if (old.place.order !== place.order) tunnel.reorder(place.order);
+      if (old.position.order !== position.order) tunnel.reorder(position.order);
       if (isManual(config) || change === 'none') continue;
       changes.renewed.push(name);
       tunnel.renewCredentials?.(config);

@@ -21,13 +21,13 @@ export interface TunnelContext {
 }
 
 /** Why a tunnel is not up. */
-export interface Obstacle {
+export interface DownReason {
   readonly state: Exclude<TunnelState, 'up'>;
   readonly code: string;
   readonly reason: string;
 }
 
-export const DISABLED: Obstacle = {
+export const DISABLED: DownReason = {
   state: 'down',
   code: 'disabled',
   reason: 'the configuration says "enabled: false", so its traffic is dropped',
@@ -41,7 +41,7 @@ export interface Tunnel extends Partial<KeyingEvents> {
   start(): void;
   /** Looks at the route to the peer again. */
   followRoute(): void;
-  /** Gives its policies another place in the SPD. Its SAs stay. */
+  /** Gives its policies another position in the SPD. Its SAs stay. */
   reorder(order: number): void;
   /** Takes its policies and keys out of the engine. */
   stop(): void;

@@ -1,7 +1,7 @@
 // AH (RFC 4302), in two halves around the crypto request in each direction.
 //
 //   IP header | next header | length | reserved | SPI | sequence | ICV | padding | payload
-import type { Verdict } from '../drops.js';
+import type { Disposition, Verdict } from '../drops.js';
 import {
   extensionHeaderBytes,
   finishHeader,
@@ -27,7 +27,7 @@ import type { PacketRequest } from './pipeline.js';
 const ESN_BYTES = 4;
 
 /** The packet must have its IP header already, also in tunnel mode. */
-export function ahOutput(packet: Packet, sa: Sa): Verdict {
+export function ahOutput(packet: Packet, sa: Sa): Disposition {
   const sequenced = sa.advanceSequence();
   if (sequenced !== 'pass') return sequenced;
   const ahBytes = ahHeaderBytes(sa.icvBytes, packet.family);
@@ -53,7 +53,7 @@ export function ahOutputCb(request: PacketRequest): void {
 }
 
 /** Any padding is taken: Linux aligns AH over IPv4 to 8 bytes unless told otherwise. */
-export function ahInput(packet: Packet, sa: Sa): Verdict {
+export function ahInput(packet: Packet, sa: Sa): Disposition {
   const ahBytes = statedAhBytes(packet);
   if (ahBytes < AH_FIXED_BYTES + sa.icvBytes || packet.payloadStart + ahBytes > packet.end) {
     return 'truncated';

@@ -2,7 +2,7 @@
 //
 //   SPI | sequence | IV | payload | TFC padding | padding | pad length | next header | ICV
 //                       \------------------------- the body -------------------------/
-import type { Verdict } from '../drops.js';
+import type { Disposition, Verdict } from '../drops.js';
 import { movePayloadStart } from '../ip/header.js';
 import { Protocol } from '../ip/protocols.js';
 import { Scratch } from '../packet.js';
@@ -22,7 +22,7 @@ import type { PacketRequest } from './pipeline.js';
 
 const ESN_BYTES = 4;
 
-export function espOutput(packet: Packet, sa: Sa): Verdict {
+export function espOutput(packet: Packet, sa: Sa): Disposition {
   const verdict = sa.advanceSequence();
   if (verdict !== 'pass') return verdict;
   appendTrailer(packet, sa);
@@ -43,7 +43,7 @@ export function espOutputCb(request: PacketRequest): void {
   resume(request.opaque, cryptoVerdict(request));
 }
 
-export function espInput(packet: Packet, sa: Sa): Verdict {
+export function espInput(packet: Packet, sa: Sa): Disposition {
   const icvStart = packet.end - sa.icvBytes;
   const bodyBytes = icvStart - packet.payloadStart - ESP_HEADER_BYTES - sa.ivBytes;
   if (bodyBytes < ESP_TRAILER_BYTES || bodyBytes % sa.blockBytes !== 0) return 'truncated';

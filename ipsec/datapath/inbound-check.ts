@@ -17,18 +17,18 @@ import { DEFLATE_CPI } from './ipcomp.js';
 import { hasIpsecHeader, ipsecProtocolOf, spiOf } from './locate.js';
 import { MINIMUM_PATH_MTU } from './mtu.js';
 import type { Ports } from './outbound.js';
-import type { Context } from './pipeline.js';
+import type { EngineContext } from './pipeline.js';
 
 export class InboundCheck implements InboundRules {
   readonly #flow = new Flow();
-  readonly #context: Context;
+  readonly #context: EngineContext;
   readonly #fragmenter: Fragmenter;
   readonly #spd: Spd;
   readonly #sad: Sad;
   readonly #ports: Ports;
   readonly #events: KeyingEvents;
 
-  constructor(context: Context, spd: Spd, sad: Sad, ports: Ports, events: KeyingEvents) {
+  constructor(context: EngineContext, spd: Spd, sad: Sad, ports: Ports, events: KeyingEvents) {
     this.#context = context;
     this.#fragmenter = new Fragmenter(context.pool, context.random);
     this.#spd = spd;
@@ -81,7 +81,7 @@ export class InboundCheck implements InboundRules {
     }
     const verdict = this.#checkPolicy(packet, child);
     if (verdict !== 'pass') return verdict;
-    if (!this.#sad.survives(child, child.usage.addInbound(packet.length))) return 'sa_expired';
+    if (!this.#sad.survives(child, child.lifetime.addInbound(packet.length))) return 'sa_expired';
     if (carriesOthers && this.#isNestedIn(child, packet)) return 'unwrap';
 
     packet.interfaceId = child.policy.interfaceId;

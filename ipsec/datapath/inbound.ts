@@ -1,7 +1,7 @@
 // The way in (RFC 4301 §5.2), for live traffic and for traces:
 //
 //   unwrap → [ OCF ] → processDone → review → the next header, or deliver
-import type { DropReason, Verdict } from '../drops.js';
+import type { Disposition, DropReason, Verdict } from '../drops.js';
 import {
   finishHeader,
   inheritEcn,
@@ -17,7 +17,7 @@ import { ahInput } from './ah.js';
 import { espInput } from './esp.js';
 import { ipcompInput, ipcompSkip } from './ipcomp.js';
 import { hasIpsecHeader, hasIpsecProtocol, ipsecProtocolOf, spiOf } from './locate.js';
-import type { Context, Pipeline } from './pipeline.js';
+import type { EngineContext, Pipeline } from './pipeline.js';
 
 /** `unwrap` takes off another IPsec header; `reassemble` asks again once the datagram is whole. */
 export type Review = Verdict | 'unwrap' | 'reassemble';
@@ -40,7 +40,7 @@ export class Inbound implements Pipeline {
   readonly #reassembler: Reassembler;
 
   constructor(
-    readonly context: Context,
+    readonly context: EngineContext,
     rules: InboundRules,
   ) {
     this.#rules = rules;
@@ -57,7 +57,7 @@ export class Inbound implements Pipeline {
     this.#reassembler.tick(nowMs);
   }
 
-  processDone(packet: Packet): Verdict {
+  processDone(packet: Packet): Disposition {
     this.#rules.authenticated(packet);
     const { protocol } = packet;
     if (protocol === Protocol.None) return 'dummy';
@@ -73,10 +73,10 @@ export class Inbound implements Pipeline {
     return verdict === 'pass' ? this.#review(packet, leftTunnel) : verdict;
   }
 
-  #unwrap(packet: Packet): Verdict {
+  #unwrap(packet: Packet): Disposition {
     if (packet.isFragment) {
       const verdict = this.#reassemble(packet);
-      if (verdict !== 'pass') return verdict === 'stored' ? 'pass' : verdict;
+      if (verdict !== 'pass') return verdict === 'stored' ? 'taken' : verdict;
     }
     if (!hasIpsecHeader(packet)) return hasIpsecProtocol(packet) ? 'truncated' : 'policy_mismatch';
     packet.spi = spiOf(packet);
@@ -95,16 +95,16 @@ export class Inbound implements Pipeline {
     return sa.protocol === Protocol.Ah ? ahInput(packet, sa) : ipcompInput(packet);
   }
 
-  #review(packet: Packet, leftTunnel: boolean): Verdict {
+  #review(packet: Packet, leftTunnel: boolean): Disposition {
     const review = this.#rules.review(packet, leftTunnel);
     if (review === 'pass') {
       this.#rules.deliver(packet);
-      return 'pass';
+      return 'taken';
     }
     if (review === 'unwrap') return this.#unwrap(packet);
     if (review !== 'reassemble') return review;
     const verdict = this.#reassemble(packet);
-    if (verdict === 'stored') return 'pass';
+    if (verdict === 'stored') return 'taken';
     return verdict === 'pass' ? this.#review(packet, leftTunnel) : verdict;
   }
 

@@ -1,5 +1,5 @@
 // IPComp (RFC 3173) with DEFLATE, in two halves around the request in each direction.
-import type { Verdict } from '../drops.js';
+import type { Disposition, Verdict } from '../drops.js';
 import { movePayloadStart } from '../ip/header.js';
 import { Protocol } from '../ip/protocols.js';
 import type { Packet } from '../packet.js';
@@ -14,7 +14,7 @@ export const DEFLATE_CPI = 2;
 const THRESHOLD_BYTES = 90;
 const MAX_INFLATED_BYTES = 0xffff;
 
-export function ipcompOutput(packet: Packet, sa: Sa): Verdict {
+export function ipcompOutput(packet: Packet, sa: Sa): Disposition {
   const payloadBytes = packet.end - packet.payloadStart;
   if (payloadBytes < THRESHOLD_BYTES) return ipcompSkip(packet, sa);
   const worthwhileBytes = payloadBytes - IPCOMP_HEADER_BYTES - 1;
@@ -23,7 +23,7 @@ export function ipcompOutput(packet: Packet, sa: Sa): Verdict {
 }
 
 /** Leaves a packet as it is, in its turn: behind any others, it waits with an empty request. */
-export function ipcompSkip(packet: Packet, sa: Sa): Verdict {
+export function ipcompSkip(packet: Packet, sa: Sa): Disposition {
   if (sa.pending === 0) return sa.pipeline.processDone(packet);
   const verdict = describeRequest(packet, packet.end, 0);
   return verdict === 'pass' ? submit(packet, 'compress', ipcompOutputCb) : verdict;
@@ -43,7 +43,7 @@ export function ipcompOutputCb(request: PacketRequest): void {
   resume(packet, request.status === 'EMSGSIZE' ? 'pass' : cryptoVerdict(request));
 }
 
-export function ipcompInput(packet: Packet): Verdict {
+export function ipcompInput(packet: Packet): Disposition {
   const verdict = describeRequest(
     packet,
     packet.payloadStart + IPCOMP_HEADER_BYTES,

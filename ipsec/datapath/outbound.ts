@@ -1,7 +1,7 @@
 // The way out (RFC 4301 §5.1). The methods follow a packet, in this order:
 //
 //   route → fit → protect → applySa → [ OCF ] → processDone → next SA, carrying tunnel, or the wire
-import type { Verdict } from '../drops.js';
+import type { Disposition } from '../drops.js';
 import { writePayloadChecksum } from '../ip/checksum.js';
 import { Fragmenter } from '../ip/fragment.js';
 import { destinationAddress, finishHeader, parseIp } from '../ip/header.js';
@@ -16,13 +16,13 @@ import type { Sa } from '../sad/sa.js';
 import type { Sad } from '../sad/sad.js';
 import { Flow, Side } from '../spd/flow.js';
 import type { Spd, SpdEntry } from '../spd/spd.js';
-import { WaitingRoom } from './acquire-queue.js';
+import { AcquireQueue } from './acquire-queue.js';
 import { ahOutput } from './ah.js';
 import { espOutput } from './esp.js';
 import { ipcompOutput } from './ipcomp.js';
 import { hasIpsecHeader, ipsecProtocolOf, spiOf } from './locate.js';
 import { MINIMUM_PATH_MTU } from './mtu.js';
-import type { Context, Pipeline } from './pipeline.js';
+import type { EngineContext, Pipeline } from './pipeline.js';
 
 /** Where finished packets go. Each call hands the packet over; the taker releases it to the pool. */
 export interface Ports {
@@ -39,7 +39,7 @@ const BUNDLE_TAIL_BYTES = 96;
 const ICMP_ERRORS_PER_TICK = 500;
 
 export class Outbound implements Pipeline {
-  readonly waitingRoom: WaitingRoom;
+  readonly acquireQueue: AcquireQueue;
   readonly #flow = new Flow();
   readonly #spd: Spd;
   readonly #sad: Sad;
@@ -49,13 +49,13 @@ export class Outbound implements Pipeline {
   #icmpBudget = ICMP_ERRORS_PER_TICK;
 
   constructor(
-    readonly context: Context,
+    readonly context: EngineContext,
     spd: Spd,
     sad: Sad,
     ports: Ports,
     events: KeyingEvents,
   ) {
-    this.waitingRoom = new WaitingRoom(context, events);
+    this.acquireQueue = new AcquireQueue(context, events);
     this.#spd = spd;
     this.#sad = sad;
     this.#ports = ports;
@@ -66,11 +66,11 @@ export class Outbound implements Pipeline {
   tick(nowMs: number): void {
     this.#icmpBudget = ICMP_ERRORS_PER_TICK;
     this.#reassembler.tick(nowMs);
-    this.waitingRoom.tick(nowMs);
+    this.acquireQueue.tick(nowMs);
   }
 
   /** Finds the policy and the child for a parsed packet. */
-  route(packet: Packet): Verdict {
+  route(packet: Packet): Disposition {
     if (packet.isFragment && this.#spd.usesPorts) return this.#routeWhole(packet);
     const own = this.#findPolicy(packet);
     const entry = own ?? this.#findQuotedPolicy(packet);
@@ -80,8 +80,8 @@ export class Outbound implements Pipeline {
     if (packet.isFragment && entry.senders.some(usesPorts)) return this.#routeWhole(packet);
     const child = entry.senderFor(this.#flow);
     // No SA is made for an error about traffic that has none (RFC 4301 §6.2).
-    if (child === undefined || child.usage.holdsBack(packet.length))
-      return own ? this.waitingRoom.hold(packet, entry, this.#flow) : 'no_sa';
+    if (child === undefined || child.lifetime.holdsBack(packet.length))
+      return own ? this.acquireQueue.hold(packet, entry, this.#flow) : 'no_sa';
     if (isOwnOutput(packet, child)) return 'loop';
     // Transport mode is for whole datagrams only (RFC 4301 §4.1).
     if (packet.isFragment && !child.isTunnel) return this.#routeWhole(packet);
@@ -89,7 +89,7 @@ export class Outbound implements Pipeline {
   }
 
   /** Sends `packet`, filled with any bytes, as a dummy (RFC 4303 §2.6). */
-  sendDummy(packet: Packet, child: Child): Verdict {
+  sendDummy(packet: Packet, child: Child): Disposition {
     const esp = child.outbound.find((sa) => sa.protocol === Protocol.Esp);
     if (esp === undefined || esp.isRetired) return 'no_sa';
     packet.trafficClass = 0;
@@ -98,7 +98,7 @@ export class Outbound implements Pipeline {
     return this.#applySa(packet, esp, child);
   }
 
-  processDone(packet: Packet): Verdict {
+  processDone(packet: Packet): Disposition {
     const { outer, child } = packet.sa;
     if (child === undefined) return 'no_sa';
     if (outer !== undefined) return this.#applySa(packet, outer, child);
@@ -110,7 +110,7 @@ export class Outbound implements Pipeline {
     if (verdict !== 'pass') return verdict;
     if (child.via === undefined && packet.length <= child.pathMtu) {
       this.#ports.transmit(packet);
-      return 'pass';
+      return 'taken';
     }
     return this.#sendIndirectly(packet, child);
   }
@@ -127,14 +127,14 @@ export class Outbound implements Pipeline {
     return this.#spd.lookup(packet.interfaceId, this.#flow);
   }
 
-  #routeWhole(fragment: Packet): Verdict {
+  #routeWhole(fragment: Packet): Disposition {
     const verdict = this.#reassembler.add(fragment, fragment.via ?? `#${fragment.interfaceId}`);
-    if (verdict === 'stored') return 'pass';
+    if (verdict === 'stored') return 'taken';
     return verdict === 'pass' ? this.route(fragment) : verdict;
   }
 
   /** Deals with a packet above the child's MTU (RFC 4301 §8). */
-  #fit(packet: Packet, child: Child): Verdict {
+  #fit(packet: Packet, child: Child): Disposition {
     const mtu = child.mtuWithHeader(packet.headerBytes);
     if (packet.length <= mtu) return this.#protect(packet, child);
     // A nested tunnel's packet has no sender that an ICMP error could reach.
@@ -167,7 +167,7 @@ export class Outbound implements Pipeline {
     this.context.settle(fragment, this.#protect(fragment, child));
   };
 
-  #protect(packet: Packet, child: Child): Verdict {
+  #protect(packet: Packet, child: Child): Disposition {
     const tfcBytes = Math.max(0, Math.min(child.tfcPadTo, child.mtu) - packet.length);
     const room = this.context.pool.makeRoom(
       packet,
@@ -175,7 +175,7 @@ export class Outbound implements Pipeline {
       BUNDLE_TAIL_BYTES + tfcBytes,
     );
     if (room !== 'pass') return room;
-    if (!this.#sad.survives(child, child.usage.addOutbound(packet.length))) return 'sa_expired';
+    if (!this.#sad.survives(child, child.lifetime.addOutbound(packet.length))) return 'sa_expired';
     clampMss(packet, child.mtu);
     if (tfcBytes > 0) {
       packet.bytes.fill(0, packet.end, packet.end + tfcBytes);
@@ -189,7 +189,7 @@ export class Outbound implements Pipeline {
     return this.#applySa(packet, child.outbound[0], child);
   }
 
-  #applySa(packet: Packet, sa: Sa, child: Child): Verdict {
+  #applySa(packet: Packet, sa: Sa, child: Child): Disposition {
     const verdict = packet.cross(sa);
     if (verdict !== 'pass') return verdict;
     if (sa.protocol === Protocol.Esp) return espOutput(packet, sa);
@@ -199,7 +199,7 @@ export class Outbound implements Pipeline {
   }
 
   /** Into the carrying tunnel, or in fragments. Neither way has a UDP socket to add the checksum. */
-  #sendIndirectly(packet: Packet, child: Child): Verdict {
+  #sendIndirectly(packet: Packet, child: Child): Disposition {
     const verdict = parseIp(packet);
     if (verdict !== 'pass') return verdict;
     if (packet.family === 6 && packet.protocol === Protocol.Udp) writePayloadChecksum(packet);

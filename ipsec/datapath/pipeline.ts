@@ -1,13 +1,13 @@
 // What the two halves of ESP, AH and IPComp need from the path that they are part of.
 import type { Framework } from '../../ocf/framework.js';
 import type { Request } from '../../ocf/request.js';
-import type { DropCounters, DropReason, Verdict } from '../drops.js';
+import type { Disposition, DropCounters, DropReason, Verdict } from '../drops.js';
 import { Scratch } from '../packet.js';
 import type { Packet, PacketPool } from '../packet.js';
 import { Random } from '../random.js';
 import type { FillRandom } from '../random.js';
 
-export interface ContextOptions {
+export interface EngineContextOptions {
   framework: Framework;
   pool: PacketPool;
   drops: DropCounters;
@@ -17,14 +17,14 @@ export interface ContextOptions {
 }
 
 /** What both directions share. */
-export class Context {
+export class EngineContext {
   readonly framework: Framework;
   readonly pool: PacketPool;
   readonly random: Random;
   readonly #drops: DropCounters;
-  readonly #onDrop: ContextOptions['onDrop'];
+  readonly #onDrop: EngineContextOptions['onDrop'];
 
-  constructor(options: ContextOptions) {
+  constructor(options: EngineContextOptions) {
     this.framework = options.framework;
     this.pool = options.pool;
     this.random = new Random(options.fillRandom);
@@ -32,11 +32,11 @@ export class Context {
     this.#onDrop = options.onDrop;
   }
 
-  /** Ends a step: a packet that did not pass is counted and released. */
-  settle(packet: Packet, verdict: Verdict): void {
-    if (verdict === 'pass') return;
-    this.#drops[verdict] += 1;
-    this.#onDrop?.(packet, verdict);
+  /** Ends a step: a packet that was not taken is counted and released. */
+  settle(packet: Packet, disposition: Disposition): void {
+    if (disposition === 'taken') return;
+    this.#drops[disposition] += 1;
+    this.#onDrop?.(packet, disposition);
     this.pool.release(packet);
   }
 
@@ -46,9 +46,9 @@ export class Context {
 }
 
 export interface Pipeline {
-  readonly context: Context;
-  /** Takes the packet on from an SA that has finished with it. `pass` means that it took it. */
-  processDone(packet: Packet): Verdict;
+  readonly context: EngineContext;
+  /** Takes the packet on from an SA that has finished with it. */
+  processDone(packet: Packet): Disposition;
 }
 
 export type PacketRequest = Request<Packet>;
@@ -58,13 +58,13 @@ export function submit(
   packet: Packet,
   operation: PacketRequest['operation'],
   callback: (request: PacketRequest) => void,
-): Verdict {
+): Disposition {
   const { request, sa } = packet;
   request.session = sa.session;
   request.operation = operation;
   request.callback = callback;
   sa.pipeline.context.framework.dispatch(request);
-  return 'pass';
+  return 'taken';
 }
 
 /** A session that moved has left the bytes untouched, so the same request goes again. */

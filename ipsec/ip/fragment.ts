@@ -1,5 +1,5 @@
 // Cutting a packet into fragments (RFC 791 §3.2, RFC 8200 §4.5).
-import type { Verdict } from '../drops.js';
+import type { Disposition } from '../drops.js';
 import type { Packet, PacketPool } from '../packet.js';
 import type { Random } from '../random.js';
 import {
@@ -33,7 +33,7 @@ export class Fragmenter {
     mtu: number,
     emit: (fragment: Packet, target: Target) => void,
     target: Target,
-  ): Verdict {
+  ): Disposition {
     const { family, headerBytes, payloadStart } = packet;
     const extraBytes = family === 6 ? FRAGMENT_HEADER_BYTES : 0;
     const step = (mtu - headerBytes - extraBytes) & ~7;
@@ -62,7 +62,7 @@ export class Fragmenter {
       emit(fragment, target);
     }
     this.#pool.release(packet);
-    return 'pass';
+    return 'taken';
   }
 }
 

@@ -3,7 +3,7 @@ import { decode } from '../../ocf/keys/der.js';
 import type { PrivateKey, SignatureScheme } from '../../ocf/keys/operations.js';
 import { HASHES, identifierOf, schemeOf, STRONG_HASHES } from './algorithms.js';
 import type { KeyType, Refused } from './algorithms.js';
-import type { Proof, Signing } from './credentials.js';
+import type { AuthPayload, Signing } from './credentials.js';
 import type { Signed } from './signed.js';
 
 const DIGITAL_SIGNATURE = 14;
@@ -19,29 +19,29 @@ export function signingOf(
   if (!hash) {
     return {
       operation: { kind: 'sign', key, scheme: olderSchemeOf(keyType), data },
-      proofOf: (signature) => ({ method: keyType.method, data: signature }),
+      authOf: (signature) => ({ method: keyType.method, data: signature }),
     };
   }
   const identifier = identifierOf(keyType.family, hash);
   return {
     operation: { kind: 'sign', key, scheme: schemeOf(decode(identifier)) as SignatureScheme, data },
-    proofOf: (signature) => ({
+    authOf: (signature) => ({
       method: DIGITAL_SIGNATURE,
       data: Buffer.concat([Uint8Array.of(identifier.length), identifier, signature]),
     }),
   };
 }
 
-/** Reads the peer's proof as a signature over `signedOctets`, by a key of this type. */
-export function signedOf(proof: Proof, signedOctets: Uint8Array, keyType: KeyType): Signed {
+/** Reads the peer's AUTH payload as a signature over `signedOctets`, by a key of this type. */
+export function signedOf(auth: AuthPayload, signedOctets: Uint8Array, keyType: KeyType): Signed {
   const data = Buffer.from(signedOctets);
-  const body = Buffer.from(proof.data);
-  if (proof.method === DIGITAL_SIGNATURE) {
+  const body = Buffer.from(auth.data);
+  if (auth.method === DIGITAL_SIGNATURE) {
     const end = 1 + (body.at(0) ?? 0);
     return { data, scheme: announcedScheme(body.subarray(1, end)), signature: body.subarray(end) };
   }
-  const refused = `authentication method ${proof.method}, which does not suit its key`;
-  const scheme = proof.method === keyType.method ? olderSchemeOf(keyType) : { refused };
+  const refused = `authentication method ${auth.method}, which does not suit its key`;
+  const scheme = auth.method === keyType.method ? olderSchemeOf(keyType) : { refused };
   return { data, scheme, signature: body };
 }
 

@@ -6,21 +6,21 @@ import type { Identity } from './identity.js';
 export const SIGNATURE_HASH_IDS: readonly number[] = [2, 3, 4];
 
 /** The body of an AUTH payload (RFC 7296 §3.8). */
-export interface Proof {
+export interface AuthPayload {
   readonly method: number;
   readonly data: Uint8Array;
 }
 
 export interface Signing {
   readonly operation: KeyOperation<'sign'>;
-  proofOf(signature: Uint8Array): Proof;
+  authOf(signature: Uint8Array): AuthPayload;
 }
 
-export interface Claim {
+export interface PeerAuth {
   readonly identity: Identity;
   /** DER, unchecked, the peer's own first. */
   readonly certificates: readonly Uint8Array[];
-  readonly proof: Proof;
+  readonly auth: AuthPayload;
   readonly signedOctets: Uint8Array;
 }
 
@@ -36,7 +36,7 @@ export interface Validity {
   readonly notAfterMs: number;
 }
 
-/** The claim holds only if every signature verifies. */
+/** The peer is authentic only if every signature verifies. */
 export interface Verification extends Validity {
   readonly signatures: readonly { operation: KeyOperation<'verify'>; ifInvalid: Rejection }[];
   readonly warnings: readonly string[];
@@ -70,7 +70,7 @@ export interface CertificateCredentials {
   /** `peerHashIds` are from SIGNATURE_HASH_ALGORITHMS, and empty if the peer lacks RFC 7427. */
   sign(signedOctets: Uint8Array, peerHashIds: readonly number[]): Signing;
   /** Checks chain, dates, key usage, revocation and identity. Never throws on bad input. */
-  verify(claim: Claim, epochMs: number): Verification | Rejection;
+  verify(peerAuth: PeerAuth, epochMs: number): Verification | Rejection;
   /** Whether certificates that once passed `verify` still would, and none of ours expired since. */
   recheck(
     certificates: readonly Uint8Array[],

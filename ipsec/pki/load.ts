@@ -21,7 +21,7 @@ import { MAX_PATH_LENGTH } from './path.js';
 import { derIn } from './pem.js';
 import { isSignedBy } from './signed.js';
 import { expiryOf, TrustStore } from './trust-store.js';
-import { recheckCertificates, verifyClaim } from './verify.js';
+import { recheckCertificates, verifyPeerAuth } from './verify.js';
 
 /** Each is PEM or DER. `key` may also be the text of a PKCS#11 URI. */
 export interface CredentialFiles {
@@ -112,7 +112,7 @@ function credentialsOf(own: Own, store: TrustStore, fingerprint: string): Certif
     authorityHashes: store.authorityHashes,
     names: (identity) => vouchesFor(leaf, identity),
     sign: (signedOctets, peerHashIds) => signingOf(own, signedOctets, peerHashIds),
-    verify: (claim, epochMs) => verifyClaim(claim, chain, store, epochMs),
+    verify: (peerAuth, epochMs) => verifyPeerAuth(peerAuth, chain, store, epochMs),
     recheck: (certificates, epochMs, sinceMs) =>
       recheckCertificates(
         certificates,

@@ -3,7 +3,7 @@ import type { KeyType } from './algorithms.js';
 import { signedOf } from './auth-payload.js';
 import { describeCertificate, describeNames, parseCertificate, vouchesFor } from './certificate.js';
 import type { Certificate } from './certificate.js';
-import type { Claim, Rejection, Validity, Verification } from './credentials.js';
+import type { PeerAuth, Rejection, Validity, Verification } from './credentials.js';
 import { describeIdentity, formatIdentity } from './identity.js';
 import { ownExpiryOf } from './path-checks.js';
 import { findPath, MAX_PATH_LENGTH } from './path.js';
@@ -12,24 +12,25 @@ import type { Signed } from './signed.js';
 import type { TrustStore } from './trust-store.js';
 
 /** A signature that must hold. */
-interface Link {
+interface SignedByIssuer {
   readonly signed: Signed;
   readonly signer: Certificate;
   readonly ifInvalid: Rejection;
 }
 
-export function verifyClaim(
-  claim: Claim,
+export function verifyPeerAuth(
+  peerAuth: PeerAuth,
   ownChain: readonly Certificate[],
   store: TrustStore,
   epochMs: number,
 ): Verification | Rejection {
-  const pinned = claim.certificates.length === 0 ? store.pinnedFor(claim.identity) : undefined;
-  const path = pathOf(pinned ? [pinned.der] : claim.certificates, store, epochMs);
+  const pinned =
+    peerAuth.certificates.length === 0 ? store.pinnedFor(peerAuth.identity) : undefined;
+  const path = pathOf(pinned ? [pinned.der] : peerAuth.certificates, store, epochMs);
   if ('code' in path) return path;
   const [leaf] = path;
-  if (!vouchesFor(leaf, claim.identity)) return misnamed(claim, leaf);
-  const signed = signedOf(claim.proof, claim.signedOctets, leaf.keyType as KeyType);
+  if (!vouchesFor(leaf, peerAuth.identity)) return misnamed(peerAuth, leaf);
+  const signed = signedOf(peerAuth.auth, peerAuth.signedOctets, leaf.keyType as KeyType);
   if ('refused' in signed.scheme) {
     const fix = 'have it use RSA or ECDSA, and SHA-256 or stronger';
     return {
@@ -38,9 +39,9 @@ export function verifyClaim(
     };
   }
   const reason = `the peer's signature does not match ${describeCertificate(leaf)}; check its key`;
-  const proof = { signed, signer: leaf, ifInvalid: { code: 'signature_invalid', reason } };
+  const auth = { signed, signer: leaf, ifInvalid: { code: 'signature_invalid', reason } };
   const signatures = [];
-  for (const { signed, signer, ifInvalid } of [...linksOf(path, store), proof]) {
+  for (const { signed, signer, ifInvalid } of [...linksOf(path, store), auth]) {
     const operation = verificationOf(signed, signer);
     if (!operation) return ifInvalid;
     signatures.push({ operation, ifInvalid });
@@ -92,7 +93,7 @@ function pathOf(
   return findPath(certificates, store, epochMs);
 }
 
-function linksOf(path: readonly Certificate[], store: TrustStore): Link[] {
+function linksOf(path: readonly Certificate[], store: TrustStore): SignedByIssuer[] {
   const sent = path.filter((certificate) => !store.find(certificate));
   return sent.map((certificate, index) => {
     const reason =
@@ -103,7 +104,7 @@ function linksOf(path: readonly Certificate[], store: TrustStore): Link[] {
   });
 }
 
-function misnamed({ identity }: Claim, leaf: Certificate): Rejection {
+function misnamed({ identity }: PeerAuth, leaf: Certificate): Rejection {
   const reason =
     `the peer calls itself ${describeIdentity(identity)}, but its certificate names only ` +
     `${describeNames(leaf)}; use one of those as its identity, or add a subjectAltName`;

@@ -6,12 +6,12 @@ import type { Pipeline } from '../datapath/pipeline.js';
 import { familyOf } from '../ip/address.js';
 import { Protocol } from '../ip/protocols.js';
 import type { ChildParams, InstalledChild, Path, Policy, SaParams } from '../keying.js';
-import { Traffic } from '../spd/matcher.js';
+import { TrafficMatcher } from '../spd/matcher.js';
 import { containsAll } from '../spd/selector-index.js';
 import type { Selector } from '../spd/selector.js';
 import { namesPorts } from '../spd/spd.js';
 import type { SpdEntry } from '../spd/spd.js';
-import { Usage } from './lifetime.js';
+import { CurrentLifetime } from './lifetime.js';
 import { protectionOf, Sa } from './sa.js';
 import type { SaOptions } from './sa.js';
 
@@ -30,11 +30,11 @@ export class Child implements InstalledChild {
   readonly via: string | undefined;
   readonly tfcPadTo: number;
   readonly repairChecksums: boolean;
-  readonly traffic: Traffic;
+  readonly traffic: TrafficMatcher;
   readonly usesPorts: boolean;
   /** Whether it selects all that its policy does, which spares packets a second match. */
   coversPolicy: boolean;
-  readonly usage: Usage;
+  readonly lifetime: CurrentLifetime;
 
   /** Innermost first. */
   readonly inbound: Sa[];
@@ -69,11 +69,11 @@ export class Child implements InstalledChild {
     this.tfcPadTo =
       this.isTunnel && params.outbound[0].protocol === 'esp' ? (params.tfcPadTo ?? 0) : 0;
     this.repairChecksums = params.repairChecksums ?? false;
-    this.traffic = new Traffic(params);
+    this.traffic = new TrafficMatcher(params);
     this.usesPorts = namesPorts(params);
     this.coversPolicy =
       covers(params.local, entry.policy.local) && covers(params.remote, entry.policy.remote);
-    this.usage = new Usage(params, nowMs);
+    this.lifetime = new CurrentLifetime(params, nowMs);
     this.path = params.path;
     this.header = new OuterHeader(params.path, pipelines.outbound.context.random.nextWord());
     this.#configuredMtu = params.pathMtu;
@@ -119,19 +119,19 @@ export class Child implements InstalledChild {
   }
 
   get packetsIn(): number {
-    return this.usage.packetsIn;
+    return this.lifetime.packetsIn;
   }
 
   get packetsOut(): number {
-    return this.usage.packetsOut;
+    return this.lifetime.packetsOut;
   }
 
   get bytesIn(): number {
-    return this.usage.bytesIn;
+    return this.lifetime.bytesIn;
   }
 
   get bytesOut(): number {
-    return this.usage.bytesOut;
+    return this.lifetime.bytesOut;
   }
 
   /** In transport mode, options and extension headers stay outside and shift the padding. */

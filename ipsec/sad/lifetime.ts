@@ -8,7 +8,7 @@ const REKEY_AT_PACKETS = 0xe0000000;
 /** A peer that has sent nothing for this long counts as silent. */
 const SILENCE_MS = 1000;
 
-export class Usage {
+export class CurrentLifetime {
   packetsIn = 0;
   packetsOut = 0;
   bytesIn = 0;

@@ -8,7 +8,7 @@ import type { Child } from './child.js';
 
 export class Nesting {
   /** By the name of the carrying tunnel. */
-  readonly #passengers = new Map<string, Set<Child>>();
+  readonly #nested = new Map<string, Set<Child>>();
   readonly #flow = new Flow();
   readonly #spd: Spd;
 
@@ -17,23 +17,20 @@ export class Nesting {
   }
 
   carriesOthers(child: Child): boolean {
-    return this.#passengers.size > 0 && this.#passengers.has(child.policy.tunnel);
+    return this.#nested.size > 0 && this.#nested.has(child.policy.tunnel);
   }
 
   add(child: Child): void {
     if (child.via === undefined) return;
-    this.#passengers.set(
-      child.via,
-      (this.#passengers.get(child.via) ?? new Set<Child>()).add(child),
-    );
+    this.#nested.set(child.via, (this.#nested.get(child.via) ?? new Set<Child>()).add(child));
     this.refresh(child);
   }
 
   remove(child: Child): void {
     if (child.via !== undefined) {
-      const siblings = this.#passengers.get(child.via);
+      const siblings = this.#nested.get(child.via);
       siblings?.delete(child);
-      if (siblings?.size === 0) this.#passengers.delete(child.via);
+      if (siblings?.size === 0) this.#nested.delete(child.via);
     }
     this.refresh(child);
   }
@@ -41,13 +38,13 @@ export class Nesting {
   /** Passes a change in a child's MTU, path or existence back along the chain. */
   refresh(child: Child): void {
     this.#followCarrier(child);
-    this.#refreshPassengers(child, MAX_SAS_PER_PACKET);
+    this.#refreshNested(child, MAX_SAS_PER_PACKET);
   }
 
-  #refreshPassengers(carrier: Child, depthLeft: number): void {
+  #refreshNested(carrier: Child, depthLeft: number): void {
     if (depthLeft === 0) return;
-    for (const passenger of this.#passengers.get(carrier.policy.tunnel) ?? []) {
-      if (this.#followCarrier(passenger)) this.#refreshPassengers(passenger, depthLeft - 1);
+    for (const inner of this.#nested.get(carrier.policy.tunnel) ?? []) {
+      if (this.#followCarrier(inner)) this.#refreshNested(inner, depthLeft - 1);
     }
   }
 

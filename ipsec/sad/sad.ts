@@ -136,7 +136,7 @@ export class Sad {
       child.hasReportedMove = false;
       if (child.agePathMtu(nowMs)) this.nesting.refresh(child);
       const isExhausted = child.outbound.some((sa) => sa.isExhausted);
-      this.survives(child, isExhausted ? 'hard' : child.usage.age(nowMs));
+      this.survives(child, isExhausted ? 'hard' : child.lifetime.age(nowMs));
     }
   }
 

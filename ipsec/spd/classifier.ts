@@ -11,7 +11,7 @@ import { NO_ROW, RuleRows } from './rule-rows.js';
 import type { Ranked, Row } from './rule-rows.js';
 import { ANY_PROTOCOL } from './selector.js';
 
-export interface Rule {
+export interface ClassifierRule {
   readonly family: Family;
   readonly table: Table;
   readonly key: number;
@@ -43,7 +43,7 @@ export class Classifier<Value extends Ranked> {
     this.#lastFields = new Int32Array(FLOW_FIELDS[family]);
   }
 
-  add(local: Matcher, remote: Matcher, value: Value): Rule {
+  add(local: Matcher, remote: Matcher, value: Value): ClassifierRule {
     this.#lastValue = undefined;
     const family = this.#family;
     const sample = new Int32Array(FLOW_FIELDS[family]);
@@ -61,7 +61,7 @@ export class Classifier<Value extends Ranked> {
     return { family, table, key, row };
   }
 
-  remove({ table, key, row }: Rule): void {
+  remove({ table, key, row }: ClassifierRule): void {
     this.#lastValue = undefined;
     const head = this.#rows.delete(table.buckets.get(key) ?? row, row);
     if (head !== NO_ROW) table.buckets.set(key, head);

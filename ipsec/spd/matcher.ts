@@ -55,7 +55,7 @@ export class Matcher {
 }
 
 /** The selectors of both ends. A flow has to match one of each. */
-export class Traffic {
+export class TrafficMatcher {
   readonly local: Matcher[];
   readonly remote: Matcher[];
 

@@ -2,16 +2,16 @@
 import type { Policy } from '../keying.js';
 import type { Child } from '../sad/child.js';
 import { Classifier } from './classifier.js';
-import type { Rule } from './classifier.js';
+import type { ClassifierRule } from './classifier.js';
 import type { Flow } from './flow.js';
-import { Traffic } from './matcher.js';
+import { TrafficMatcher } from './matcher.js';
 import { ANY_PROTOCOL, hasPorts } from './selector.js';
 
 /** A policy, with the children that serve it. */
 export class SpdEntry {
   order: number;
-  traffic: Traffic;
-  rules: Rule[] = [];
+  traffic: TrafficMatcher;
+  rules: ClassifierRule[] = [];
   readonly children = new Set<Child>();
   /** Those that may send, the most recently activated first. */
   senders: Child[] = [];
@@ -21,7 +21,7 @@ export class SpdEntry {
     readonly serial: number,
   ) {
     this.order = policy.order;
-    this.traffic = new Traffic(policy);
+    this.traffic = new TrafficMatcher(policy);
   }
 
   /** For a flow that the policy itself is known to select. */
@@ -66,7 +66,7 @@ export class Spd {
     this.remove(policy);
     entry.policy = replacement;
     entry.order = replacement.order;
-    entry.traffic = new Traffic(replacement);
+    entry.traffic = new TrafficMatcher(replacement);
     this.#index(entry);
   }
 

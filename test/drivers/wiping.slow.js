@@ -13,7 +13,7 @@ const SESSIONS = [
 ];
 
 /** The names of the writable mappings that hold any 16 aligned bytes of `keys`. */
-function placesOf(pid, keys) {
+function positionsOf(pid, keys) {
   const pieces = [0, 16, 32, 48].map((start) => keys.subarray(start, start + 16));
   const maps = readFileSync(`/proc/${pid}/maps`, 'utf8');
   const memory = openSync(`/proc/${pid}/mem`);
@@ -39,9 +39,9 @@ for (const addon of ['openssl', ...(process.arch === 'x64' ? ['ipsec-mb'] : [])]
       };
       const keys = randomBytes(64);
       t.equal(await step(keys), 'ok');
-      t.notSame(placesOf(holder.pid, keys), [], 'they can be found while in use');
+      t.notSame(positionsOf(holder.pid, keys), [], 'they can be found while in use');
       t.equal(await step('.'), 'freed');
-      t.same(placesOf(holder.pid, keys), []);
+      t.same(positionsOf(holder.pid, keys), []);
     });
   }
 }

@@ -23,7 +23,7 @@ const DAMAGE = {
   'ip link set esp0 down': /the interface esp0/,
 };
 
-/** An update moves to another guard table and bank, so the numbers of those are left out. */
+/** An update moves to another guard table and generation, so the numbers of those are left out. */
 async function shape() {
   const state = await hostState(g).catch(() => '');
   return state.replace(/espgate_\d+|^[23]\d{3}:|goto \d+|45\d{7}|proto 15\d|packets.*/gm, '');

@@ -44,7 +44,7 @@ async function sendAll(framework, session, count, { fields, meanwhile } = {}) {
 /** A card's first request waits for its self-test. */
 async function testedSession(framework) {
   const session = framework.newSession(GCM);
-  await until('the self-test', () => session.placement.home.candidate.selfTest === 'passed');
+  await until('the self-test', () => session.placement.primary.candidate.selfTest === 'passed');
   return session;
 }
 
@@ -148,7 +148,7 @@ t.test('an idle replica makes room for a busy session', async (t) => {
     t.same(await sendAll(framework, busy, 200), allOk(200));
   }
   t.ok(taken() > fromIdle);
-  t.same(counts(framework, 'sessions'), { home: 2, small: 1 });
+  t.same(counts(framework, 'sessions'), { primary: 2, small: 1 });
 });
 
 t.test('a card that is slower than its rating is found out', async (t) => {

@@ -97,11 +97,18 @@ t.test('the quick check admits nothing that the full one refuses', async (t) => 
   }
 });
 
-t.test('a refusal in the middle of a line keeps its place, and stops no other', async (t) => {
+t.test('a refusal in the middle of a queue keeps its place, and stops no other', async (t) => {
   const consumer = new Consumer(framework);
   const session = framework.newSession(CBC);
-  const line = [{}, { payloadLength: 1 }, {}, { output: new Uint8Array(64) }, { tagStart: -1 }, {}];
-  line.forEach((fields, label) => consumer.send(session, label, fields));
+  const queue = [
+    {},
+    { payloadLength: 1 },
+    {},
+    { output: new Uint8Array(64) },
+    { tagStart: -1 },
+    {},
+  ];
+  queue.forEach((fields, label) => consumer.send(session, label, fields));
   framework.flush();
   t.same(consumer.log, ['0 ok', '1 EINVAL', '2 ok', '3 ok', '4 ok', '5 ok']);
   t.same(producer.batches.at(-1), [0, 2, 3, 4, 5]);

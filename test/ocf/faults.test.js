@@ -95,7 +95,7 @@ t.test('what a producer dispatches during its call is its next batch', async (t)
   }
 });
 
-t.test('what is dispatched while a line is placed is done once', async (t) => {
+t.test('what is dispatched while a queue is placed is done once', async (t) => {
   for (const fields of [{}, STAGED]) {
     const { framework, producer, consumer, session } = setUp();
     const better = new MockProducer(framework, { name: 'better' });

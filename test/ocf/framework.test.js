@@ -2,8 +2,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import t from 'tap';
 import { Framework } from '#ocf/framework.js';
-import { Consumer, GCM, MockProducer } from './mock-producer.js';
 import fc from '../support/fast-check.js';
+import { Consumer, GCM, MockProducer } from './mock-producer.js';
 
 function setUp(producerOptions, frameworkOptions) {
   const framework = new Framework(frameworkOptions);
@@ -89,7 +89,7 @@ t.test('a freed session finishes its requests before its keys are wiped', async 
 
 t.test('printing a session shows no key', async (t) => {
   const { session } = setUp();
-  session.placement.home.registration.producer.opened.length = 0;
+  session.placement.primary.registration.producer.opened.length = 0;
   t.notMatch(inspect(session, { depth: null }), /7,\s+7,\s+7/);
 });
 

@@ -5,11 +5,11 @@ import { text } from 'node:stream/consumers';
 import { codeOf, Failure, messageOf } from '../../failure.js';
 import { printable } from '../../printable.js';
 import { checkSocketPath } from './protocol.js';
-import type { Command, Reply, Request, Results } from './protocol.js';
+import type { Command, ControlRequest, Reply, Results } from './protocol.js';
 
 const REPLY_TIMEOUT_MS = 30_000;
 /** These wait for a peer or for the host, each of which the gateway gives up on in its own time. */
-const UNHURRIED: readonly Command[] = ['rekey', 'reload'];
+const WITHOUT_TIMEOUT: readonly Command[] = ['rekey', 'reload'];
 
 /** Nothing listens at the control socket. */
 export class NotRunning extends Failure {}
@@ -17,13 +17,13 @@ export class NotRunning extends Failure {}
 /** With a `deadline`, that alone says how long to wait. */
 export async function ask<C extends Command>(
   path: string,
-  request: Request<C>,
+  request: ControlRequest<C>,
   deadline?: AbortSignal,
 ): Promise<Results[C]> {
   checkSocketPath(path);
   const socket = connect({ path });
   if (deadline) addAbortSignal(deadline, socket);
-  const timeoutMs = deadline || UNHURRIED.includes(request.command) ? 0 : REPLY_TIMEOUT_MS;
+  const timeoutMs = deadline || WITHOUT_TIMEOUT.includes(request.command) ? 0 : REPLY_TIMEOUT_MS;
   socket.setTimeout(timeoutMs, () => socket.destroy(new Error('it does not answer')));
   socket.write(`${JSON.stringify(request)}\n`);
   let reply: Reply<C>;
@@ -39,7 +39,7 @@ export async function ask<C extends Command>(
 /** For a command whose reply is followed by more, which the caller reads from `socket`. */
 export async function askAndStay<C extends Command>(
   path: string,
-  request: Request<C>,
+  request: ControlRequest<C>,
 ): Promise<{ result: Results[C]; socket: Socket }> {
   checkSocketPath(path);
   const socket = connect({ path });

@@ -4,14 +4,14 @@ import { Failure } from '../../failure.js';
 import type { ProducerStatus } from '../../ocf/producers.js';
 import type { Explanation } from '../../tools/explain/explain.js';
 import type { Reloaded } from '../reload.js';
-import type { Status } from '../status.js';
+import type { GatewayStatus } from '../status.js';
 
 /** The size of `sun_path`. Node cuts a longer path short without a word. */
 export const SOCKET_ADDRESS_BYTES = 108;
 
 /** What each command replies. */
 export interface Results {
-  status: Status;
+  status: GatewayStatus;
   reload: Reloaded;
   rekey: null;
   restart: null;
@@ -25,7 +25,7 @@ export interface Results {
 
 export type Command = keyof Results;
 
-export interface Request<C extends Command = Command> {
+export interface ControlRequest<C extends Command = Command> {
   readonly command: C;
   /** The tunnel or crypto producer that is meant. */
   readonly name?: string;

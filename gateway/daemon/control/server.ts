@@ -3,7 +3,7 @@ import { createServer } from 'node:net';
 import type { Socket } from 'node:net';
 import { Failure, messageOf } from '../../failure.js';
 import { listenOnSocketFile } from '../../socket-file.js';
-import type { Command, Reply, Request, Results } from './protocol.js';
+import type { Command, ControlRequest, Reply, Results } from './protocol.js';
 
 const MAX_REQUEST_BYTES = 4096;
 const MAX_CLIENTS = 64;
@@ -14,7 +14,10 @@ const REPLY_TIMEOUT_MS = 30_000;
 export type Stay = (takeOver: (client: Socket) => void) => void;
 
 export type Handlers = {
-  readonly [C in Command]: (request: Request, stay: Stay) => Results[C] | Promise<Results[C]>;
+  readonly [C in Command]: (
+    request: ControlRequest,
+    stay: Stay,
+  ) => Results[C] | Promise<Results[C]>;
 };
 
 export class ControlServer {
@@ -75,7 +78,7 @@ export class ControlServer {
     }
   }
 
-  #parse(line: Buffer): Request {
+  #parse(line: Buffer): ControlRequest {
     if (line.length > MAX_REQUEST_BYTES) {
       throw new Failure(`a request may have at most ${MAX_REQUEST_BYTES} bytes`);
     }

@@ -1,12 +1,12 @@
 // Every metric. Dashboards and alerts depend on these names: they may be added to, never changed.
 import type { Expiry } from '../../../ipsec/pki/credentials.js';
 import type { ProducerStatus } from '../../ocf/producers.js';
-import type { Status } from '../status.js';
+import type { GatewayStatus } from '../status.js';
 
 type Sample = readonly [labels: Readonly<Record<string, string>>, value: number];
 
 /** One metric, and the samples that an item contributes to it. */
-export interface Family<Item> {
+export interface MetricFamily<Item> {
   readonly name: string;
   readonly type: 'counter' | 'gauge';
   readonly help: string;
@@ -15,16 +15,16 @@ export interface Family<Item> {
 }
 
 export interface TunnelReading {
-  readonly status: Status['tunnels'][number];
+  readonly status: GatewayStatus['tunnels'][number];
   readonly installs: number;
 }
 
-export interface GatewayReading extends Omit<Status, 'tunnels'> {
+export interface GatewayReading extends Omit<GatewayStatus, 'tunnels'> {
   readonly version: string;
   readonly reloadFailed: boolean;
 }
 
-export const GATEWAY_FAMILIES: readonly Family<GatewayReading>[] = [
+export const GATEWAY_FAMILIES: readonly MetricFamily<GatewayReading>[] = [
   {
     name: 'espgate_build_info',
     type: 'gauge',
@@ -79,7 +79,7 @@ export const GATEWAY_FAMILIES: readonly Family<GatewayReading>[] = [
   },
 ];
 
-export const TUNNEL_FAMILIES: readonly Family<TunnelReading>[] = [
+export const TUNNEL_FAMILIES: readonly MetricFamily<TunnelReading>[] = [
   {
     name: 'espgate_tunnel_up',
     type: 'gauge',
@@ -126,7 +126,7 @@ export const TUNNEL_FAMILIES: readonly Family<TunnelReading>[] = [
   },
 ];
 
-export const PRODUCER_FAMILIES: readonly Family<ProducerStatus>[] = [
+export const PRODUCER_FAMILIES: readonly MetricFamily<ProducerStatus>[] = [
   {
     name: 'espgate_crypto_attached',
     type: 'gauge',
@@ -150,7 +150,7 @@ export const PRODUCER_FAMILIES: readonly Family<ProducerStatus>[] = [
   },
 ];
 
-export const EXPIRY_FAMILY: Family<Expiry> = {
+export const EXPIRY_FAMILY: MetricFamily<Expiry> = {
   name: 'espgate_certificate_expiry_timestamp_seconds',
   type: 'gauge',
   help: 'When a certificate expires or a CRL is due for renewal, in seconds since 1970.',

@@ -7,7 +7,7 @@ import type { Expiry } from '../../../ipsec/pki/credentials.js';
 import type { Gateway } from '../../gateway.js';
 import { VERSION } from '../../version.js';
 import { EXPIRY_FAMILY, GATEWAY_FAMILIES, PRODUCER_FAMILIES, TUNNEL_FAMILIES } from './families.js';
-import type { Family } from './families.js';
+import type { MetricFamily } from './families.js';
 
 export const CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
@@ -18,14 +18,14 @@ const HELP_AND_TYPE = /^#.*\n#.*\n/;
 /** The text of all metrics, in pieces. */
 export async function scrape(gateway: Gateway, reloadFailed: boolean): Promise<Buffer[]> {
   const whole = { ...gateway.counters(), version: VERSION, reloadFailed };
-  const { ledger } = gateway.path;
+  const { tunnelCounters } = gateway.path;
   return [
     await render(GATEWAY_FAMILIES, [whole], (reading) => reading),
     await render(PRODUCER_FAMILIES, gateway.producers.list(), (producer) => producer),
     await render([EXPIRY_FAMILY], await listExpiries(gateway.config.tunnels), (expiry) => expiry),
     await render(TUNNEL_FAMILIES, gateway.tunnels.all, (tunnel) => {
       const status = gateway.statusOf(tunnel);
-      return { status, installs: ledger.installsOf(status.name) };
+      return { status, installs: tunnelCounters.installsOf(status.name) };
     }),
   ].flat();
 }
@@ -39,7 +39,7 @@ async function* inSlices<Item>(items: readonly Item[]): AsyncGenerator<Item[]> {
 
 /** The format wants each family's lines together, under one heading. */
 async function render<Source, Item>(
-  families: readonly Family<Item>[],
+  families: readonly MetricFamily<Item>[],
   sources: readonly Source[],
   read: (source: Source) => Item,
 ): Promise<Buffer[]> {
@@ -55,7 +55,7 @@ async function render<Source, Item>(
   return pieces.flat();
 }
 
-function format<Item>(family: Family<Item>, items: readonly Item[]): Promise<string> {
+function format<Item>(family: MetricFamily<Item>, items: readonly Item[]): Promise<string> {
   const { name, type, help, labelNames } = family;
   const registry = new Registry();
   const options = { name, help, labelNames, registers: [registry] };

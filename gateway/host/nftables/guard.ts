@@ -6,14 +6,14 @@ import { parsePrefix } from '../../../ipsec/spd/ranges.js';
 import { hasPorts, toPrefixes } from '../../../ipsec/spd/selector.js';
 import { interfaceName } from '../devices.js';
 import { flowsTo, groupBy, guardedFlows, heldFlows, runsOf, translatedFlows } from '../flows.js';
-import type { Flow } from '../flows.js';
+import type { HostFlow } from '../flows.js';
 import { markChains } from '../mark.js';
 import { POLICY_GROUP, ROUTED_GROUP } from '../setup.js';
 import type { DeviceRange, HostFacts, HostSetup } from '../setup.js';
-import { ERROR_TYPES, matchQuotes } from './icmp-errors.js';
-import type { Inside } from './leak-guard.js';
+import { ERROR_TYPES, matchIcmpErrors } from './icmp-errors.js';
+import type { LeakGuard } from './leak-guard.js';
 import { peerSets } from './learned-peers.js';
-import { memorySets } from './learned-prefixes.js';
+import { learnedPrefixSets } from './learned-prefixes.js';
 import {
   formatSet,
   groupFlows,
@@ -26,7 +26,7 @@ import {
 import type { FlowGroup, SetText } from './matches.js';
 
 /** Something to add to the guard's table, in the words of nft. */
-export interface Statement {
+export interface GuardStatement {
   readonly kind: 'counter' | 'set' | 'element' | 'chain' | 'rule';
   readonly text: string;
 }
@@ -51,20 +51,20 @@ const ICMP_ERRORS = [
 
 /** In order. The hooks come last, so that no packet meets a half-filled set. */
 export function planGuard(
-  flows: readonly Flow[],
+  flows: readonly HostFlow[],
   setup: HostSetup,
   facts: HostFacts,
-  inside: Inside,
-): Statement[] {
+  leakGuard: LeakGuard,
+): GuardStatement[] {
   const policies = runsOf(flows).flatMap((run, index) => groupFlows(run, `policies_${index}`));
   const guarded = groupFlows([...guardedFlows(setup, facts), ...heldFlows(setup)], 'guarded');
   return [
-    ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): Statement => ({
+    ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): GuardStatement => ({
       kind: 'counter',
       text,
     })),
     ...[...policies, ...guarded].flatMap(groupSet),
-    ...chain('quotes', policies.flatMap(quoteRules)),
+    ...chain('quotes', policies.flatMap(icmpErrorRules)),
     ...chain('outbound', [
       ...ERROR_TYPES.map((types) => `${types} jump quotes`),
       ...policies.flatMap(outboundRules),
@@ -76,16 +76,16 @@ export function planGuard(
       `iifgroup ${ROUTED_GROUP} accept`,
       ...guarded.map(inboundRule),
     ]),
-    ...[...memorySets(inside.remembered), ...peerSets(setup.knownPeers ?? [])].flatMap(
+    ...[...learnedPrefixSets(leakGuard.learned), ...peerSets(setup.knownPeers ?? [])].flatMap(
       setStatements,
     ),
-    ...decryptedChain(inside.barred),
-    ...hooks(setup, inside),
+    ...decryptedChain(leakGuard.blocked),
+    ...hooks(setup, leakGuard),
     ...markChains(setup.mark).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
   ];
 }
 
-function hooks(setup: HostSetup, { barred }: Inside): Statement[] {
+function hooks(setup: HostSetup, { blocked }: LeakGuard): GuardStatement[] {
   const leaving = [
     `oifgroup ${POLICY_GROUP} accept`,
     `meta mark ${setup.mark} accept`,
@@ -104,7 +104,7 @@ function hooks(setup: HostSetup, { barred }: Inside): Statement[] {
     ...chain('translated', leaving, '{ type filter hook postrouting priority srcnat + 10; }'),
     ...hook('forward', [
       ...unclaimedRules(setup),
-      ...[...new Set(barred.map(({ device }) => device))].map(
+      ...[...new Set(blocked.map(({ device }) => device))].map(
         (device) => `oifname "${device}" iifgroup ${POLICY_GROUP}-${ROUTED_GROUP} jump decrypted`,
       ),
       `iifgroup ${POLICY_GROUP} accept`,
@@ -125,8 +125,8 @@ function hooks(setup: HostSetup, { barred }: Inside): Statement[] {
 }
 
 /** For what came out of a tunnel and is about to leave by a device with a default route. */
-function decryptedChain(barred: readonly DeviceRange[]): Statement[] {
-  const groups = [...groupBy(barred, ({ device }) => device)].flatMap(([device, list], index) => {
+function decryptedChain(blocked: readonly DeviceRange[]): GuardStatement[] {
+  const groups = [...groupBy(blocked, ({ device }) => device)].flatMap(([device, list], index) => {
     const prefixes = list.flatMap(({ range }) => toPrefixes(range)).map(parsePrefix);
     return groupFlows(flowsTo(prefixes), `barred_${index}`).map((group) => ({ ...group, device }));
   });
@@ -168,23 +168,23 @@ function outboundRules(group: FlowGroup): string[] {
 }
 
 /** An error about bypassed traffic is still judged as the packet that it is. */
-function quoteRules(group: FlowGroup): string[] {
+function icmpErrorRules(group: FlowGroup): string[] {
   const verdict =
     group.flow.action === 'bypass' ? 'return' : verdictOf(group.flow, 'cleartext_out');
-  return matchQuotes(group).map((match) => `${match} ${verdict}`);
+  return matchIcmpErrors(group).map((match) => `${match} ${verdict}`);
 }
 
 function inboundRule(group: FlowGroup): string {
   return `${matchGroup(group, INBOUND)} ${verdictOf(group.flow, 'cleartext_in')}`;
 }
 
-function verdictOf({ action }: Flow, cleartextCounter: string): string {
+function verdictOf({ action }: HostFlow, cleartextCounter: string): string {
   if (action === 'bypass') return 'accept';
   return `counter name ${action === 'protect' ? cleartextCounter : 'discarded'} drop`;
 }
 
 /** The only part that makes the kernel track connections. Only a flow's first packet meets it. */
-export function planSourceNat(setup: HostSetup): Statement[] {
+export function planSourceNat(setup: HostSetup): GuardStatement[] {
   const rules = (setup.snat ?? []).flatMap((nat) => {
     const family = familyOf(nat.to);
     const device = `oifname "${interfaceName(setup, nat.interfaceId)}"`;
@@ -198,23 +198,23 @@ export function planSourceNat(setup: HostSetup): Statement[] {
   return rules.length > 0 ? chain('translate', rules, declaration) : [];
 }
 
-function hook(name: string, rules: readonly string[]): Statement[] {
+function hook(name: string, rules: readonly string[]): GuardStatement[] {
   return chain(name, rules, `{ type filter hook ${name} priority 0; }`);
 }
 
-function chain(name: string, rules: readonly string[], declaration = ''): Statement[] {
+function chain(name: string, rules: readonly string[], declaration = ''): GuardStatement[] {
   return [
     { kind: 'chain', text: `${name} ${declaration}`.trim() },
-    ...rules.map((rule): Statement => ({ kind: 'rule', text: `${name} ${rule}` })),
+    ...rules.map((rule): GuardStatement => ({ kind: 'rule', text: `${name} ${rule}` })),
   ];
 }
 
-function groupSet({ set }: FlowGroup): Statement[] {
+function groupSet({ set }: FlowGroup): GuardStatement[] {
   return set ? setStatements(formatSet(set)) : [];
 }
 
-function setStatements({ name, type, elements }: SetText): Statement[] {
-  const statements: Statement[] = [
+function setStatements({ name, type, elements }: SetText): GuardStatement[] {
+  const statements: GuardStatement[] = [
     { kind: 'set', text: `${name} { ${type}; size ${elements.length}; }` },
   ];
   for (let start = 0; start < elements.length; start += ELEMENTS_PER_STATEMENT) {
@@ -225,13 +225,13 @@ function setStatements({ name, type, elements }: SetText): Statement[] {
 }
 
 /** The name of an empty chain. Guards with the same label are the same. */
-function labelOf(statements: readonly Statement[]): string {
+function labelOf(statements: readonly GuardStatement[]): string {
   const digest = createHash('sha256').update(JSON.stringify(statements)).digest('hex');
   return LABEL_PREFIX + digest.slice(0, 16);
 }
 
 /** Each plan gets a table of its own, so that the old guard stands until the new one does. */
-export function guardCommands(statements: readonly Statement[], table: string): string[] {
+export function guardCommands(statements: readonly GuardStatement[], table: string): string[] {
   return [
     `add table inet ${table}`,
     `add chain inet ${table} ${labelOf(statements)}`,

@@ -5,7 +5,7 @@ import { isAnyAddress, netmask, prefixLengthOf } from '../../../ipsec/spd/ranges
 import { hasPorts } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { groupBy } from '../flows.js';
-import type { Flow } from '../flows.js';
+import type { HostFlow } from '../flows.js';
 import { addressMatch, HEADER, isIcmp, masked, portMatch } from './matches.js';
 import type { AddressSet, FlowGroup } from './matches.js';
 
@@ -28,12 +28,12 @@ type Pairs = AddressSet['pairs'];
 type Product = readonly [locals: readonly bigint[], remotes: readonly bigint[]];
 
 /** The errors about a group's inbound traffic. */
-export function matchQuotes(group: FlowGroup): string[] {
+export function matchIcmpErrors(group: FlowGroup): string[] {
   return matchAddresses(group).flatMap((addresses) => matchService(group.flow, addresses));
 }
 
 /** Where options hide the ports, no bypass applies. */
-function matchService({ action, local, remote, protocol }: Flow, addresses: string): string[] {
+function matchService({ action, local, remote, protocol }: HostFlow, addresses: string): string[] {
   if (!protocol) return [addresses];
   const { family } = local;
   const quoted = QUOTED[family];

@@ -1,5 +1,6 @@
-// The networks that are known to lie inside. What was decrypted for one of them must not fall back
-// on a default route. All else may: an exit or a gateway with one link has no other way.
+// The leak guard covers the networks that are known to be internal. What was decrypted for one of
+// them must not fall back on a default route. All else may: an exit or a gateway with one link has
+// no other way.
 import { isAddress } from '../../../ipsec/ip/address.js';
 import type { Family } from '../../../ipsec/ip/address.js';
 import {
@@ -28,7 +29,7 @@ const PRIVATE = [
 /** A range that is larger, such as 128.0.0.0/1 or 2000::/3, stands for the Internet. */
 const LARGEST_SITE = { 4: addressesIn(PRIVATE[0]), 6: addressesIn(PRIVATE[4]) } as const;
 
-const MAX_REMEMBERED = 10_000;
+const MAX_LEARNED = 10_000;
 
 /** What nft takes literally between quotes. */
 const QUOTABLE = /^[^\s"\\*]+$/;
@@ -36,27 +37,27 @@ const QUOTABLE = /^[^\s"\\*]+$/;
 /** What the configuration alone says. With many tunnels it is too costly for each routing change. */
 interface Scope {
   /** The part of the local subnets that is watched. */
-  readonly home: readonly Selector[];
+  readonly watched: readonly Selector[];
   readonly spokes: readonly Selector[];
 }
 
-export interface Inside {
+export interface LeakGuard {
   readonly scope: Scope;
   /** Destinations that decrypted traffic may not reach by the device. */
-  readonly barred: readonly DeviceRange[];
+  readonly blocked: readonly DeviceRange[];
   /** Those that a later plan could not work out, once their route is gone. */
-  readonly remembered: readonly DeviceRange[];
+  readonly learned: readonly DeviceRange[];
 }
 
-export function planInside(
+export function planLeakGuard(
   setup: HostSetup,
   facts: HostFacts,
   known: readonly DeviceRange[],
   scope = scopeOf(setup),
-): Inside {
-  const { home, spokes } = scope;
+): LeakGuard {
+  const { watched, spokes } = scope;
   const paths = specificPaths(facts);
-  const routed = intersection(rangesOf(paths), home);
+  const routed = intersection(rangesOf(paths), watched);
   const knownByDevice = groupBy(known, ({ device }) => device);
 
   const plans = FAMILIES.flatMap((family) =>
@@ -67,23 +68,26 @@ export function planInside(
         difference(ranges, meant)
           .filter((range) => range.family === family)
           .map((range) => ({ device, range }));
-      const before = intersection(rangesOf(knownByDevice.get(device) ?? known), home);
+      const before = intersection(rangesOf(knownByDevice.get(device) ?? known), watched);
       const now = union([...before, ...routed]);
-      const remembered = now.length > MAX_REMEMBERED ? before : now;
-      return { barred: onDevice([...now, ...spokes]), remembered: onDevice(remembered) };
+      const learned = now.length > MAX_LEARNED ? before : now;
+      return { blocked: onDevice([...now, ...spokes]), learned: onDevice(learned) };
     }),
   );
   return {
     scope,
-    barred: plans.flatMap(({ barred }) => barred),
-    remembered: plans.flatMap(({ remembered }) => remembered),
+    blocked: plans.flatMap(({ blocked }) => blocked),
+    learned: plans.flatMap(({ learned }) => learned),
   };
 }
 
 function scopeOf(setup: HostSetup): Scope {
   const locals = localSubnets(setup);
-  const home = union([...locals.filter((one) => !isWide(one)), ...intersection(locals, PRIVATE)]);
-  return { home, spokes: intersection(spokeRanges(setup, locals), home) };
+  const watched = union([
+    ...locals.filter((one) => !isWide(one)),
+    ...intersection(locals, PRIVATE),
+  ]);
+  return { watched, spokes: intersection(spokeRanges(setup, locals), watched) };
 }
 
 /** Where decrypted traffic can be bound, also after a source NAT is undone. */

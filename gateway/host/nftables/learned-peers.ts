@@ -23,7 +23,7 @@ const OWNER_CHARACTERS = 15;
 
 type PeerPolicy = HostPolicy & { readonly toPeer: ToPeer };
 
-/** Adds to `setup` what must be held and remembered, given what was `known` before. */
+/** Adds to `setup` what must be held and learned, given what was `known` before. */
 export function withPeers(setup: HostSetup, known: readonly KnownPeer[], nowMs: number): HostSetup {
   const knownByOwner = groupBy(known, ({ owner }) => owner);
   const plans = [...policiesByOwner(setup)].map(([owner, policies]) =>
@@ -31,7 +31,7 @@ export function withPeers(setup: HostSetup, known: readonly KnownPeer[], nowMs: 
   );
   return {
     ...setup,
-    knownPeers: plans.flatMap(({ remembered }) => remembered),
+    knownPeers: plans.flatMap(({ learned }) => learned),
     held: plans.flatMap(({ held }) => held),
   };
 }
@@ -52,7 +52,7 @@ function planOwner(
   policies: readonly PeerPolicy[],
   known: readonly KnownPeer[],
   nowMs: number,
-): { remembered: KnownPeer[]; held: HeldPeers[] } {
+): { learned: KnownPeer[]; held: HeldPeers[] } {
   const inUse = new Set(owner === UNKNOWN_OWNER ? [] : policies.flatMap(addressesOf));
   const learning = policies.filter(({ toPeer }) => toPeer.isLearned);
   const tunnels = [...groupBy(learning, ({ tunnel }) => tunnel).values()];
@@ -71,7 +71,7 @@ function planOwner(
   // One child may know the peer while another has not been negotiated yet.
   const hasIdleChild = learning.some(({ remote }) => remote.length === 0);
   return {
-    remembered: [
+    learned: [
       ...[...inUse].map((address) => ({ owner, address })),
       ...[...kept].map(([address, heldUntilMs]) => ({ owner, address, heldUntilMs })),
     ],

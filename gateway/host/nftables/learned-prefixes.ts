@@ -1,5 +1,6 @@
-// The guard carries what is known to lie inside, in sets that no rule uses, so that a gateway which
-// starts while a network has no route does not take it for one behind the default route.
+// The guard carries the prefixes that the leak guard has learned, in sets that no rule uses, so
+// that a gateway which starts while a network has no route does not take it for one behind the
+// default route.
 import { numberToAddress } from '../../../ipsec/ip/address.js';
 import type { Family } from '../../../ipsec/ip/address.js';
 import { FAMILIES } from '../../../ipsec/spd/ranges.js';
@@ -12,15 +13,15 @@ interface Element {
   readonly concat: readonly [device: string, first: string, last: string];
 }
 
-export function memorySets(remembered: readonly DeviceRange[]): SetText[] {
+export function learnedPrefixSets(learned: readonly DeviceRange[]): SetText[] {
   return FAMILIES.map((family) => ({
     name: setName(family),
     type: `type ifname . ipv${family}_addr . ipv${family}_addr`,
-    elements: remembered.filter(({ range }) => range.family === family).map(formatElement),
+    elements: learned.filter(({ range }) => range.family === family).map(formatElement),
   })).filter(({ elements }) => elements.length > 0);
 }
 
-export async function readMemory(tables: readonly string[]): Promise<DeviceRange[]> {
+export async function readLearnedPrefixes(tables: readonly string[]): Promise<DeviceRange[]> {
   const sets = await Promise.all(
     tables.flatMap((table) =>
       FAMILIES.map((family) => listNftSet<Element>(table, setName(family))),

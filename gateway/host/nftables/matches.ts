@@ -7,22 +7,22 @@ import { isAnyAddress, netmask, prefixLengthOf } from '../../../ipsec/spd/ranges
 import { hasPorts } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { groupBy } from '../flows.js';
-import type { Flow } from '../flows.js';
+import type { HostFlow } from '../flows.js';
 
 /** Which fields of a packet hold a flow's local and remote end. */
-export interface Direction {
+export interface MatchDirection {
   readonly local: 's' | 'd';
   readonly remote: 's' | 'd';
 }
 
-export const OUTBOUND: Direction = { local: 's', remote: 'd' };
-export const INBOUND: Direction = { local: 'd', remote: 's' };
+export const OUTBOUND: MatchDirection = { local: 's', remote: 'd' };
+export const INBOUND: MatchDirection = { local: 'd', remote: 's' };
 
 export const HEADER = { 4: 'ip', 6: 'ip6' } as const;
 
 /** Flows that differ only in their addresses. Without a set there is just the one. */
 export interface FlowGroup {
-  readonly flow: Flow;
+  readonly flow: HostFlow;
   readonly set?: AddressSet;
 }
 
@@ -44,7 +44,7 @@ export interface AddressSet {
 const FEW_FLOWS = 3;
 
 /** The order of `flows` must not matter. The names of the sets begin with `name`. */
-export function groupFlows(flows: readonly Flow[], name: string): FlowGroup[] {
+export function groupFlows(flows: readonly HostFlow[], name: string): FlowGroup[] {
   return [...groupBy(flows, shapeOf)].flatMap(([shape, group], index): FlowGroup[] => {
     if (shape === undefined || group.length <= FEW_FLOWS) return group.map((flow) => ({ flow }));
     const { family } = group[0].local;
@@ -64,7 +64,7 @@ export function formatSet({ name, family, pairs }: AddressSet): SetText {
   };
 }
 
-export function matchGroup(group: FlowGroup, direction: Direction): string {
+export function matchGroup(group: FlowGroup, direction: MatchDirection): string {
   const { local, remote, protocol } = group.flow;
   const portField = (end: 's' | 'd'): string => (isIcmp(protocol) ? '@th,0,16' : `th ${end}port`);
   return [
@@ -76,7 +76,7 @@ export function matchGroup(group: FlowGroup, direction: Direction): string {
     .join(' ');
 }
 
-export function matchWithoutPorts({ flow, set }: FlowGroup, direction: Direction): string {
+export function matchWithoutPorts({ flow, set }: FlowGroup, direction: MatchDirection): string {
   const { local, remote, protocol, own } = flow;
   const localField = `${HEADER[local.family]} ${direction.local}addr`;
   const remoteField = `${HEADER[local.family]} ${direction.remote}addr`;
@@ -94,7 +94,7 @@ export function matchWithoutPorts({ flow, set }: FlowGroup, direction: Direction
 }
 
 /** Undefined for a flow whose addresses are not prefixes. */
-function shapeOf({ local, remote, protocol, own }: Flow): string | undefined {
+function shapeOf({ local, remote, protocol, own }: HostFlow): string | undefined {
   const lengths = [prefixLengthOf(local), prefixLengthOf(remote)];
   if (lengths.includes(undefined)) return undefined;
   const ports = [local.firstPort, local.lastPort, remote.firstPort, remote.lastPort];

@@ -8,10 +8,10 @@ import { listNftSet, nft } from '../programs.js';
 import { HostError } from '../setup.js';
 import type { DeviceRange, HostSetup, KnownPeer } from '../setup.js';
 import { readPeerSets, storedPeer, UNKNOWN_OWNER } from './learned-peers.js';
-import { readMemory } from './learned-prefixes.js';
+import { readLearnedPrefixes } from './learned-prefixes.js';
 
 export interface Stored {
-  readonly inside: readonly DeviceRange[];
+  readonly leakGuard: readonly DeviceRange[];
   readonly peers: readonly KnownPeer[];
 }
 
@@ -22,13 +22,13 @@ const SINGLE_ADDRESS_MASK = /^(255\.255\.255\.255|ffff(:ffff){7})$/;
 
 export async function readStored(setup: HostSetup): Promise<Stored> {
   const generations = await listGuards();
-  if (generations.length === 0) return { inside: [], peers: [] };
+  if (generations.length === 0) return { leakGuard: [], peers: [] };
   const labels = await listLabels();
   const tables = generations.map(guardTable);
   const peers = await Promise.all(
     tables.map((table) => (labels.has(table) ? readPeerSets(table) : inferPeers(table, setup))),
   );
-  return { inside: await readMemory(tables), peers: peers.flat() };
+  return { leakGuard: await readLearnedPrefixes(tables), peers: peers.flat() };
 }
 
 /**

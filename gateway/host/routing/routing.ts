@@ -7,15 +7,15 @@ import { hasPorts, LAST_PORT, prefixSelector, toPrefixes } from '../../../ipsec/
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { interfaceName, parseInsideAddress } from '../devices.js';
 import { groupBy, runsOf } from '../flows.js';
-import type { Flow } from '../flows.js';
+import type { HostFlow } from '../flows.js';
 import { isIcmp } from '../nftables/matches.js';
 import { POLICY_INTERFACE_ID } from '../setup.js';
 import type { HostFacts, HostPeer, HostSetup } from '../setup.js';
 import { indexBySource, jump } from './rules.js';
-import type { Block, SourceRule } from './rules.js';
+import type { RuleBlock, SourceRule } from './rules.js';
 
 /** A flow as routing sees it. `preferredSource` is for senders that have no address yet. */
-type RoutedFlow = Flow & { readonly preferredSource?: string };
+type RoutedFlow = HostFlow & { readonly preferredSource?: string };
 
 /** An IPv6 lookup without a source matches no `from` at all, not even `::/128`. */
 const HAS_SOURCE = { 4: ['not from 0.0.0.0/32'], 6: ['from ::/1', 'from 8000::/1'] } as const;
@@ -25,10 +25,10 @@ const DHCP_CLIENT = { 4: 'sport 68 dport 67', 6: 'sport 546 dport 547' } as cons
 /** The last block is empty: a jump to it leaves the packet to the host's own rules. */
 export function planRouting(
   family: Family,
-  allFlows: readonly Flow[],
+  allFlows: readonly HostFlow[],
   setup: HostSetup,
   facts: HostFacts,
-): Block[] {
+): RuleBlock[] {
   // Discarding needs no route: the guard does it, or the engine if a later policy leads there.
   const flows = allFlows.filter(
     ({ action, local }) => local.family === family && action !== 'discard',
@@ -36,10 +36,10 @@ export function planRouting(
   const listed = listedRoutes(family, setup, facts);
   if (listed.length === 0 && !flows.some(({ action }) => action === 'protect')) return [];
 
-  const [unbound, bound, end]: Block[] = [[], [], []];
-  const routed: Block = listed.length > 0 ? [{ match: '', target: { routes: listed } }] : [];
+  const [unbound, bound, end]: RuleBlock[] = [[], [], []];
+  const routed: RuleBlock = listed.length > 0 ? [{ match: '', target: { routes: listed } }] : [];
   const own = ownTraffic(family, setup);
-  const compile = (list: readonly RoutedFlow[]): Block[] =>
+  const compile = (list: readonly RoutedFlow[]): RuleBlock[] =>
     runsOf(list).flatMap((run) =>
       indexBySource(
         family,
@@ -68,7 +68,7 @@ export function planRouting(
 }
 
 /** A rule cannot name an ICMP type, nor port 0 or 65535. */
-export function isRoutable({ protocol, local, remote }: Flow): boolean {
+export function isRoutable({ protocol, local, remote }: HostFlow): boolean {
   return [local, remote]
     .filter(hasPorts)
     .every(({ firstPort, lastPort }) => !isIcmp(protocol) && lastPort > 0 && firstPort < LAST_PORT);
@@ -96,7 +96,7 @@ function nestedPeers(family: Family, { peers }: HostSetup): HostPeer[] {
 }
 
 /** A sender without an address is given one of this host's that the tunnel accepts, if any is. */
-function unboundFlows(flows: readonly Flow[], facts: HostFacts): RoutedFlow[] {
+function unboundFlows(flows: readonly HostFlow[], facts: HostFacts): RoutedFlow[] {
   const addresses = facts.addresses.map(({ address }) => prefixSelector(address));
   const sources = flows.map(({ action, local }) =>
     action === 'protect' && !isAnyAddress(local)
@@ -116,7 +116,7 @@ function unboundFlows(flows: readonly Flow[], facts: HostFacts): RoutedFlow[] {
   });
 }
 
-function bypassRules(flows: readonly Flow[], end: Block): SourceRule[] {
+function bypassRules(flows: readonly HostFlow[], end: RuleBlock): SourceRule[] {
   const rules = flows.filter(isRoutable).flatMap((flow) =>
     prefixMatches('from', flow.local).flatMap((from) =>
       prefixMatches('to', flow.remote).map((to) => ({
@@ -180,7 +180,7 @@ function prefixMatches(keyword: 'from' | 'to', selector: Selector): string[] {
 }
 
 /** Where a rule cannot tell, the whole protocol goes to the engine, which drops the excess. */
-function serviceMatch(flow: Flow): string {
+function serviceMatch(flow: HostFlow): string {
   const words = [flow.own ? 'iif lo' : '', flow.protocol ? `ipproto ${flow.protocol}` : ''];
   if (isRoutable(flow)) words.push(portMatch('sport', flow.local), portMatch('dport', flow.remote));
   return words.filter(Boolean).join(' ');

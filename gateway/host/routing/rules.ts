@@ -6,16 +6,16 @@ import type { Selector } from '../../../ipsec/spd/selector.js';
 import { groupBy } from '../flows.js';
 
 /** Rules of one priority. The order within a block must not matter. */
-export type Block = Rule[];
+export type RuleBlock = RoutingRule[];
 
-export interface Rule {
+export interface RoutingRule {
   /** In the words of `ip rule`. */
   readonly match: string;
   /** A block to jump to, or the routes of a table to try. */
-  readonly target: { readonly block: Block } | { readonly routes: readonly string[] };
+  readonly target: { readonly block: RuleBlock } | { readonly routes: readonly string[] };
 }
 
-export interface SourceRule extends Rule {
+export interface SourceRule extends RoutingRule {
   /** The range that its `from` lies in. */
   readonly source: Selector;
 }
@@ -24,7 +24,7 @@ export interface SourceRule extends Rule {
 const SHORT_LIST = 32;
 const MAX_BUCKETS = 128;
 
-export function jump(match: string, block: Block): Rule {
+export function jump(match: string, block: RuleBlock): RoutingRule {
   return { match, target: { block } };
 }
 
@@ -32,11 +32,11 @@ export function jump(match: string, block: Block): Rule {
  * The kernel tries rules one by one. A long list is therefore cut into buckets by source, so that
  * a packet meets about 200 of 10,000 rules.
  */
-export function indexBySource(family: Family, rules: SourceRule[]): Block[] {
+export function indexBySource(family: Family, rules: SourceRule[]): RuleBlock[] {
   if (rules.length <= SHORT_LIST) return [rules];
   const { prefixLength, wide, buckets } = cheapestSplit(family, rules);
-  const next: Block = [];
-  const dispatch: Block = [];
+  const next: RuleBlock = [];
+  const dispatch: RuleBlock = [];
   const leaves = [...buckets].flatMap(([network, bucket]) => {
     dispatch.push(jump(`from ${numberToAddress(family, network)}/${prefixLength}`, bucket));
     return [bucket, [jump('', next)]];

@@ -4,7 +4,7 @@ import type { SessionParams } from '../../../ocf/algorithms.js';
 import { Framework } from '../../../ocf/framework.js';
 import type { Balance } from '../../../ocf/suite.js';
 import { measureRow } from './experiment.js';
-import type { Table } from './experiment.js';
+import type { ResultTable } from './experiment.js';
 import { measureMbps } from './load.js';
 
 const SIZES = [16, 64, 256, 1024, 8192, 16_384];
@@ -43,9 +43,9 @@ async function equalCards(
   ratedMbps: number,
   threadCounts: number[],
   seconds: number,
-): Promise<Table> {
+): Promise<ResultTable> {
   const framework = plugIn(ratedMbps, EQUAL, 'measured');
-  const rows: Table['rows'] = [];
+  const rows: ResultTable['rows'] = [];
   for (const threads of threadCounts) {
     const label = threads === 1 ? '1 thread' : `${threads} threads`;
     rows.push(
@@ -63,7 +63,7 @@ async function equalCards(
   };
 }
 
-export async function cards(seconds: number): Promise<Table[]> {
+export async function cards(seconds: number): Promise<ResultTable[]> {
   return [
     await equalCards(1, HIFN_7751_MBPS, [1, 2, 3, 4, 32], seconds),
     await equalCards(2, BROADCOM_5820_MBPS, [1, 32], seconds),
@@ -71,9 +71,9 @@ export async function cards(seconds: number): Promise<Table[]> {
 }
 
 /** The slow card states the same rating as the others, so the framework has to find it out. */
-export async function balance(seconds: number): Promise<Table[]> {
+export async function balance(seconds: number): Promise<ResultTable[]> {
   const columns = ['equal cards', 'one slow, free-running', 'one slow, equal shares'] as const;
-  const rows: Table['rows'] = [];
+  const rows: ResultTable['rows'] = [];
   for (const policy of ['sessions', 'measured'] as const) {
     const measure = (column: (typeof columns)[number]): Promise<number> => {
       const framework = plugIn(

@@ -4,7 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { sampleRequests } from '../../../drivers/measure.js';
 import type { Framework } from '../../../ocf/framework.js';
 import { measureRow } from './experiment.js';
-import type { Table } from './experiment.js';
+import type { ResultTable } from './experiment.js';
 import { frameworkWith, SUITES } from './load.js';
 
 const STREAMS = [0, 1, 2, 4, 8, 16, 24];
@@ -38,8 +38,8 @@ async function jobMs(framework: Framework, streams: number, slices: number): Pro
   return ms;
 }
 
-export async function contention(seconds: number): Promise<Table[]> {
-  const rows: Table['rows'] = [];
+export async function contention(seconds: number): Promise<ResultTable[]> {
+  const rows: ResultTable['rows'] = [];
   const slices = Math.ceil(seconds * SLICES_PER_SECOND);
   for (const name of ['openssl', 'workers']) {
     const framework = frameworkWith(name);

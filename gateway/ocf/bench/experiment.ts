@@ -12,7 +12,7 @@ export const EXPERIMENT_NAMES = [
 ] as const;
 
 /** The result of one experiment. */
-export interface Table {
+export interface ResultTable {
   readonly name: string;
   readonly title: string;
   readonly unit: string;
@@ -23,20 +23,20 @@ export interface Table {
 }
 
 /** Takes the length of one measurement. */
-export type Experiment = (seconds: number) => Promise<Table[]>;
+export type Experiment = (seconds: number) => Promise<ResultTable[]>;
 
 /** Measures the columns one after another, so that none disturbs the next. */
 export async function measureRow<Column>(
   label: string,
   columns: readonly Column[],
   measure: (column: Column) => Promise<number>,
-): Promise<Table['rows'][number]> {
+): Promise<ResultTable['rows'][number]> {
   const values: number[] = [];
   for (const column of columns) values.push(Number((await measure(column)).toPrecision(4)));
   return { label, values };
 }
 
-export function formatTable({ title, unit, across, columns, rows }: Table): string {
+export function formatTable({ title, unit, across, columns, rows }: ResultTable): string {
   const lines = [
     [across, ...columns.map(String)],
     ...rows.map(({ label, values }) => [

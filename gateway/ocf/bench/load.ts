@@ -41,7 +41,7 @@ export function toMbps(bytes: number, ms: number): number {
 }
 
 /** Sessions and requests that last from one measurement to the next, as a gateway's do. */
-export class Stream {
+export class RequestStream {
   readonly #sessions: Session[];
   readonly #requests: Request[];
 
@@ -75,7 +75,7 @@ export function measureMbps(
   framework: Framework,
   load: Load & { readonly seconds: number },
 ): Promise<number> {
-  const stream = new Stream(framework, load);
+  const stream = new RequestStream(framework, load);
   return stream.mbps(load.seconds).finally(() => stream.close());
 }
 

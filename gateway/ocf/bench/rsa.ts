@@ -3,7 +3,7 @@ import { generateKeyPairSync, sign, verify } from 'node:crypto';
 import type { Framework } from '../../../ocf/framework.js';
 import type { KeyOperation } from '../../../ocf/keys/operations.js';
 import { measureRow } from './experiment.js';
-import type { Table } from './experiment.js';
+import type { ResultTable } from './experiment.js';
 import { frameworkWith } from './load.js';
 
 const BITS = [1024, 2048, 3072, 4096];
@@ -53,10 +53,10 @@ async function perSecond(once: () => unknown, atOnce: number, seconds: number): 
   return (count * 1000) / (performance.now() - startMs);
 }
 
-export async function rsa(seconds: number): Promise<Table[]> {
+export async function rsa(seconds: number): Promise<ResultTable[]> {
   const framework = frameworkWith('auto') as Framework;
   const works = BITS.map(workFor);
-  const tables: Table[] = [];
+  const tables: ResultTable[] = [];
   for (const [kind, title] of [
     ['sign', 'Figure 2: RSA signatures made'],
     ['verify', 'Figure 3: RSA signatures verified'],

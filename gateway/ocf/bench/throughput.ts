@@ -6,8 +6,8 @@ import type { Framework } from '../../../ocf/framework.js';
 import { ReusableBatch } from '../../../ocf/producer.js';
 import type { Request, Status } from '../../../ocf/request.js';
 import { measureRow } from './experiment.js';
-import type { Table } from './experiment.js';
-import { frameworkWith, measureMbps, Stream, SUITES, toMbps } from './load.js';
+import type { ResultTable } from './experiment.js';
+import { frameworkWith, measureMbps, RequestStream, SUITES, toMbps } from './load.js';
 import type { Load } from './load.js';
 
 /** About what one wake-up of a busy gateway brings. */
@@ -26,8 +26,8 @@ function available(drivers: readonly string[]): [name: string, framework: Framew
   });
 }
 
-export async function throughput(seconds: number): Promise<Table[]> {
-  const rows: Table['rows'] = [];
+export async function throughput(seconds: number): Promise<ResultTable[]> {
+  const rows: ResultTable['rows'] = [];
   const plan = [
     ['null', ['openssl']],
     ['aes128gcm16', ['ipsec-mb', 'openssl', 'workers', 'software']],
@@ -43,13 +43,13 @@ export async function throughput(seconds: number): Promise<Table[]> {
   return [{ name: 'throughput', title, unit: 'Mbit/s', across: 'bytes', columns: SIZES, rows }];
 }
 
-export async function overhead(seconds: number): Promise<Table[]> {
+export async function overhead(seconds: number): Promise<ResultTable[]> {
   const columns = [1400, 8192];
-  const rows: Table['rows'] = [];
+  const rows: ResultTable['rows'] = [];
   for (const [name, framework] of available(['ipsec-mb', 'openssl'])) {
     const measure = (bytes: number): Promise<number> => {
       const load = { params: SUITES.aes128gcm16, bytes, inFlight: IN_FLIGHT };
-      const stream = new Stream(framework, load);
+      const stream = new RequestStream(framework, load);
       return percentOf(stream.mbps, direct(name, load, stream.buffer), seconds).finally(() =>
         stream.close(),
       );
@@ -60,16 +60,16 @@ export async function overhead(seconds: number): Promise<Table[]> {
   return [{ name: 'overhead', title, unit: '%', across: 'bytes', columns, rows }];
 }
 
-export async function auto(seconds: number): Promise<Table[]> {
+export async function auto(seconds: number): Promise<ResultTable[]> {
   const columns = [64, 1408, 8192];
-  const rows: Table['rows'] = [];
+  const rows: ResultTable['rows'] = [];
   const [[, all], ...singles] = available(['auto', 'ipsec-mb', 'openssl', 'workers']);
   for (const suite of ['aes128gcm16', 'aes128-sha256', '3des'] as const) {
     const able = singles.filter(([name]) => suite !== '3des' || name !== 'ipsec-mb');
     const measure = async (bytes: number): Promise<number> => {
       const load = { params: SUITES[suite], bytes, inFlight: IN_FLIGHT };
-      const together = new Stream(all, load);
-      const alone = able.map(([, framework]) => new Stream(framework, load));
+      const together = new RequestStream(all, load);
+      const alone = able.map(([, framework]) => new RequestStream(framework, load));
       // Against the best, the ratio is the lowest.
       const percents: number[] = [];
       for (const each of alone) percents.push(await percentOf(together.mbps, each.mbps, seconds));

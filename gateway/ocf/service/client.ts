@@ -17,7 +17,7 @@ import {
   STATUSES,
   writeFrame,
 } from './frames.js';
-import type { Frame } from './frames.js';
+import type { ServiceFrame } from './frames.js';
 import { DEFAULT_SERVICE_SOCKET } from './info.js';
 import type { ServiceInfo } from './info.js';
 
@@ -110,7 +110,7 @@ export class CryptoClient {
     }
   }
 
-  #settle({ id, code, body }: Frame): void {
+  #settle({ id, code, body }: ServiceFrame): void {
     const status = STATUSES.at(code) ?? 'EIO';
     const waiter = this.#waiters.get(id);
     this.#waiters.delete(id);

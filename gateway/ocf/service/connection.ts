@@ -5,7 +5,7 @@ import { CryptoError } from '../../../ocf/promises.js';
 import { Calls } from './calls.js';
 import type { Shared } from './calls.js';
 import { Call, encodeFrame, FrameReader, STATUSES, writeFrame } from './frames.js';
-import type { Frame } from './frames.js';
+import type { ServiceFrame } from './frames.js';
 import { count, LIMITS } from './info.js';
 
 const FAREWELL_TIMEOUT_MS = 1000;
@@ -57,7 +57,7 @@ export class Connection {
     this.#socket.pause();
   }
 
-  async #serve({ id, code, body }: Frame): Promise<void> {
+  async #serve({ id, code, body }: ServiceFrame): Promise<void> {
     const call: Call = code;
     const pending = this.#pending;
     const keyOperations = call === Call.Key ? 1 : 0;

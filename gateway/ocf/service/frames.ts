@@ -20,7 +20,7 @@ export enum Call {
 /** A reply's code is an index into this. */
 export const STATUSES = ['ok', 'EINVAL', 'EBADMSG', 'EMSGSIZE', 'ENOBUFS', 'EIO'] as const;
 
-export interface Frame {
+export interface ServiceFrame {
   readonly id: number;
   /** A `Call`, or the status of a reply. */
   readonly code: number;
@@ -71,7 +71,7 @@ export class FrameReader {
   }
 
   /** The next frame, if all of it is here. After it throws, the stream is of no more use. */
-  next(): Frame | undefined {
+  next(): ServiceFrame | undefined {
     if (this.#body === undefined) {
       if (!this.#fill(this.#header)) return undefined;
       this.#body = Buffer.alloc(this.#checkedBodyBytes());

@@ -10,7 +10,7 @@ import type { Sa } from '../../../ipsec/sad/sa.js';
 import { Failure } from '../../failure.js';
 import type { Gateway } from '../../gateway.js';
 import { asPacket } from '../../tunnels/ike-transport.js';
-import { Direction } from '../pcap/capture-blocks.js';
+import { CaptureDirection } from '../pcap/capture-blocks.js';
 import { Feed } from './feed.js';
 import { keyLinesOf } from './key-lines.js';
 import type { Tap } from './taps.js';
@@ -47,37 +47,37 @@ export class Capture implements Tap {
     this.#feed = new Feed(reader);
     this.#revealed = withKeys ? new WeakMap() : undefined;
     gateway.path.taps.add(this);
-    gateway.path.ledger.listeners.add(this.#onChild);
+    gateway.path.tunnelCounters.listeners.add(this.#onChild);
     reader.on('end', this.#stop).on('close', this.#stop).resume();
     if (reader.readable) this.#review();
     else this.#stop();
   }
 
   sent(packet: Packet): void {
-    if (packet.sa.child?.policy.tunnel === this.#onWire) this.#add(packet, Direction.Out);
+    if (packet.sa.child?.policy.tunnel === this.#onWire) this.#add(packet, CaptureDirection.Out);
   }
 
   received(packet: Packet): void {
     if (parseIp(packet) !== 'pass' || !hasIpsecHeader(packet)) return;
     const sa = this.#inbound.get(inboundKey(ipsecProtocolOf(packet), spiOf(packet)));
-    if (sa?.isRetired === false) this.#add(packet, Direction.In);
+    if (sa?.isRetired === false) this.#add(packet, CaptureDirection.In);
   }
 
   stray(packet: Packet): void {
-    if (this.#isPeer(sourceAddress(packet))) this.#add(packet, Direction.In);
+    if (this.#isPeer(sourceAddress(packet))) this.#add(packet, CaptureDirection.In);
   }
 
-  ike({ bytes, local, remote }: Datagram, direction: Direction): void {
+  ike({ bytes, local, remote }: Datagram, direction: CaptureDirection): void {
     if (!this.#isPeer(remote.address)) return;
     const { pool } = this.#gateway.path;
-    const [from, to] = direction === Direction.Out ? [local, remote] : [remote, local];
+    const [from, to] = direction === CaptureDirection.Out ? [local, remote] : [remote, local];
     const packet = asPacket(pool, { bytes, local: from, remote: to });
     if (packet === undefined) return;
     this.#add(packet, direction);
     pool.release(packet);
   }
 
-  #add({ bytes, start, end }: Packet, direction: Direction): void {
+  #add({ bytes, start, end }: Packet, direction: CaptureDirection): void {
     this.#feed.addPacket(bytes.subarray(start, end), direction);
   }
 
@@ -108,14 +108,14 @@ export class Capture implements Tap {
     if (!this.#tunnels.every((name) => tunnels.has(name))) return this.#stop();
     this.#peers = new Set([tunnels.get(this.#onWire).status().remote]);
     this.#inbound = new Map();
-    for (const child of this.#tunnels.flatMap((name) => path.ledger.childrenOf(name))) {
+    for (const child of this.#tunnels.flatMap((name) => path.tunnelCounters.childrenOf(name))) {
       this.#take(child);
     }
   }
 
   readonly #stop = (): void => {
-    const { ledger, taps } = this.#gateway.path;
-    if (!ledger.listeners.delete(this.#onChild)) return;
+    const { tunnelCounters, taps } = this.#gateway.path;
+    if (!tunnelCounters.listeners.delete(this.#onChild)) return;
     taps.remove(this);
     clearInterval(this.#timer);
     this.#feed.end();

@@ -6,7 +6,7 @@ import {
   packetBlockBytes,
   writePacketBlock,
 } from '../pcap/capture-blocks.js';
-import type { Direction, Note } from '../pcap/capture-blocks.js';
+import type { CaptureDirection, Note } from '../pcap/capture-blocks.js';
 
 /** Holds the largest packet. */
 const CHUNK_BYTES = 128 * 1024;
@@ -27,7 +27,7 @@ export class Feed {
     reader.write(fileHeader());
   }
 
-  addPacket(data: Uint8Array, direction: Direction): void {
+  addPacket(data: Uint8Array, direction: CaptureDirection): void {
     if (this.#reader.writableLength > MAX_UNREAD_BYTES) return void this.#lost++;
     const bytes = packetBlockBytes(data.length);
     if (this.#filled + bytes > CHUNK_BYTES) {

@@ -1,7 +1,7 @@
 // Where the packet path shows its outer packets to captures. It asks `isOn` first, and nothing more.
 import type { Datagram } from '../../../ipsec/ike/api.js';
 import type { Packet } from '../../../ipsec/packet.js';
-import type { Direction } from '../pcap/capture-blocks.js';
+import type { CaptureDirection } from '../pcap/capture-blocks.js';
 
 /** It may read a packet during the call only. */
 export interface Tap {
@@ -10,7 +10,7 @@ export interface Tap {
   received(packet: Packet): void;
   /** One that was received, and that no SA has turned out to know. */
   stray(packet: Packet): void;
-  ike(datagram: Datagram, direction: Direction): void;
+  ike(datagram: Datagram, direction: CaptureDirection): void;
 }
 
 export class Taps {

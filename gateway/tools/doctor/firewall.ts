@@ -3,7 +3,7 @@
 import type { Family } from '../../../ipsec/ip/address.js';
 import { ok } from './finding.js';
 import type { Finding } from './finding.js';
-import type { Chain, Condition, Rule, Table } from './rulesets.js';
+import type { Chain, Condition, FirewallRule, FirewallTable } from './rulesets.js';
 
 /** The kernel's limit. */
 const MAX_JUMPS = 16;
@@ -21,7 +21,7 @@ export interface Wanted {
   readonly udpPorts: readonly number[];
 }
 
-export function checkFirewall(tables: readonly Table[], wanted: Wanted): Finding[] {
+export function checkFirewall(tables: readonly FirewallTable[], wanted: Wanted): Finding[] {
   const findings = tables.flatMap((table) =>
     table.chains.flatMap((chain) => {
       if (chain.hook === 'input' && table.families.length > 0)
@@ -33,7 +33,7 @@ export function checkFirewall(tables: readonly Table[], wanted: Wanted): Finding
   return findings.length > 0 ? findings : [ok('no rule was found that drops tunnel traffic')];
 }
 
-function checkForward(table: Table, chain: Chain, { interfaces }: Wanted): Finding[] {
+function checkForward(table: FirewallTable, chain: Chain, { interfaces }: Wanted): Finding[] {
   const dropped = interfaces
     .flatMap((value): Probe[] => [
       { kind: 'input', value },
@@ -57,7 +57,7 @@ function checkForward(table: Table, chain: Chain, { interfaces }: Wanted): Findi
 }
 
 /** Only a warning: where this end connects first, connection tracking lets the answers in. */
-function checkInput(table: Table, chain: Chain, { udpPorts }: Wanted): Finding[] {
+function checkInput(table: FirewallTable, chain: Chain, { udpPorts }: Wanted): Finding[] {
   const dropped = udpPorts.filter((port) =>
     drops(table, chain, { kind: 'port', value: `${port}` }),
   );
@@ -71,16 +71,21 @@ function checkInput(table: Table, chain: Chain, { udpPorts }: Wanted): Finding[]
   return [{ level: 'warning', text, fix: commands.join(' && ') }];
 }
 
-function describe(table: Table, chain: Chain): string {
+function describe(table: FirewallTable, chain: Chain): string {
   return `the chain ${chain.name} of ${table.iptables ?? `the table ${table.name}`}`;
 }
 
-function drops(table: Table, chain: Chain, probe: Probe): boolean {
+function drops(table: FirewallTable, chain: Chain, probe: Probe): boolean {
   const verdict = walk(table, chain, probe, 0);
   return verdict === undefined ? chain.dropsByDefault : verdict === 'drop';
 }
 
-function walk(table: Table, chain: Chain, probe: Probe, depth: number): Rule['verdict'] {
+function walk(
+  table: FirewallTable,
+  chain: Chain,
+  probe: Probe,
+  depth: number,
+): FirewallRule['verdict'] {
   for (const { verdict, target } of chain.rules.filter((rule) => applies(rule, probe))) {
     if (verdict === 'accept' || verdict === 'drop') return verdict;
     if (verdict === 'return') return undefined;
@@ -92,7 +97,7 @@ function walk(table: Table, chain: Chain, probe: Probe, depth: number): Rule['ve
 }
 
 /** Whoever lets some packets of an interface or port pass has thought of it, and is believed. */
-function applies({ conditions, verdict }: Rule, probe: Probe): boolean {
+function applies({ conditions, verdict }: FirewallRule, probe: Probe): boolean {
   if (verdict === 'drop') return conditions.every((condition) => names(condition, probe));
   const mayName = (condition: Condition): boolean =>
     names(condition, probe) || (condition.kind === 'opaque' && probe.kind === 'port');
@@ -105,7 +110,7 @@ function names({ kind, values }: Condition, probe: Probe): boolean {
   return kind === probe.kind && values.some(fits);
 }
 
-function acceptsByAddress({ conditions, verdict }: Rule): boolean {
+function acceptsByAddress({ conditions, verdict }: FirewallRule): boolean {
   const has = (wanted: Condition['kind']): boolean =>
     conditions.some(({ kind }) => kind === wanted);
   return verdict === 'accept' && has('address') && !has('input') && !has('output');

@@ -3,7 +3,7 @@ import { release } from 'node:os';
 import { DEFAULT_INTERFACE, DEFAULT_MARK } from '../../../config/model.js';
 import { readHostFacts } from '../../host/facts.js';
 import { guardCommands } from '../../host/nftables/guard.js';
-import type { Statement } from '../../host/nftables/guard.js';
+import type { GuardStatement } from '../../host/nftables/guard.js';
 import { planHost } from '../../host/plan.js';
 import { ipList, nftCheck, nftChunks } from '../../host/programs.js';
 import { describeOldKernel } from '../../host/requirements.js';
@@ -35,7 +35,7 @@ export async function checkKernel(setup = NO_TUNNELS): Promise<Finding[]> {
 /** A check leaves nothing behind, so each transaction declares the sets and chains again. */
 export async function checkGuard(setup = NO_TUNNELS): Promise<Finding[]> {
   const { guard } = planHost(setup, await readHostFacts());
-  const isContent = ({ kind }: Statement): boolean => kind === 'rule' || kind === 'element';
+  const isContent = ({ kind }: GuardStatement): boolean => kind === 'rule' || kind === 'element';
   const declarations = guardCommands(
     guard.filter((one) => !isContent(one)),
     TABLE,

@@ -11,7 +11,7 @@ export interface Condition {
   readonly values: readonly string[];
 }
 
-export interface Rule {
+export interface FirewallRule {
   readonly conditions: readonly Condition[];
   readonly verdict?: 'accept' | 'drop' | 'return' | 'jump' | 'goto';
   readonly target?: string;
@@ -21,10 +21,10 @@ export interface Chain {
   readonly name: string;
   readonly hook?: string;
   readonly dropsByDefault: boolean;
-  readonly rules: readonly Rule[];
+  readonly rules: readonly FirewallRule[];
 }
 
-export interface Table {
+export interface FirewallTable {
   /** As nft names it: `inet filter`. */
   readonly name: string;
   readonly families: readonly Family[];
@@ -57,7 +57,7 @@ interface NftStatement {
 type Lookup<Value> = Partial<Record<string, Value>>;
 
 const NFT_FAMILIES: Lookup<Family[]> = { ip: [4], ip6: [6], inet: [4, 6] };
-const VERDICTS: Lookup<Rule['verdict']> = {
+const VERDICTS: Lookup<FirewallRule['verdict']> = {
   ...{ accept: 'accept', drop: 'drop', reject: 'drop', return: 'return' },
   ...{ jump: 'jump', goto: 'goto' },
 };
@@ -72,7 +72,7 @@ const LEGACY = [
   { family: 6, command: 'ip6tables-legacy', loaded: '/proc/net/ip6_tables_names' },
 ] as const;
 
-export async function readTables(): Promise<Table[]> {
+export async function readTables(): Promise<FirewallTable[]> {
   const tables = parseNft(await run('nft', ['--json', '--terse', 'list ruleset']));
   for (const { family, command, loaded } of LEGACY) {
     // Asking for a table that is not loaded would load it.
@@ -83,7 +83,7 @@ export async function readTables(): Promise<Table[]> {
   return tables;
 }
 
-function parseNft(json: string): Table[] {
+function parseNft(json: string): FirewallTable[] {
   const objects = (JSON.parse(json) as { nftables: NftObject[] }).nftables;
   const tableOf = ({ family, table }: NftPlace): string => `${family} ${table}`;
   const rules = groupBy(
@@ -110,7 +110,7 @@ function parseNft(json: string): Table[] {
   });
 }
 
-function nftRule(statements: readonly NftStatement[]): Rule {
+function nftRule(statements: readonly NftStatement[]): FirewallRule {
   const last = statements.at(-1) ?? {};
   const word = last.xt?.type === 'target' ? last.xt.name.toLowerCase() : Object.keys(last)[0];
   return {
@@ -150,7 +150,7 @@ export function parseIptables(text: string): Chain[] {
   }));
 }
 
-function iptablesRule(line: string): Rule {
+function iptablesRule(line: string): FirewallRule {
   const [, tests = '', how, target = ''] = /^-A \S+(.*?)(?: -([jg]) (\S+).*)?$/.exec(line) ?? [];
   const conditions = [...tests.matchAll(/(! )?(--?[a-z][\w-]*)(?: ([^\s!-]\S*))?/g)].map(
     ([, negation, option, value = '']): Condition => ({

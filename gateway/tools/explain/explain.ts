@@ -12,8 +12,8 @@ import { ipList } from '../../host/programs.js';
 import { POLICY_INTERFACE_ID } from '../../host/setup.js';
 import type { HostFacts } from '../../host/setup.js';
 import { leadingPolicies } from '../../tunnels/needs.js';
-import { findClaim, translates } from './policy-match.js';
-import type { Claim } from './policy-match.js';
+import { findPolicyMatch, translates } from './policy-match.js';
+import type { PolicyMatch } from './policy-match.js';
 import { checkQuestion, endsOf, reversed } from './question.js';
 import type { Question } from './question.js';
 
@@ -63,16 +63,16 @@ async function trace(gateway: Gateway, facts: HostFacts, question: Question): Pr
   const { config } = gateway;
   const needs = gateway.tunnels.all.map(({ needs }) => needs);
   const packet = { ...endsOf(question), isOwn };
-  const claim = findClaim(config, needs, facts, packet);
+  const match = findPolicyMatch(config, needs, facts, packet);
   const routed =
     device === config.interface.name
       ? POLICY_INTERFACE_ID
       : needs.find((each) => each.device && each.device.name === device)?.device?.id;
   // Without a route it is still worth knowing which tunnel would take the packet.
-  const id = routed ?? (!device && claim?.action === 'protect' ? claim.interfaceId : undefined);
+  const id = routed ?? (!device && match?.action === 'protect' ? match.interfaceId : undefined);
   const steps: Step[] = [['route', describeRoute(isOwn, device)]];
-  if (id === undefined || (id !== POLICY_INTERFACE_ID && claim?.action === 'discard')) {
-    return { ...outsideTunnels(claim), steps };
+  if (id === undefined || (id !== POLICY_INTERFACE_ID && match?.action === 'discard')) {
+    return { ...outsideTunnels(match), steps };
   }
   // The translation does not ask whether a packet is this host's own: only the routes do.
   const nat = needs.find(({ snat }) => translates(snat, id, { ...packet, isOwn: true }))?.snat;
@@ -85,9 +85,9 @@ function describeRoute(isOwn: boolean, device?: string): string {
   return `${isOwn ? 'sent by this host' : 'forwarded'} to ${device === 'lo' ? 'this host' : device}`;
 }
 
-function outsideTunnels(claim?: Claim): Omit<Explanation, 'steps'> {
-  if (claim === undefined) return { outcome: 'in clear', reason: 'no policy selects it' };
-  const { by, action } = claim;
+function outsideTunnels(match?: PolicyMatch): Omit<Explanation, 'steps'> {
+  if (match === undefined) return { outcome: 'in clear', reason: 'no policy selects it' };
+  const { by, action } = match;
   if (action === 'bypass')
     return { outcome: 'in clear', reason: `${by} lets it bypass the tunnels` };
   if (action === 'discard') return { outcome: 'dropped', reason: `${by} discards it` };

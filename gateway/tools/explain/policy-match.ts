@@ -1,10 +1,10 @@
-// Which part of the configuration lays claim to a packet, in the order of the routes and the guard.
+// Which part of the configuration matches a packet, in the order of the routes and the guard.
 import type { Config } from '../../../config/model.js';
 import type { Policy } from '../../../ipsec/keying.js';
 import { contains } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { listFlows, translatedFlows } from '../../host/flows.js';
-import type { Flow } from '../../host/flows.js';
+import type { HostFlow } from '../../host/flows.js';
 import { POLICY_INTERFACE_ID } from '../../host/setup.js';
 import type { HostFacts, SourceNat } from '../../host/setup.js';
 import { leadingPolicies } from '../../tunnels/needs.js';
@@ -17,7 +17,7 @@ export interface Outgoing {
   readonly isOwn: boolean;
 }
 
-export interface Claim {
+export interface PolicyMatch {
   /** A tunnel's name, or such as `policies[0]`. */
   readonly by: string;
   /** `guard` forbids every other interface, and leaves the route to a routing daemon. */
@@ -25,12 +25,12 @@ export interface Claim {
   readonly interfaceId: number;
 }
 
-export function findClaim(
+export function findPolicyMatch(
   config: Config,
   needs: readonly TunnelNeeds[],
   facts: HostFacts,
   packet: Outgoing,
-): Claim | undefined {
+): PolicyMatch | undefined {
   const holdsRemote = (list: readonly Selector[] = []): boolean =>
     list.some((selector) => contains(selector, packet.remote));
   const policies = [...leadingPolicies(config), ...needs.flatMap(({ policies }) => policies)];
@@ -66,6 +66,6 @@ export function translates(
   return translatedFlows(nat).some((flow) => selects(flow, packet));
 }
 
-function selects({ local, remote, own }: Flow, packet: Outgoing): boolean {
+function selects({ local, remote, own }: HostFlow, packet: Outgoing): boolean {
   return contains(local, packet.local) && contains(remote, packet.remote) && (packet.isOwn || !own);
 }

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import type { Config } from '../../../config/model.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import type { TunnelNeeds } from '../../tunnels/needs.js';
-import { findClaim } from './policy-match.js';
+import { findPolicyMatch } from './policy-match.js';
 import { checkQuestion, endsOf } from './question.js';
 import type { Question } from './question.js';
 
@@ -34,14 +34,14 @@ export function sshWarnings(
   ssh: Question,
 ): string[] {
   const facts = { addresses: [], nameServers: [] };
-  const claim = findClaim(config, needs, facts, { ...endsOf(ssh), isOwn: true });
-  if (claim === undefined || claim.action === 'bypass') return [];
+  const match = findPolicyMatch(config, needs, facts, { ...endsOf(ssh), isOwn: true });
+  if (match === undefined || match.action === 'bypass') return [];
   const connection = `this SSH connection from ${ssh.destination}`;
   const bypass = `{ action: bypass, local: "${ssh.source}[tcp/${ssh.sourcePort}]" }`;
   const problem =
-    claim.action === 'discard'
-      ? `${claim.by} would cut ${connection}`
-      : `the tunnel ${claim.by} would cut ${connection}, unless that already comes through it`;
+    match.action === 'discard'
+      ? `${match.by} would cut ${connection}`
+      : `the tunnel ${match.by} would cut ${connection}, unless that already comes through it`;
   return [`${problem}; to keep it, put this first under "policies": ${bypass}`];
 }
 

@@ -9,8 +9,8 @@ const PACKET_BLOCK_BYTES = EMPTY_BLOCK_BYTES + 20 + 12;
 const FLAGS_OPTION = 2;
 
 /** As the flags option has them. */
-export const Direction = { In: 1, Out: 2 } as const;
-export type Direction = (typeof Direction)[keyof typeof Direction];
+export const CaptureDirection = { In: 1, Out: 2 } as const;
+export type CaptureDirection = (typeof CaptureDirection)[keyof typeof CaptureDirection];
 
 export interface KeyLine {
   readonly format: 'wireshark' | 'xfrm';
@@ -47,7 +47,7 @@ export function writePacketBlock(
   target: Buffer,
   at: number,
   data: Uint8Array,
-  direction: Direction,
+  direction: CaptureDirection,
   epochMs: number,
 ): void {
   const end = at + packetBlockBytes(data.length);

@@ -4,7 +4,7 @@
 import type { SaEntry } from '../../../config/sa-files/entry.js';
 import { Inbound } from '../../../ipsec/datapath/inbound.js';
 import type { InboundRules, Review } from '../../../ipsec/datapath/inbound.js';
-import { Context } from '../../../ipsec/datapath/pipeline.js';
+import { EngineContext } from '../../../ipsec/datapath/pipeline.js';
 import type { Pipeline } from '../../../ipsec/datapath/pipeline.js';
 import { Protocol, PROTOCOL_NAMES } from '../../../ipsec/ip/protocols.js';
 import type { Packet } from '../../../ipsec/packet.js';
@@ -49,7 +49,7 @@ export function firstGuess(entry: SaEntry): Guess {
 
 /** It has a framework of its own, so that it can answer in the middle of the replay's batch. */
 export class KeySearch implements InboundRules {
-  readonly #inbound = new Inbound(new Context(newContextOptions(2)), this);
+  readonly #inbound = new Inbound(new EngineContext(newContextOptions(2)), this);
   #wideTrialsLeft = WIDE_TRIALS;
   #sa: Sa | undefined;
   #hasPassed = false;

@@ -1,6 +1,6 @@
 // Feeds frames to the engine in batches, and gives out the results in the order of the capture.
 import type { SaEntry } from '../../../config/sa-files/entry.js';
-import type { ContextOptions } from '../../../ipsec/datapath/pipeline.js';
+import type { EngineContextOptions } from '../../../ipsec/datapath/pipeline.js';
 import { IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, parseIp } from '../../../ipsec/ip/header.js';
 import { MAX_PACKET_BYTES } from '../../../ipsec/packet.js';
 import type { Packet } from '../../../ipsec/packet.js';
@@ -8,7 +8,7 @@ import type { Frame } from '../pcap/format.js';
 import { stripLink } from '../pcap/link.js';
 import type { PcapWriter } from '../pcap/writer.js';
 import { newContextOptions } from './direction.js';
-import type { Direction, Findings } from './direction.js';
+import type { ReplayDirection, SaFindings } from './direction.js';
 import { Outcome } from './outcome.js';
 import { Protector } from './protect.js';
 import { counted } from './report.js';
@@ -35,8 +35,8 @@ export class Player {
   readonly #outcomes = Array.from({ length: BATCH_FRAMES }, () => new Outcome());
   readonly #unknownLinkTypes = new Set<number>();
   readonly #options: PlayerOptions;
-  readonly #context: ContextOptions;
-  readonly #direction: Direction;
+  readonly #context: EngineContextOptions;
+  readonly #direction: ReplayDirection;
   #batched = 0;
   #clockSeconds = 0;
 
@@ -64,7 +64,7 @@ export class Player {
     const link = stripLink(frame);
     if (link === 'unknown_link_type') this.#unknownLinkTypes.add(frame.linkType);
     const verdict = link === 'pass' ? this.#feed(frame, tag) : link;
-    if (verdict !== 'pass') outcome.verdict = verdict;
+    if (verdict !== 'taken') outcome.verdict = verdict;
     if (this.#batched === BATCH_FRAMES) this.flush();
   }
 
@@ -87,7 +87,7 @@ export class Player {
   }
 
   /** Call it once, after the last `flush`. */
-  findings(isCutOff: boolean): Findings {
+  findings(isCutOff: boolean): SaFindings {
     this.#direction.tick(Infinity);
     const findings = this.#direction.findings(isCutOff);
     const lost = this.#context.drops.reassembly_abandoned;
@@ -103,7 +103,7 @@ export class Player {
     this.#direction.close();
   }
 
-  #feed({ bytes, start, end, isCut }: Frame, tag: number): ReplayVerdict | 'pass' {
+  #feed({ bytes, start, end, isCut }: Frame, tag: number): ReplayVerdict | 'taken' {
     const { pool } = this.#context;
     const packet = pool.copyOf(bytes.subarray(start, Math.min(end, start + MAX_PACKET_BYTES)));
     if (packet === undefined) return 'no_buffer';
@@ -113,12 +113,12 @@ export class Player {
     const verdict = parseIp(packet);
     if (verdict === 'pass') {
       this.#direction.feed(packet);
-      return 'pass';
+      return 'taken';
     }
     const shortage = isCut ? 'snap_length' : 'truncated';
     if (verdict === 'truncated' && fitLength(packet) && parseIp(packet) === 'pass') {
       this.#direction.feedCut(packet, shortage);
-      return 'pass';
+      return 'taken';
     }
     pool.release(packet);
     return verdict === 'truncated' ? shortage : verdict;

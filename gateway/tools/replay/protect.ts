@@ -1,7 +1,7 @@
 // The way out: a gateway's whole engine, with one policy for each bundle of the key files.
 import { ConfigError, formatDiagnostic, Report } from '../../../config/diagnostic.js';
 import type { SaEntry } from '../../../config/sa-files/entry.js';
-import type { ContextOptions } from '../../../ipsec/datapath/pipeline.js';
+import type { EngineContextOptions } from '../../../ipsec/datapath/pipeline.js';
 import { Engine } from '../../../ipsec/engine.js';
 import { writePayloadChecksum } from '../../../ipsec/ip/checksum.js';
 import { parseIp } from '../../../ipsec/ip/header.js';
@@ -12,7 +12,7 @@ import { Child } from '../../../ipsec/sad/child.js';
 import type { Sa } from '../../../ipsec/sad/sa.js';
 import { bundlesOf } from './bundles.js';
 import type { Bundle } from './bundles.js';
-import type { Direction, Findings } from './direction.js';
+import type { ReplayDirection, SaFindings } from './direction.js';
 import { algorithmOf, Tally } from './outcome.js';
 import type { Outcome } from './outcome.js';
 import type { ReplayVerdict } from './report.js';
@@ -20,7 +20,7 @@ import type { ReplayVerdict } from './report.js';
 /** A file has no MTU, so only IP's own limit applies. */
 const PATH_MTU = 0xffff;
 
-export class Protector implements Direction {
+export class Protector implements ReplayDirection {
   readonly #engine: Engine;
   readonly #pool: PacketPool;
   readonly #outcomes: readonly Outcome[];
@@ -28,7 +28,11 @@ export class Protector implements Direction {
   readonly #policies: Policy[] = [];
   readonly #tallies = new Map<Sa, Tally>();
 
-  constructor(entries: readonly SaEntry[], options: ContextOptions, outcomes: readonly Outcome[]) {
+  constructor(
+    entries: readonly SaEntry[],
+    options: EngineContextOptions,
+    outcomes: readonly Outcome[],
+  ) {
     const bundles = bundlesOf(entries, this.#report);
     if (bundles.length === 0) throw new ConfigError(this.#report.warnings);
     this.#pool = options.pool;
@@ -58,7 +62,7 @@ export class Protector implements Direction {
     this.#engine.tick(nowMs);
   }
 
-  findings(): Findings {
+  findings(): SaFindings {
     const used = [...this.#tallies.values()].filter(({ packets }) => packets > 0);
     const warnings = this.#report.warnings.map(formatDiagnostic);
     return { sas: used.map((tally) => tally.summary()), unknown: [], warnings };

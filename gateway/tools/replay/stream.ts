@@ -22,7 +22,7 @@ export interface StreamTools {
 /** After this many failures in a row, a search is narrow. */
 const WIDE_SEARCHES = 4;
 /** After this many, only one packet in as many is searched for. */
-const PATIENCE = 64;
+const FAILURES_PER_SEARCH = 64;
 
 export class Stream {
   readonly tally: Tally;
@@ -89,7 +89,7 @@ export class Stream {
 
   #search(packet: Packet, sequence: number, tools: StreamTools): boolean {
     const failures = this.#failedSearches++;
-    if (failures > PATIENCE && failures % PATIENCE !== 0) return false;
+    if (failures > FAILURES_PER_SEARCH && failures % FAILURES_PER_SEARCH !== 0) return false;
     const high = this.#sa?.esn ? this.#sa.window.highWordFor(sequence) : undefined;
     const last = this.#guess && { ...this.#guess, high };
     // Once a key has verified a packet, a forged one must not pass under a key that cannot.

@@ -5,14 +5,14 @@ import { Inbound } from '../../../ipsec/datapath/inbound.js';
 import type { InboundRules, Review } from '../../../ipsec/datapath/inbound.js';
 import { hasIpsecProtocol } from '../../../ipsec/datapath/locate.js';
 import { AH_FIXED_BYTES, ESP_HEADER_BYTES } from '../../../ipsec/datapath/mtu.js';
-import { Context } from '../../../ipsec/datapath/pipeline.js';
-import type { ContextOptions } from '../../../ipsec/datapath/pipeline.js';
+import { EngineContext } from '../../../ipsec/datapath/pipeline.js';
+import type { EngineContextOptions } from '../../../ipsec/datapath/pipeline.js';
 import { destinationAddress, finishHeader, movePayloadStart } from '../../../ipsec/ip/header.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import { Reassembler } from '../../../ipsec/ip/reassembly.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import type { Sa } from '../../../ipsec/sad/sa.js';
-import type { Direction, Findings } from './direction.js';
+import type { ReplayDirection, SaFindings } from './direction.js';
 import { KeyIndex } from './key-index.js';
 import { KeySearch } from './key-search.js';
 import type { Outcome } from './outcome.js';
@@ -25,8 +25,8 @@ import type { Stream, StreamTools } from './stream.js';
 const OBSERVING_WINDOW = 4096;
 const MAX_NESTED_DATAGRAMS = 256;
 
-export class Unprotector implements Direction, InboundRules {
-  readonly #context: Context;
+export class Unprotector implements ReplayDirection, InboundRules {
+  readonly #context: EngineContext;
   readonly #outcomes: readonly Outcome[];
   readonly #inbound: Inbound;
   readonly #reassembler: Reassembler;
@@ -37,11 +37,11 @@ export class Unprotector implements Direction, InboundRules {
 
   constructor(
     entries: readonly SaEntry[],
-    options: ContextOptions,
+    options: EngineContextOptions,
     outcomes: readonly Outcome[],
     replayWindow: number,
   ) {
-    this.#context = new Context(options);
+    this.#context = new EngineContext(options);
     this.#outcomes = outcomes;
     this.#inbound = new Inbound(this.#context, this);
     this.#reassembler = new Reassembler(options.pool, this.#context.count);
@@ -80,7 +80,7 @@ export class Unprotector implements Direction, InboundRules {
     this.#inbound.tick(nowMs);
   }
 
-  findings(isCutOff: boolean): Findings {
+  findings(isCutOff: boolean): SaFindings {
     const { known, unknown } = this.#streams;
     for (const { tally, unfinished, endsUnfinished } of known) {
       // A packet whose last fragments went with the end of the capture has not failed.

@@ -1,10 +1,10 @@
 // The ID, CERT and AUTH payloads: making ours, and checking those of the peer (RFC 7296 §2.15).
 import { timingSafeEqual } from 'node:crypto';
 import type {
+  AuthPayload,
   CertificateCredentials,
-  Claim,
   Credentials,
-  Proof,
+  PeerAuth,
   Verification,
 } from '../../pki/credentials.js';
 import { addressIdentity, identityKey } from '../../pki/identity.js';
@@ -72,7 +72,7 @@ export function* identify(
   const { signature } = yield* context.compute<'sign'>(signing.operation);
   return {
     idAndCerts: [id, ...credentials.chain.map(certificatePayload)],
-    auth: authPayload(signing.proofOf(signature)),
+    auth: authPayload(signing.authOf(signature)),
   };
 }
 
@@ -98,8 +98,8 @@ export function* authenticate(
   const signedOctets = handshake.signedOctets(peerRole, payloads.require(ID_PAYLOADS[peerRole]));
 
   if (credentials.kind === 'certificate') {
-    const claim = { identity, certificates: readCertificates(payloads), proof: auth, signedOctets };
-    const verified = yield* verifySignatures(handshake, connection, credentials, claim);
+    const peerAuth = { identity, certificates: readCertificates(payloads), auth, signedOctets };
+    const verified = yield* verifySignatures(handshake, connection, credentials, peerAuth);
     const { certificates, notAfterMs } = verified;
     return { identity, credentials, certificates, notAfterMs };
   }
@@ -112,7 +112,11 @@ export function* authenticate(
   });
 }
 
-function readAuth(payloads: Payloads, identity: Identity, kind: 'psk' | 'certificate'): Proof {
+function readAuth(
+  payloads: Payloads,
+  identity: Identity,
+  kind: 'psk' | 'certificate',
+): AuthPayload {
   const body = payloads.find(PayloadType.AUTH);
   const peer = `the peer ${quoteIdentity(identity)}`;
   if (body === undefined) {
@@ -134,9 +138,9 @@ function* verifySignatures(
   { sa: { context } }: Handshake,
   { host }: HandshakeOwner,
   credentials: CertificateCredentials,
-  claim: Claim,
+  peerAuth: PeerAuth,
 ): Task<Verification> {
-  const verification = credentials.verify(claim, context.clock.epochMs);
+  const verification = credentials.verify(peerAuth, context.clock.epochMs);
   if ('code' in verification) throw rejected(verification);
   for (const { operation, ifInvalid } of verification.signatures) {
     const { isValid } = yield* context.compute<'verify'>(operation, () => rejected(ifInvalid));

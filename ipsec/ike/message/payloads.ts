@@ -1,5 +1,5 @@
 // A chain of payloads (RFC 7296 §3.2), and those that are a few fields and then bytes (§3.4 to §3.11).
-import type { Proof } from '../../pki/credentials.js';
+import type { AuthPayload } from '../../pki/credentials.js';
 import type { Identity } from '../../pki/identity.js';
 import { concat, NO_BYTES, Reader, uint16, uint32, uint8s } from './bytes.js';
 import { IkeError, malformed } from './errors.js';
@@ -167,11 +167,11 @@ export function parseIdentityPayload(body: Uint8Array): Identity {
   return { type, data: concat(reader.rest()) };
 }
 
-export function authPayload({ method, data }: Proof): Payload {
+export function authPayload({ method, data }: AuthPayload): Payload {
   return { type: PayloadType.AUTH, body: concat(uint8s(method, 0, 0, 0), data) };
 }
 
-export function parseAuth(body: Uint8Array): Proof {
+export function parseAuth(body: Uint8Array): AuthPayload {
   const reader = new Reader(body, 'the AUTH payload');
   const [method] = reader.bytes(4);
   return { method, data: reader.rest() };

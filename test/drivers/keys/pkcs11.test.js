@@ -64,10 +64,10 @@ t.test('the token signs for IKE, and software verifies', async (t) => {
   const files = { ...filesOf(hq, { ca: [ca] }), key: Buffer.from(`${hqUri}\n`) };
   const credentials = loadCertificateCredentials(files);
   const signedOctets = Buffer.from('IKE_AUTH');
-  const { operation, proofOf } = credentials.sign(signedOctets, [2]);
-  const proof = proofOf((await perform(operation, { hardwareOnly: true })).result.signature);
+  const { operation, authOf } = credentials.sign(signedOctets, [2]);
+  const auth = authOf((await perform(operation, { hardwareOnly: true })).result.signature);
   const identity = parseIdentity('O=Test, CN=hq');
-  const claim = { identity, certificates: credentials.chain, proof, signedOctets };
+  const claim = { identity, certificates: credentials.chain, auth, signedOctets };
   const { signatures } = credentials.verify(claim, Date.now());
   const outcomes = await Promise.all(signatures.map(({ operation }) => perform(operation)));
   t.same(

@@ -36,10 +36,10 @@ function checkIdentity(identity) {
 const identityIn = (part) => ({ type: part[0] ?? 0, data: part.subarray(1) });
 
 const READERS = {
-  claim(identity, proof = Buffer.of(9), ...certificates) {
+  claim(identity, auth = Buffer.of(9), ...certificates) {
     const claim = {
       ...{ identity: identityIn(identity), certificates, signedOctets: OCTETS },
-      proof: { method: proof[0], data: proof.subarray(1) },
+      auth: { method: auth[0], data: auth.subarray(1) },
     };
     checkMessage(credentials.verify(claim, Date.now()).reason ?? '');
   },
@@ -78,7 +78,7 @@ export function seeds() {
     [9, ...Buffer.alloc(64, 1)],
   ];
   return [
-    ...proofs.map((proof, index) => seed('claim', ids[2 * index], proof, us.der, middle.der)),
+    ...proofs.map((auth, index) => seed('claim', ids[2 * index], auth, us.der, middle.der)),
     seed('cert', peer.der),
     seed('cert', peer.cert),
     seed('key', createPrivateKey(peer.key).export({ format: 'der', type: 'pkcs8' })),

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { planInside } from '#gateway/host/nftables/leak-guard.js';
+import { planLeakGuard } from '#gateway/host/nftables/leak-guard.js';
 import { difference, intersection, parsePrefix } from '#ipsec/spd/ranges.js';
 import { toPrefixes } from '#ipsec/spd/selector.js';
 import fc from '../../support/fast-check.js';
@@ -11,14 +11,14 @@ const protect = (local, remote = '192.168.7.0/24') => ['protect', local, remote]
 
 /** What is barred after the main table has held each of `tables` in turn. */
 function barredAfter(setup, ...tables) {
-  let inside = { remembered: [] };
+  let leakGuard = { learned: [] };
   for (const table of tables) {
     const routes = table
       ?.map((text) => text.split(' '))
       .map(([prefix, device]) => ({ device, range: parsePrefix(prefix) }));
-    inside = planInside(hostSetup(setup), { addresses: [], routes }, inside.remembered);
+    leakGuard = planLeakGuard(hostSetup(setup), { addresses: [], routes }, leakGuard.learned);
   }
-  return inside.barred.flatMap(({ device, range }) =>
+  return leakGuard.blocked.flatMap(({ device, range }) =>
     toPrefixes(range).map((prefix) => `${prefix} ${device}`),
   );
 }
@@ -60,14 +60,14 @@ t.test('the networks behind a source NAT are inside', async (t) => {
 });
 
 t.test("a peer's networks are barred, but not what has another way", async (t) => {
-  const barred = (remote, peer) =>
+  const blocked = (remote, peer) =>
     barredAfter({ policies: [protect('10.0.0.0/8'), protect('10.3.0.0/24', remote)], peer }, [
       DEFAULT,
     ]);
-  t.same(barred('10.2.0.0/24'), ['10.2.0.0/24 wan']);
-  t.same(barred('10.3.0.0/23'), ['10.3.1.0/24 wan'], 'a local subnet inside them');
-  t.same(barred('10.2.0.0/24 tcp 22'), [], 'one service');
-  t.same([barred('10.2.0.7/32', '10.2.0.7'), barred('10.2.0.7/32', 'any')], [[], []], 'the peer');
+  t.same(blocked('10.2.0.0/24'), ['10.2.0.0/24 wan']);
+  t.same(blocked('10.3.0.0/23'), ['10.3.1.0/24 wan'], 'a local subnet inside them');
+  t.same(blocked('10.2.0.0/24 tcp 22'), [], 'one service');
+  t.same([blocked('10.2.0.7/32', '10.2.0.7'), blocked('10.2.0.7/32', 'any')], [[], []], 'the peer');
 });
 
 t.test('ranges are subtracted and intersected as sets of addresses are', async (t) => {

@@ -3,7 +3,7 @@ import t from 'tap';
 import { findCipher } from '#ipsec/algorithms.js';
 import { espOutput } from '#ipsec/datapath/esp.js';
 import { Inbound } from '#ipsec/datapath/inbound.js';
-import { Context } from '#ipsec/datapath/pipeline.js';
+import { EngineContext } from '#ipsec/datapath/pipeline.js';
 import { Sa } from '#ipsec/sad/sa.js';
 import { readJsonVectors } from '../../support/vectors.js';
 import { hex, parse } from '../support/packets.js';
@@ -18,7 +18,7 @@ function paramsOf({ cipher, keymat, wire }) {
 
 function decrypt(rig, vector) {
   let result;
-  const inbound = new Inbound(new Context(rig.context), {
+  const inbound = new Inbound(new EngineContext(rig.context), {
     findSa: () => sa,
     authenticated: () => {},
     endsTunnel: () => vector.mode === 'tunnel',
@@ -34,10 +34,10 @@ function decrypt(rig, vector) {
 /** With the vector's sequence number and IV. Returns the ESP header and all that follows. */
 function encrypt(rig, vector) {
   let result;
-  const context = new Context(rig.context);
+  const context = new EngineContext(rig.context);
   const processDone = (packet) => {
     result = rig.copyOut(packet);
-    return 'pass';
+    return 'taken';
   };
   const sa = new Sa(paramsOf(vector), { context, processDone });
   const esp = parse(hex(vector.wire)).payload;

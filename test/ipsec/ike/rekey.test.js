@@ -179,7 +179,7 @@ t.test('a Child SA is rekeyed before its sequence numbers run out', async (t) =>
   const { world, g } = pair;
   const before = spisOf(g);
   const [child] = g.installed.keys();
-  child.usage.packetsOut = child.outermost.sequenceLow = 0xe0000000 - 10;
+  child.lifetime.packetsOut = child.outermost.sequenceLow = 0xe0000000 - 10;
   const stop = stream(pair, 100);
   world.run(500);
   t.same(spisOf(g), before);

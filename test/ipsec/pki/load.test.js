@@ -42,13 +42,13 @@ t.test('we sign as the peer can verify, and take the same from it', async (t) =>
   ];
   for (const [own, hashIds, method, prefix, hash, options] of cases) {
     const credentials = load(own, [root]);
-    const { operation, proofOf } = credentials.sign(OCTETS, hashIds);
-    const proof = proofOf(performKeyOperation(operation).result.signature);
+    const { operation, authOf } = credentials.sign(OCTETS, hashIds);
+    const auth = authOf(performKeyOperation(operation).result.signature);
     const key = { key: own.key, ...options };
-    t.same([proof.method, proof.data.toString('hex', 0, prefix.length / 2)], [method, prefix]);
-    t.ok(verify(hash, OCTETS, key, proof.data.subarray(prefix.length / 2)));
+    t.same([auth.method, auth.data.toString('hex', 0, prefix.length / 2)], [method, prefix]);
+    t.ok(verify(hash, OCTETS, key, auth.data.subarray(prefix.length / 2)));
     const data = Buffer.concat([Buffer.from(prefix, 'hex'), sign(hash, OCTETS, key)]);
-    const claim = { ...claimOf(own), proof: { method, data } };
+    const claim = { ...claimOf(own), auth: { method, data } };
     t.equal(judge(credentials, claim).code, 'ok');
     t.equal(judge(credentials, { ...claim, signedOctets: Buffer.of(1) }).code, 'signature_invalid');
   }
@@ -68,8 +68,8 @@ t.test('other proofs', async (t) => {
   ];
   for (const [method, prefix, hash, options, code] of cases) {
     const signature = sign(hash, OCTETS, { key: rsa.key, ...options });
-    const proof = { method, data: Buffer.concat([Buffer.from(prefix, 'hex'), signature]) };
-    t.equal(judge(load(p256, [root]), { ...claimOf(rsaLeaf), proof }).code, code, prefix);
+    const auth = { method, data: Buffer.concat([Buffer.from(prefix, 'hex'), signature]) };
+    t.equal(judge(load(p256, [root]), { ...claimOf(rsaLeaf), auth }).code, code, prefix);
   }
 });
 

@@ -15,7 +15,7 @@ export function claimOf(peer, identity = `O=Test, CN=${peer.name}`) {
   return {
     identity: parseIdentity(identity),
     certificates: peer.chain.map(({ der }) => der),
-    proof: {
+    auth: {
       method: 9,
       data: sign('sha256', OCTETS, { key: peer.key, dsaEncoding: 'ieee-p1363' }),
     },

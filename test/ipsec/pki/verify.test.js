@@ -52,7 +52,7 @@ t.test('the chain must reach ca', async (t) => {
   gives(t, sending(peer, middle, root), 'certificate_untrusted', /self-signed/, load(us, [us]));
   gives(
     t,
-    { ...claimOf(us), ...sending(peer, middle), proof: claimOf(us).proof },
+    { ...claimOf(us), ...sending(peer, middle), auth: claimOf(us).auth },
     'signature_invalid',
   );
 });

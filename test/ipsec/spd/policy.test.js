@@ -1,5 +1,9 @@
 import t from 'tap';
-import { WAIT_MS, WAITING_IN_ALL, WAITING_PER_POLICY } from '#ipsec/datapath/acquire-queue.js';
+import {
+  ACQUIRE_TIMEOUT_MS,
+  MAX_QUEUED,
+  MAX_QUEUED_PER_POLICY,
+} from '#ipsec/datapath/acquire-queue.js';
 import { formatSelector } from '#ipsec/spd/selector.js';
 import {
   fragments,
@@ -135,29 +139,29 @@ t.test('packets without an SA raise one acquire, and a few wait for it in order'
   const rig = new Rig(t);
   const policy = rig.addPolicy();
   const packets = range(40, 100).map((size) => toRemote('10.2.0.5', { size }));
-  t.strictSame(rig.send(...packets), dropped({ no_sa: 40 - WAITING_PER_POLICY }));
+  t.strictSame(rig.send(...packets), dropped({ no_sa: 40 - MAX_QUEUED_PER_POLICY }));
   t.strictSame(
     rig.events.map(([name, asked, ...ends]) => [name, asked, ...ends.map(formatSelector)]),
     [['acquire', policy, '10.1.0.5/32[udp/1000]', '10.2.0.5/32[udp/2000]']],
   );
   const link = rig.connect({ policy });
   const opened = rig.flush().wire.map((packet) => link.open(packet));
-  t.strictSame(opened, packets.slice(0, WAITING_PER_POLICY));
+  t.strictSame(opened, packets.slice(0, MAX_QUEUED_PER_POLICY));
 });
 
 t.test('the wait ends with time or with the policy, and is bounded over all', async (t) => {
   const rig = new Rig(t);
   const remotes = range(20).map((index) => `10.2.0.${index}`);
   const policies = remotes.map((address) => rig.addPolicy({ remote: [net(address)] }));
-  const packets = remotes.flatMap((to) => Array(WAITING_PER_POLICY).fill(toRemote(to)));
-  t.strictSame(rig.send(...packets), dropped({ no_sa: packets.length - WAITING_IN_ALL }));
+  const packets = remotes.flatMap((to) => Array(MAX_QUEUED_PER_POLICY).fill(toRemote(to)));
+  t.strictSame(rig.send(...packets), dropped({ no_sa: packets.length - MAX_QUEUED }));
   t.equal(rig.events.length, 20, 'a full room still asks');
 
   rig.engine.removePolicy(policies[0]);
-  rig.engine.tick(WAIT_MS - 1);
-  t.strictSame(rig.flush(), dropped({ no_sa: WAITING_PER_POLICY }));
-  rig.engine.tick(WAIT_MS);
-  t.strictSame(rig.flush(), dropped({ no_sa: WAITING_IN_ALL - WAITING_PER_POLICY }));
+  rig.engine.tick(ACQUIRE_TIMEOUT_MS - 1);
+  t.strictSame(rig.flush(), dropped({ no_sa: MAX_QUEUED_PER_POLICY }));
+  rig.engine.tick(ACQUIRE_TIMEOUT_MS);
+  t.strictSame(rig.flush(), dropped({ no_sa: MAX_QUEUED - MAX_QUEUED_PER_POLICY }));
 
   rig.send(toRemote(remotes[1]));
   t.equal(rig.events.length, 21, 'the next packet asks again');

@@ -186,7 +186,7 @@ export class Script {
 
   /** ID and AUTH (RFC 7296 §2.15), and the first Child SA with the SPI 0x1000. */
   authPayloads() {
-    const octets = [this.ownInit, this.peerNonce, prf(this.keys.proof, this.identity)];
+    const octets = [this.ownInit, this.peerNonce, prf(this.keys.auth, this.identity)];
     return [
       [this.isInitiator ? Type.idi : Type.idr, this.identity],
       [Type.auth, join([2, 0, 0, 0], prf(prf(this.secret, 'Key Pad for IKEv2'), ...octets))],
@@ -231,7 +231,7 @@ export class Script {
       [104, 136],
       [136, 168],
     ].map((span) => stream.subarray(...span));
-    this.keys = this.isInitiator ? { out: ei, in: er, proof: pi } : { out: er, in: ei, proof: pr };
+    this.keys = this.isInitiator ? { out: ei, in: er, auth: pi } : { out: er, in: ei, auth: pr };
   }
 
   #header({ exchange, id, isResponse }, next, bodyBytes) {
