@@ -1,4 +1,7 @@
 // Keeps the firewall mark of our own packets from other programs' NAT.
+import { GUARD_PREFIX } from './plan.js';
+import { LEGACY_IPTABLES, nft, run, saveLegacyTable } from './programs.js';
+import type { HostSetup } from './setup.js';
 
 /** kube-proxy masquerades every packet whose mark has the first, and CNI's portmap the second. */
 const MASQUERADE_BITS = 0x4000 | 0x2000;
@@ -17,8 +20,8 @@ interface MarkChain {
  * A translation of our own would need connection tracking, and `notrack` would hide the peer's
  * answers from a stateful firewall.
  */
-export function markChains(mark: number): MarkChain[] {
-  if ((mark & MASQUERADE_BITS) === 0) return [];
+export function markChains({ mark, natMatchesMark }: HostSetup): MarkChain[] {
+  if ((mark & MASQUERADE_BITS) === 0 || natMatchesMark) return [];
   const swap = (name: string, priority: string, from: number, to: number): MarkChain => ({
     name,
     declaration: `{ type filter hook postrouting priority ${priority}; }`,
@@ -28,4 +31,42 @@ export function markChains(mark: number): MarkChain[] {
     swap('hide_mark', 'srcnat - 1', mark, MARK_DURING_NAT),
     swap('restore_mark', 'srcnat + 1', MARK_DURING_NAT, mark),
   ];
+}
+
+/** Whether a source NAT rule names the whole mark. That rule is about us, and has to see it. */
+export async function natMatchesMark(mark: number): Promise<boolean> {
+  if ((mark & MASQUERADE_BITS) === 0) return false;
+  const listings = await Promise.allSettled([
+    listSourceNat(),
+    ...LEGACY_IPTABLES.map((legacy) => saveLegacyTable(legacy, 'nat')),
+  ]);
+  const named = new RegExp(`\\b0x0*${mark.toString(16)}\\b`);
+  return listings.some((one) => one.status === 'fulfilled' && named.test(one.value ?? ''));
+}
+
+/** The text of other programs' source NAT chains in nftables, and of all that they refer to. */
+async function listSourceNat(): Promise<string> {
+  const { nftables } = JSON.parse(await run('nft', ['--json', 'list chains'])) as {
+    nftables: { chain?: { family: string; table: string; type?: string; hook?: string } }[];
+  };
+  const tables = nftables.flatMap(({ chain }) =>
+    chain?.type === 'nat' && chain.hook === 'postrouting' && !chain.table.startsWith(GUARD_PREFIX)
+      ? `${chain.family} ${chain.table}`
+      : [],
+  );
+  const listings = [...new Set(tables)].map((table) => nft(`list table ${table}`));
+  return (await Promise.all(listings)).flatMap(sourceNatParts).join();
+}
+
+function sourceNatParts(table: string): string[] {
+  const parts = [...table.matchAll(/^\t(?:chain|set|map) (\S+) \{$([^]*?)^\t\}/gm)];
+  const byName = new Map(parts.map(([, name, text]) => [name, text]));
+  const reached = new Set(
+    [...byName.keys()].filter((name) => byName.get(name)?.includes('type nat hook postrouting')),
+  );
+  for (const name of reached) {
+    for (const [, next] of byName.get(name)?.matchAll(/(?:jump |goto |@)([^\s,]+)/g) ?? [])
+      reached.add(next);
+  }
+  return [...reached].flatMap((name) => byName.get(name) ?? []);
 }

@@ -1,6 +1,7 @@
 // Runs `ip` and `nft`, without a shell and without waiting on the packet thread.
 import { execFile } from 'node:child_process';
 import type { ExecFileException } from 'node:child_process';
+import { readFile } from 'node:fs/promises';
 import type { Family } from '../../ipsec/ip/address.js';
 import { describeOldTool, missingKernelOption } from './requirements.js';
 import { HostError } from './setup.js';
@@ -137,6 +138,20 @@ export async function run(
   throw await explain(tool, error, stderr, () =>
     lineNumber ? lines[Number(lineNumber) - 1] : args.join(' '),
   );
+}
+
+export const LEGACY_IPTABLES = [
+  { family: 4, command: 'iptables-legacy', loaded: '/proc/net/ip_tables_names' },
+  { family: 6, command: 'ip6tables-legacy', loaded: '/proc/net/ip6_tables_names' },
+] as const;
+
+/** Undefined for a table that is not loaded, since asking for it would load it. */
+export async function saveLegacyTable(
+  { command, loaded }: (typeof LEGACY_IPTABLES)[number],
+  table: 'filter' | 'nat',
+): Promise<string | undefined> {
+  const tables = (await readFile(loaded, 'latin1').catch(() => '')).split('\n');
+  return tables.includes(table) ? run(`${command}-save`, ['-t', table]) : undefined;
 }
 
 /** What is wrong with the version of `ip` or `nft`, if anything. Throws if it cannot be run. */

@@ -9,6 +9,7 @@ import { applyPlan, removeOlderGuards } from './apply.js';
 import type { StandingGuard } from './apply.js';
 import { findDamage } from './audit.js';
 import { readHostFacts } from './facts.js';
+import { natMatchesMark } from './mark.js';
 import { planLeakGuard } from './nftables/leak-guard.js';
 import { withPeers } from './nftables/learned-peers.js';
 import { readStored } from './nftables/stored.js';
@@ -39,6 +40,7 @@ export class HostReconciler {
   #notices?: HostNotices;
   #applied?: CheckedPlan;
   #stored: Stored = { leakGuard: [], peers: [] };
+  #natMatchesMark = false;
   #addresses = '';
   #outdated = false;
   #hasRoutingNews = false;
@@ -57,6 +59,7 @@ export class HostReconciler {
     const facts = await readHostFacts();
     for (const warning of await preflight(setup, facts)) this.#log.warn(warning);
     if (this.#applied === undefined) this.#stored = await readStored(setup);
+    this.#natMatchesMark = await natMatchesMark(setup.mark);
     return this.#plan(setup, facts, addresses);
   }
 
@@ -132,7 +135,10 @@ export class HostReconciler {
   }
 
   #plan(wanted: HostSetup, facts: HostFacts, addresses: string): CheckedPlan {
-    const setup = withPeers(wanted, this.#stored.peers, performance.now());
+    const setup = {
+      ...withPeers(wanted, this.#stored.peers, performance.now()),
+      natMatchesMark: this.#natMatchesMark,
+    };
     return { setup, plan: planHost(setup, facts, this.#stored.leakGuard), addresses };
   }
 

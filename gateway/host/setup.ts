@@ -84,6 +84,8 @@ export interface HostSetup {
   readonly udpPorts: readonly number[];
   /** The SO_MARK of every IKE, ESP and AH socket. It takes their packets past routes and guard. */
   readonly mark: number;
+  /** Another program's source NAT rule names that mark, so it is not hidden from them. */
+  readonly natMatchesMark?: boolean;
   readonly snat?: readonly SourceNat[];
   readonly held?: readonly HeldPeers[];
   readonly knownPeers?: readonly KnownPeer[];

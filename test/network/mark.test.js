@@ -1,5 +1,6 @@
 // The firewall mark of our own packets: beside kube-proxy's rules, and when the operator changes it.
 import t from 'tap';
+import { until } from '../support/until.js';
 import { hostState } from './support/host.js';
 import { ikeTunnel, PSK } from './support/ike.js';
 import { capture, createLine, espgate, reaches, startGateway } from './support/index.js';
@@ -15,6 +16,7 @@ const KUBE_PROXY = `set -e
 const onlyMarked = (mark) => `nft 'table inet walls {
   chain before { type filter hook postrouting priority 0; meta l4proto { udp, esp } meta mark != ${mark} drop; }
   chain after { type filter hook postrouting priority 200; meta l4proto { udp, esp } meta mark != ${mark} drop; }
+  chain out { type nat hook postrouting priority 100; }
 }'`;
 
 const hostToHost = (far) => ({ tunnels: { lab: { remote: far.address[4], psk: PSK } } });
@@ -34,6 +36,34 @@ for (const mark of [undefined, '0xf0004001']) {
     await wire.stop();
     t.not((await wire.lines('esp')).length, 0, 'ESP is raw, as there is no NAT to find');
     t.same(await wire.lines('not esp and not udp src port (500 or 4500)'), []);
+  });
+}
+
+/** Each masquerades to other ports, except the gateway's own packets. */
+const EXEMPTIONS = {
+  nftables: `nft 'table inet walls {
+    chain ours { meta mark 0x45535000 accept; }
+    chain out { type nat hook postrouting priority 100; jump ours; meta l4proto udp masquerade to :7000-7999; }
+  }'`,
+  ...Object.fromEntries(
+    ['iptables-nft', 'iptables-legacy'].map((command) => [
+      command,
+      `${command} -t nat -A POSTROUTING -p udp -m mark ! --mark 0x45535000 -j MASQUERADE --to-ports 7000-7999`,
+    ]),
+  ),
+};
+
+for (const [title, rules] of Object.entries(EXEMPTIONS)) {
+  t.test(`a source NAT rule of ${title} that names the mark sees it`, async (t) => {
+    const { g, m, p } = await createLine(t);
+    if (title === 'iptables-legacy' && (await g.attempt(`${title} -t nat -S`)).code !== 0)
+      return t.pass(title, { skip: 'this kernel has no legacy NAT table' });
+    await g.run(rules);
+    const wire = await capture(m, 'to-g', { filter: `udp and src ${g.address[4]}` });
+    await startGateway(g, hostToHost(p));
+    await until('a request', async () => (await wire.lines('udp')).length > 0);
+    await wire.stop();
+    t.same(await wire.lines('not src port 500'), []);
   });
 }
 

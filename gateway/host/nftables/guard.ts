@@ -81,7 +81,7 @@ export function planGuard(
     ),
     ...decryptedChain(leakGuard.blocked),
     ...hooks(setup, leakGuard),
-    ...markChains(setup.mark).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
+    ...markChains(setup).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
   ];
 }
 

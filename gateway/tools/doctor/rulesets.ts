@@ -1,9 +1,8 @@
 // Other programs' firewall rules, from nftables and from legacy iptables, in one rough form.
-import { readFile } from 'node:fs/promises';
 import type { Family } from '../../../ipsec/ip/address.js';
 import { groupBy } from '../../host/flows.js';
 import { GUARD_PREFIX } from '../../host/plan.js';
-import { run } from '../../host/programs.js';
+import { LEGACY_IPTABLES, run, saveLegacyTable } from '../../host/programs.js';
 
 export interface Condition {
   /** `opaque` is an iptables extension that nft cannot show. */
@@ -67,18 +66,14 @@ const KINDS: Lookup<Condition['kind']> = {
   ...{ dport: 'port', '--dport': 'port', '--dports': 'port' },
   ...{ saddr: 'address', daddr: 'address', '-s': 'address', '-d': 'address' },
 };
-const LEGACY = [
-  { family: 4, command: 'iptables-legacy', loaded: '/proc/net/ip_tables_names' },
-  { family: 6, command: 'ip6tables-legacy', loaded: '/proc/net/ip6_tables_names' },
-] as const;
 
 export async function readTables(): Promise<FirewallTable[]> {
   const tables = parseNft(await run('nft', ['--json', '--terse', 'list ruleset']));
-  for (const { family, command, loaded } of LEGACY) {
-    // Asking for a table that is not loaded would load it.
-    if (!/^filter$/m.test(await readFile(loaded, 'latin1').catch(() => ''))) continue;
-    const chains = parseIptables(await run(`${command}-save`, ['-t', 'filter']));
-    tables.push({ name: 'filter', families: [family], iptables: command, chains });
+  for (const legacy of LEGACY_IPTABLES) {
+    const saved = await saveLegacyTable(legacy, 'filter');
+    if (saved === undefined) continue;
+    const chains = parseIptables(saved);
+    tables.push({ name: 'filter', families: [legacy.family], iptables: legacy.command, chains });
   }
   return tables;
 }
