@@ -13,7 +13,8 @@ export class Binding {
   wasUsed = true;
   /** Its requests that are queued or with the producer. */
   started = 0;
-  readonly #state: unknown;
+  /** Undefined while it waits for the place that a self-test has taken. */
+  #state: unknown;
 
   constructor(
     readonly candidate: Candidate,
@@ -29,6 +30,11 @@ export class Binding {
   /** Behind a getter, so that printing a session shows no key. */
   get state(): unknown {
     return this.#state;
+  }
+
+  open(state: unknown): void {
+    this.#state = state;
+    this.registration.unopened.delete(this);
   }
 
   start(request: Request): void {
@@ -47,11 +53,13 @@ export class Binding {
     if (this.retired) return;
     this.retired = true;
     this.registration.bindings.delete(this);
+    // Its requests must be taken back, as the producer knows nothing of their session.
+    if (this.registration.unopened.delete(this)) this.registration.hasWithdrawn = true;
     this.#freeIfIdle();
   }
 
   #freeIfIdle(): void {
-    if (this.started > 0) return;
+    if (this.started > 0 || this.#state === undefined) return;
     try {
       this.registration.producer.freeSession(this.#state);
     } catch (error) {

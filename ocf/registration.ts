@@ -1,5 +1,5 @@
 // One producer as the framework sees it: what it offers, its speed, and its queue.
-import type { AlgorithmName } from './algorithms.js';
+import type { AlgorithmName, SessionParams } from './algorithms.js';
 import type { Binding } from './binding.js';
 import type { Framework } from './framework.js';
 import type { KeyKind, KeyProducer } from './keys/operations.js';
@@ -25,6 +25,8 @@ export class Registration {
   readonly bindings = new Set<Binding>();
   /** Those that are under way. Until the last has ended, it is offered no other request. */
   readonly selfTests = new Set<SelfTest>();
+  /** Sessions for which it has room only once a self-test has ended. One for each test at most. */
+  readonly unopened = new Map<Binding, SessionParams>();
   /** Requests that it has not taken yet. */
   waiting = new ReusableBatch<Request>();
   /** Stands in for `waiting` while the producer reads that. */

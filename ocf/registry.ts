@@ -65,6 +65,7 @@ export class Registry {
       if (!registration.offers(test.candidate.algorithms)) test.abandon();
     }
     for (const suite of this.#suites.values()) suite.forgetSelfTest(registration);
+    this.#openWaiting(registration);
     this.#rankAgain();
   }
 
@@ -94,6 +95,8 @@ export class Registry {
         cause = error;
       }
     }
+    const waiting = current ? undefined : waitForSelfTest(suite, params);
+    if (waiting) return waiting;
     const kind = suite.hardwareOnly ? 'hardware crypto producer' : 'crypto producer';
     const attached = this.#present().map(
       (each) => each.producer.name + (suite.hasRefused(each) ? ', which failed its self-test' : ''),
@@ -104,14 +107,9 @@ export class Registry {
     );
   }
 
-  /** The only way to a producer. Undefined if it declines, or has failed its self-test. */
+  /** Undefined if the producer declines, or has failed its self-test. */
   open(candidate: Candidate, params: SessionParams): Binding | undefined {
-    const { producer } = candidate.registration;
-    if (!producer.relays) {
-      if (candidate.selfTest === 'due') this.#startSelfTest(candidate, params);
-      if (candidate.selfTest === 'due' || candidate.selfTest === 'failed') return undefined;
-    }
-    const state = producer.newSession(params);
+    const state = this.#newState(candidate, params);
     return state === undefined ? undefined : new Binding(candidate, state);
   }
 
@@ -141,6 +139,30 @@ export class Registry {
     return registration;
   }
 
+  /** The only way to a producer. */
+  #newState(candidate: Candidate, params: SessionParams): unknown {
+    const { producer } = candidate.registration;
+    if (!producer.relays) {
+      if (candidate.selfTest === 'due') this.#startSelfTest(candidate, params);
+      if (candidate.selfTest === 'due' || candidate.selfTest === 'failed') return undefined;
+    }
+    return producer.newSession(params);
+  }
+
+  /** A session that the producer still declines after its last test moves, as if it had left. */
+  #openWaiting(registration: Registration): void {
+    for (const [binding, params] of registration.unopened) {
+      try {
+        const state = this.#newState(binding.candidate, params);
+        if (state !== undefined) binding.open(state);
+      } catch {
+        // The same as declining.
+      }
+    }
+    if (registration.selfTests.size > 0) return;
+    for (const binding of registration.unopened.keys()) binding.retire();
+  }
+
   #startSelfTest(candidate: Candidate, params: SessionParams): void {
     let isLate = false;
     const test = SelfTest.open(candidate, params, (problem) => {
@@ -148,6 +170,7 @@ export class Registry {
       else candidate.selfTest = 'passed';
       if (!isLate) return;
       // The test's session may have taken the producer's last place from a real one.
+      this.#openWaiting(candidate.registration);
       candidate.skips = 0;
       this.epoch++;
       this.onSelfTestEnd();
@@ -180,7 +203,9 @@ export class Registry {
       hardware.sort((a, b) => a.registration.bindings.size - b.registration.bindings.size);
     }
     yield* hardware;
-    if (params.mode === 'cipher-mac' && this.#isWorthSplitting(suite)) {
+    // Split, it would take two places on a producer that will soon have room for it whole.
+    const mayWait = hardware.some(hasPlaceAfterTest);
+    if (params.mode === 'cipher-mac' && !mayWait && this.#isWorthSplitting(suite)) {
       yield new Candidate(
         suite.hardwareOnly ? this.virtualOnHardware : this.virtual,
         suite.algorithms,
@@ -207,4 +232,17 @@ export class Registry {
       .filter(({ algorithms, keyKinds }) => algorithms.size + keyKinds.size > 0)
       .sort((a, b) => Number(b.producer.hardware) - Number(a.producer.hardware));
   }
+}
+
+/** For a session that no producer takes now: the place of a self-test that is under way. */
+function waitForSelfTest({ ranked }: Suite, params: SessionParams): Binding | undefined {
+  const candidate = ranked.find(hasPlaceAfterTest);
+  if (!candidate) return undefined;
+  const binding = new Binding(candidate, undefined);
+  candidate.registration.unopened.set(binding, params);
+  return binding;
+}
+
+function hasPlaceAfterTest({ registration }: Candidate): boolean {
+  return registration.unopened.size < registration.selfTests.size;
 }

@@ -134,7 +134,7 @@ t.test('a busy session spreads over cards in order, and takes its replicas with 
 
 t.test('an idle replica makes room for a busy session', async (t) => {
   const framework = new Framework();
-  new SimulatedCard(framework, { name: 'home' });
+  new SimulatedCard(framework, { name: 'primary' });
   new SimulatedCard(framework, { name: 'small', sessionLimit: 1 });
   const [idle, busy] = [framework.newSession(GCM), framework.newSession(GCM)];
   // The first round starts the self-tests.

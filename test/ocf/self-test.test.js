@@ -40,12 +40,13 @@ const FAULTS = {
   ],
 };
 
-function setUp(work, { when = (answer) => answer(), others = ['software'], ...options } = {}) {
+function setUp(work, settings = {}) {
+  const { when = (answer) => answer(), others = ['software'], room = 1000, ...options } = settings;
   const errors = [];
   const onProducerError = (name, error) => errors.push(`${name}: ${error.message}`);
   const framework = new Framework({ onProducerError, ...options });
   const card = { name: 'card', hardware: true, sessions: 0, work };
-  card.newSession = (params) => (card.sessions++, params);
+  card.newSession = (params) => (card.sessions < room ? (card.sessions++, params) : undefined);
   card.freeSession = () => card.sessions--;
   card.process = (batch) => {
     for (let index = 0; index < batch.length; index++) {
@@ -86,6 +87,28 @@ for (const [manner, when] of Object.entries({ 'at once': undefined, later: setIm
     t.same([requestsOf(framework), card.sessions, errors], [[1, 0], 1, []]);
   });
 }
+
+t.test('a lone producer that answers later has all its places for real sessions', async (t) => {
+  const alone = (work, room) => setUp(work, { when: setImmediate, others: [], room });
+  for (const kinds of [[], [XCBC], [XCBC, CBC_HMAC]]) {
+    const { framework, card, errors } = alone(perform, kinds.length + 1);
+    for (const params of kinds) framework.newSession(params);
+    const session = openSession(framework, GCM.params);
+    t.throws(() => framework.newSession(GCM.params), /no crypto producer takes/);
+    await sealsRightly(t, session);
+    t.same([card.sessions, errors], [kinds.length + 1, []]);
+  }
+
+  const wrong = alone(doesNothing, 1);
+  await t.rejects(sealsRightly(t, openSession(wrong.framework, GCM.params)), { code: 'EIO' });
+  t.same([requestsOf(wrong.framework), wrong.card.sessions], [[0], 0]);
+
+  const leaving = alone(perform, 1);
+  const sealing = sealsRightly(t, openSession(leaving.framework, GCM.params));
+  attachDrivers(leaving.framework, ['software']);
+  leaving.framework.unregister(leaving.id);
+  await sealing;
+});
 
 t.test('every algorithm, key size and tag length is tested', async (t) => {
   for (const work of [perform, doesNothing, doesHalf]) {
