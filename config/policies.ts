@@ -1,10 +1,10 @@
 // Bypass and discard: the entries of the SPD that come before all tunnels.
+import { EVERYWHERE } from '../ipsec/spd/ranges.js';
 import type { Report } from './diagnostic.js';
 import { MAX_POLICIES } from './limits.js';
 import type { PolicyConfig } from './model.js';
 import { POLICY } from './schema.js';
 import { pairedKinds } from './tunnel/child.js';
-import { EVERYWHERE } from './values/addresses.js';
 import { Section } from './yaml/section.js';
 import { itemsOf } from './yaml/tree.js';
 import type { Node } from './yaml/tree.js';

@@ -92,8 +92,9 @@ export class TrustPool {
 
   private isRevocable(peer: Certificate): boolean {
     const issuers = this.lineOf(peer).map(({ issuerKey }) => issuerKey);
-    const covers = (file: string): boolean => issuers.includes(this.pki.crl(file)?.issuerKey ?? '');
-    return !isSelfIssued(peer) && this.pki.files.crls.some(covers);
+    const isFromIssuer = (file: string): boolean =>
+      issuers.includes(this.pki.crl(file)?.issuerKey ?? '');
+    return !isSelfIssued(peer) && this.pki.files.crls.some(isFromIssuer);
   }
 
   /** Itself and the CAs above it. */

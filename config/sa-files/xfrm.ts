@@ -1,6 +1,6 @@
 // Linux's SAs. A dump and an `add` command are both keywords with values, and share most of them.
 import { PROTOCOL_NAMES } from '../../ipsec/ip/protocols.js';
-import { prefixSelector } from '../../ipsec/spd/selector.js';
+import { EVERYWHERE } from '../../ipsec/spd/ranges.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import { Refusal } from '../diagnostic.js';
 import type { Report } from '../diagnostic.js';
@@ -17,7 +17,6 @@ const WITH_VALUE = /^(src|dst|proto|spi|reqid|mode|tfcpad|(replay-)?o?seq(-hi)?)
 const HEADING_KEYWORD = /^(src|dst|proto|spi|reqid|mode)$/;
 const SELECTOR_KEYWORD = /^(src|dst|proto|sport|dport|type|code|dev)$/;
 const ALGORITHM_KEYWORD = /^(enc|aead|auth|auth-trunc|comp)$/;
-const EVERYTHING = [prefixSelector('0.0.0.0', 0), prefixSelector('::', 0)];
 
 export function readXfrm(text: string, file: string, report: Report): SaEntry[] {
   return [...xfrmRecords(text)].flatMap(({ line, words, isDumped }) =>
@@ -168,6 +167,6 @@ class State {
     if (subnet instanceof Refusal || (subnet === undefined && protocol === 0)) return undefined;
     const port = Number(this.#selector.get(portKeyword));
     const ports = port > 0 ? { firstPort: port, lastPort: port } : {};
-    return (subnet ? [subnet] : EVERYTHING).map((one) => ({ ...one, protocol, ...ports }));
+    return (subnet ? [subnet] : EVERYWHERE).map((one) => ({ ...one, protocol, ...ports }));
   }
 }

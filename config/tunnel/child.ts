@@ -1,12 +1,12 @@
 // What holds for a child whether IKE or the file gives its keys.
 import { familyOf } from '../../ipsec/ip/address.js';
 import type { Mode } from '../../ipsec/keying.js';
+import { EVERYWHERE } from '../../ipsec/spd/ranges.js';
 import { formatSelector, prefixSelector, selectorPairs } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import type { TunnelBasics } from '../model.js';
 import { CHILD } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
-import { EVERYWHERE } from '../values/addresses.js';
 import { Section } from '../yaml/section.js';
 
 type TunnelSection = Section<typeof TUNNEL>;

@@ -1,5 +1,7 @@
 // What can be wrong only between tunnels.
-import { ANY_PROTOCOL, contains, prefixSelector } from '../../ipsec/spd/selector.js';
+import { anyAddress } from '../../ipsec/spd/ranges.js';
+import { containsAll } from '../../ipsec/spd/selector-index.js';
+import { ANY_PROTOCOL, prefixSelector } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import { nearest } from '../diagnostic.js';
 import { MAX_VIA_CHAIN } from '../limits.js';
@@ -16,8 +18,8 @@ export interface ReadTunnel {
 
 /** Beyond this, guessing at each unknown name would take quadratic time. */
 const MAX_NAMES_TO_GUESS_FROM = 200;
-const ALL_IPV4 = prefixSelector('0.0.0.0', 0);
-const GLOBAL_IPV6 = prefixSelector('2000::', 3);
+const ALL_IPV4 = [anyAddress(4)];
+const GLOBAL_IPV6 = [prefixSelector('2000::', 3)];
 
 export function checkNesting(tunnels: readonly ReadTunnel[]): void {
   const carriers = new Map(tunnels.map(({ name, section }) => [name, section.get('via')]));
@@ -69,10 +71,10 @@ export function warnOfClearIpv6(
 ): void {
   const isCovered =
     policies.some(discardsIpv6) ||
-    tunnels.some(({ config }) => config && covers(destinationsOf(config), GLOBAL_IPV6));
+    tunnels.some(({ config }) => config && containsAll(destinationsOf(config), GLOBAL_IPV6));
   if (isCovered) return;
   for (const { section, config } of tunnels) {
-    if (!config || !covers(destinationsOf(config), ALL_IPV4)) continue;
+    if (!config || !containsAll(destinationsOf(config), ALL_IPV4)) continue;
     section.warn(config.interface ? 'interface' : 'remote_subnets', {
       problem: 'all of IPv4 goes through this tunnel, but IPv6 still leaves in clear',
       fix: 'add IPv6 with ::/0 to it, or add the policy { action: discard, remote: "2000::/3" }',
@@ -84,14 +86,10 @@ function discardsIpv6({ action, local, remote }: PolicyConfig): boolean {
   const isFromIpv6 = local.some(
     ({ family, protocol }) => family === 6 && protocol === ANY_PROTOCOL,
   );
-  return action === 'discard' && isFromIpv6 && covers(remote, GLOBAL_IPV6);
+  return action === 'discard' && isFromIpv6 && containsAll(remote, GLOBAL_IPV6);
 }
 
 function destinationsOf(tunnel: TunnelConfig): readonly Selector[] {
   if (tunnel.interface) return [...tunnel.interface.routes, ...tunnel.interface.guard];
   return subnetsOf(tunnel).flatMap(({ remoteSubnets }) => remoteSubnets ?? []);
-}
-
-function covers(selectors: readonly Selector[], all: Selector): boolean {
-  return selectors.some((selector) => contains(selector, all));
 }

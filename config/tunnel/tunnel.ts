@@ -1,5 +1,6 @@
 // One tunnel: what it inherits, its two ends, and how it meets the host.
 import { familyOf } from '../../ipsec/ip/address.js';
+import { covers } from '../../ipsec/spd/ranges.js';
 import { prefixSelector } from '../../ipsec/spd/selector.js';
 import { subnetsOf } from '../model.js';
 import type { RouteInterfaceConfig, SnatConfig, TunnelBasics, TunnelConfig } from '../model.js';
@@ -117,12 +118,10 @@ function readSnat(snat?: Section<typeof SNAT>): SnatConfig | undefined {
 function checkTranslation(tunnel: TunnelSection, config: TunnelConfig): void {
   if (!config.snat) return;
   const { to } = config.snat;
-  const { family, first } = prefixSelector(to);
+  const address = prefixSelector(to);
   const isSelected = subnetsOf(config).some(
     ({ localSubnets }) =>
-      localSubnets?.some(
-        (one) => one.family === family && one.first <= first && first <= one.last,
-      ) ?? (config.local ?? to) === to,
+      localSubnets?.some((one) => covers(one, address)) ?? (config.local ?? to) === to,
   );
   if (isSelected) return;
   const problem = `${to} is not among the local subnets, so the tunnel would not carry its packets`;

@@ -12,11 +12,6 @@ import type { Selector } from '../../ipsec/spd/selector.js';
 import { Refusal } from '../diagnostic.js';
 import type { ListenAddress, TunnelConfig } from '../model.js';
 
-export const EVERYWHERE: readonly Selector[] = [
-  prefixSelector('0.0.0.0', 0),
-  prefixSelector('::', 0),
-];
-
 /** RFC 1123 §2.1. The last label starts with a letter, so a mistyped address is no name. */
 const HOST_NAME = /^(?=.{1,253}$)(\w[\w-]{0,62}\.)*[a-z][a-z\d-]{0,62}\.?$/i;
 

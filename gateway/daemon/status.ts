@@ -85,8 +85,8 @@ export function childStatus(child: InstalledChild, facts: ChildFacts): ChildStat
     esp: facts.esp ?? null,
     ah: facts.ah ?? null,
     encap: child.path.udp ? 'udp' : 'raw',
-    spi_in: spiOf(facts.inbound),
-    spi_out: spiOf(facts.outbound),
+    spi_in: formatBundleSpi(facts.inbound),
+    spi_out: formatBundleSpi(facts.outbound),
     mtu: child.mtu,
     sas: child.sas.map((sa) => ({ ...sa, spi: formatSpi(sa.spi) })),
     driver: child.driver,
@@ -98,6 +98,6 @@ export function childStatus(child: InstalledChild, facts: ChildFacts): ChildStat
 }
 
 /** A bundle goes by the SPI of its ESP, or else of its AH. */
-function spiOf(bundle: Bundle): string {
+function formatBundleSpi(bundle: Bundle): string {
   return formatSpi(bundle.filter(({ protocol }) => protocol !== 'ipcomp')[0].spi);
 }

@@ -34,3 +34,8 @@ export const PROTOCOL_NAMES: Readonly<Record<string, number>> = {
 
 export const IKE_PORT = 500;
 export const NAT_T_PORT = 4500;
+
+/** Where IKE shares its port with ESP, it starts with an SPI of zero (RFC 3948 §2.2). */
+export const NON_ESP_MARKER_BYTES = 4;
+/** A NAT keepalive is this one byte (RFC 3948 §2.3). */
+export const KEEPALIVE_BYTE = 0xff;

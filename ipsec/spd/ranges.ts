@@ -1,13 +1,19 @@
 // Arithmetic on the addresses of selectors, whatever their protocols and ports.
 import { ADDRESS_BITS } from '../ip/address.js';
 import type { Family } from '../ip/address.js';
-import { prefixSelector } from './selector.js';
+import { isOnePrefix, prefixSelector } from './selector.js';
 import type { Selector } from './selector.js';
 
 export const FAMILIES = [4, 6] as const;
 
+/** All traffic of each family. */
+export const EVERYWHERE: readonly Selector[] = [
+  prefixSelector('0.0.0.0', 0),
+  prefixSelector('::', 0),
+];
+
 export function anyAddress(family: Family): Selector {
-  return prefixSelector(family === 4 ? '0.0.0.0' : '::', 0);
+  return EVERYWHERE[FAMILIES.indexOf(family)];
 }
 
 export function covers(outer: Selector, inner: Selector): boolean {
@@ -19,10 +25,9 @@ export function overlaps(a: Selector, b: Selector): boolean {
 }
 
 /** Undefined if the range is not one prefix. */
-export function prefixLengthOf({ family, first, last }: Selector): number | undefined {
-  const hostMask = last - first;
-  if ((hostMask & (hostMask + 1n)) !== 0n || (first & hostMask) !== 0n) return undefined;
-  return ADDRESS_BITS[family] - (hostMask === 0n ? 0 : hostMask.toString(2).length);
+export function prefixLengthOf(range: Selector): number | undefined {
+  if (!isOnePrefix(range)) return undefined;
+  return ADDRESS_BITS[range.family] - (addressesIn(range).toString(2).length - 1);
 }
 
 export function isAnyAddress(selector: Selector): boolean {
@@ -35,16 +40,8 @@ export function netmask(family: Family, prefixLength: number): bigint {
 
 /** What is left of `whole` without the subnets that lie inside it and are smaller than it. */
 export function withoutSubnets(whole: Selector, subnets: readonly Selector[]): Selector[] {
-  const holes = subnets
-    .filter((subnet) => covers(whole, subnet) && !covers(subnet, whole))
-    .sort((a, b) => Number(a.first - b.first));
-  const pieces: Selector[] = [];
-  let first = whole.first;
-  for (const hole of holes) {
-    if (hole.first > first) pieces.push({ ...whole, first, last: hole.first - 1n });
-    if (hole.last >= first) first = hole.last + 1n;
-  }
-  return first <= whole.last ? [...pieces, { ...whole, first }] : pieces;
+  const holes = subnets.filter((subnet) => covers(whole, subnet) && !covers(subnet, whole));
+  return difference([whole], holes).map(({ first, last }) => ({ ...whole, first, last }));
 }
 
 export function addressesIn({ first, last }: Selector): bigint {
@@ -60,12 +57,11 @@ export function parsePrefix(text: string): Selector {
 /** The same addresses in the fewest ranges, in order, and without protocols or ports. */
 export function union(ranges: readonly Selector[]): Selector[] {
   const merged: Selector[] = [];
-  const everything = { 4: anyAddress(4), 6: anyAddress(6) };
   const sorted = ranges.toSorted((a, b) => a.family - b.family || Number(a.first - b.first));
   for (const { family, first, last } of sorted) {
     const previous = merged.at(-1);
     if (previous?.family !== family || previous.last + 1n < first) {
-      merged.push({ ...everything[family], first, last });
+      merged.push({ ...anyAddress(family), first, last });
     } else if (previous.last < last) merged[merged.length - 1] = { ...previous, last };
   }
   return merged;

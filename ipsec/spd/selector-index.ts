@@ -13,6 +13,7 @@ type Bound = 'first' | 'last' | 'firstPort' | 'lastPort';
 
 /** Whether each of `inner` lies within one of `outer`. */
 export function containsAll(outer: readonly Selector[], inner: readonly Selector[]): boolean {
+  if (outer === inner) return true;
   if (Math.min(outer.length, inner.length) <= FEW)
     return inner.every((one) => outer.some((other) => contains(other, one)));
   const index = new SelectorIndex(outer);

@@ -98,7 +98,7 @@ export function toPrefixes({ family, first, last }: Selector): string[] {
 }
 
 /** Without `toPrefixes`, which takes milliseconds for a ragged range, and a peer may send 510. */
-function isOnePrefix({ first, last }: Selector): boolean {
+export function isOnePrefix({ first, last }: Selector): boolean {
   const hostMask = last - first;
   return hostMask >= 0n && (hostMask & (hostMask + 1n)) === 0n && (first & hostMask) === 0n;
 }

@@ -4,6 +4,7 @@ import type { SaEntry } from '../../../config/sa-files/entry.js';
 import { exactAddress } from '../../../config/sa-files/values.js';
 import { familyOf } from '../../../ipsec/ip/address.js';
 import type { Mode, Path } from '../../../ipsec/keying.js';
+import { EVERYWHERE } from '../../../ipsec/spd/ranges.js';
 import { prefixSelector } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { verifies } from './key-index.js';
@@ -18,7 +19,6 @@ export interface Bundle {
 }
 
 const NESTING = ['ipcomp', 'esp', 'ah'] as const;
-const EVERYTHING = [prefixSelector('0.0.0.0', 0), prefixSelector('::', 0)];
 const LEFT_OUT = 'so it cannot send';
 
 /** In the order of the files, but those that take any traffic last. */
@@ -40,7 +40,7 @@ export function bundlesOf(entries: readonly SaEntry[], report: Report): Bundle[]
     bundleOf(path, members, report),
   );
   const takesAll = ({ local, remote }: Bundle): number =>
-    +(local === EVERYTHING && remote === local);
+    +(local === EVERYWHERE && remote === local);
   return bundles.sort((a, b) => takesAll(a) - takesAll(b));
 }
 
@@ -64,10 +64,7 @@ function bundleOf(ends: Path, members: readonly SaEntry[], report: Report): Bund
   }
   const [{ mode = 'tunnel', from, to }] = entries;
   const ports = udp && { localPort: udp.sourcePort, remotePort: udp.destinationPort };
-  const traffic = (
-    address: string,
-    selectors = EVERYTHING as readonly Selector[],
-  ): readonly Selector[] => {
+  const traffic = (address: string, selectors = EVERYWHERE): readonly Selector[] => {
     if (mode === 'tunnel') return selectors;
     const { protocol, firstPort, lastPort } = selectors[0];
     return [{ ...prefixSelector(address), protocol, firstPort, lastPort }];

@@ -2,7 +2,7 @@
 import type { SaEntry } from '../../../config/sa-files/entry.js';
 import { hasIpsecHeader, spiOf } from '../../../ipsec/datapath/locate.js';
 import { UDP_HEADER_BYTES } from '../../../ipsec/ip/header.js';
-import { IKE_PORT, Protocol } from '../../../ipsec/ip/protocols.js';
+import { IKE_PORT, KEEPALIVE_BYTE, Protocol } from '../../../ipsec/ip/protocols.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import { Failure } from '../../failure.js';
 import { verifies } from './key-index.js';
@@ -13,7 +13,6 @@ import type { StreamTools } from './stream.js';
 const MAX_KNOWN_STREAMS = 65_536;
 /** The packets of any more are counted, but not listed by SPI. */
 const MAX_UNKNOWN_STREAMS = 1024;
-const KEEPALIVE_BYTE = 0xff;
 
 /** IPComp has no keys, so it needs no entry in a file. */
 const IMPLIED_IPCOMP: readonly SaEntry[] = [

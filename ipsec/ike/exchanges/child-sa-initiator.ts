@@ -6,7 +6,12 @@ import { notification, parseChildSpi } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { noCommonTraffic, PeerRefusal, subjectOf } from '../negotiation/failures.js';
 import { seedOf, wipe } from '../negotiation/keys.js';
-import { covers, formatTraffic, narrow, readTraffic } from '../negotiation/traffic-selectors.js';
+import {
+  containsTraffic,
+  formatTraffic,
+  narrow,
+  readTraffic,
+} from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, ChildTerms, SpiAndCpi } from '../sa/child-sa.js';
 import type { IkeContext } from '../sa/context.js';
@@ -110,7 +115,7 @@ export function* createChild(
   const earlier = children.all;
   const child = yield* negotiate(session, offer, undefined, () => true);
   if (child === undefined) return;
-  if (earlier.some((other) => other.isCurrent && covers(other.terms, child.terms))) {
+  if (earlier.some((other) => other.isCurrent && containsTraffic(other.terms, child.terms))) {
     children.retire(child);
     const reason = `we asked for ${formatTraffic(traffic)}, and the peer gave only what had a Child SA already; make its subnets mirror ours`;
     throw new IkeError('selectors_refused', reason);

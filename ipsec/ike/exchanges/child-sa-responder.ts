@@ -11,7 +11,12 @@ import { seedOf } from '../negotiation/keys.js';
 import type { ByRole } from '../negotiation/keys.js';
 import { choose, withoutKeyExchange } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
-import { covers, narrow, overlaps, readTraffic } from '../negotiation/traffic-selectors.js';
+import {
+  containsTraffic,
+  narrow,
+  readTraffic,
+  sharesTraffic,
+} from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, ChildTerms } from '../sa/child-sa.js';
 import type { Acceptance } from '../sa/follow-up.js';
@@ -161,7 +166,7 @@ function checkIkeSa(session: Session, sa: IkeSa): void {
 function checkRoom(session: Session, traffic: TrafficSelectors, old?: ChildSa): void {
   if (old && old.state !== 'live') throw temporary('the Child SA is being deleted');
   const asked = session.running?.exchange.creates;
-  if (!old && asked && overlaps(asked, traffic))
+  if (!old && asked && sharesTraffic(asked, traffic))
     throw temporary('we are asking for the same Child SA');
   if (session.peer.children.all.length < MAX_CHILDREN_PER_PEER * (old ? 2 : 1)) return;
   const reason = `the peer asks for more than ${MAX_CHILDREN_PER_PEER} Child SAs; combine its subnets`;
@@ -195,13 +200,14 @@ function fit(
 ): (Fit & { rank: number }) | undefined {
   const offered = asSeenHere(requested, wanted.settings, path);
   // A rekey keeps its selectors, even if the peer offers more (§2.9.2).
-  const traffic = old && covers(offered, old.terms) ? old.terms : narrow(offered, wanted.allowed);
+  const traffic =
+    old && containsTraffic(offered, old.terms) ? old.terms : narrow(offered, wanted.allowed);
   if (traffic === undefined) return undefined;
   const first = { local: offered.local.slice(0, 1), remote: offered.remote.slice(0, 1) };
   return {
     wanted,
     traffic,
-    rank: Number(covers(traffic, offered)) + Number(covers(traffic, first)),
+    rank: Number(containsTraffic(traffic, offered)) + Number(containsTraffic(traffic, first)),
   };
 }
 

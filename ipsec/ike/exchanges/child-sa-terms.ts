@@ -12,7 +12,7 @@ import { notifyIf } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { quoteIdentity, subjectOf } from '../negotiation/failures.js';
 import type { Role } from '../negotiation/keys.js';
-import { formatTraffic, overlaps, trafficPayloads } from '../negotiation/traffic-selectors.js';
+import { formatTraffic, sharesTraffic, trafficPayloads } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { SpiAndCpi } from '../sa/child-sa.js';
 import type { IkePath } from '../sa/path.js';
@@ -134,7 +134,7 @@ function holderBehindNat(session: Session, traffic: TrafficSelectors): Identity 
   for (const { owner, terms } of session.peer.children.table.values()) {
     if (!session.path.isRemoteBehindNat && !owner.path.isRemoteBehindNat) continue;
     const clashes =
-      owner.firstRemoteAddress === address && namesNat(terms) && overlaps(terms, traffic);
+      owner.firstRemoteAddress === address && namesNat(terms) && sharesTraffic(terms, traffic);
     if (clashes && identityKey(owner.identity) !== identityKey(session.identity))
       return owner.identity;
   }

@@ -1,13 +1,12 @@
 // The Traffic Selector payloads (RFC 7296 §3.13).
 import { ADDRESS_BITS, bytesToNumber, numberToBytes } from '../../ip/address.js';
-import type { Family } from '../../ip/address.js';
+import { FAMILIES } from '../../spd/ranges.js';
 import type { Selector } from '../../spd/selector.js';
 import { concat, Reader, uint16, uint8s } from './bytes.js';
 import type { Payload } from './payloads.js';
 
 export const MAX_SELECTORS = 255;
 const RANGE_TYPES = { 4: 7, 6: 8 } as const;
-const FAMILIES: readonly Family[] = [4, 6];
 
 export function selectorPayload(type: number, selectors: readonly Selector[]): Payload {
   return {

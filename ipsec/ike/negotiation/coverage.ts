@@ -3,7 +3,7 @@
 import { indexesOverlapping } from '../../spd/selector-index.js';
 import { withPartnerIn } from '../../spd/selector.js';
 import type { Selector } from '../../spd/selector.js';
-import { overlaps } from './traffic-selectors.js';
+import { sharesTraffic } from './traffic-selectors.js';
 import type { TrafficSelectors } from './traffic-selectors.js';
 
 /** The pairs that some traffic overlaps: these columns of each of these rows. */
@@ -46,7 +46,7 @@ export class Coverage {
 
   /** Counts a Child SA for each pair that it overlaps, since the peer may have narrowed it for good. */
   add(traffic: TrafficSelectors): void {
-    if (!overlaps(this.subnets, traffic)) return;
+    if (!sharesTraffic(this.subnets, traffic)) return;
     const block = this.#blockOf(traffic);
     if (!block.rows.some((row) => this.#possible[row] & block.columns)) return;
     this.#blocks.set(traffic, block);

@@ -44,18 +44,18 @@ export function narrow(
   offered: TrafficSelectors,
   allowed: TrafficSelectors,
 ): TrafficSelectors | undefined {
-  if (!overlaps(offered, allowed)) return undefined;
+  if (!sharesTraffic(offered, allowed)) return undefined;
   const local = commonSelectors(offered.local, allowed.local);
   const remote = commonSelectors(offered.remote, allowed.remote);
   const paired = { local: withPartnerIn(remote, local), remote: withPartnerIn(local, remote) };
   return paired.local.length > 0 ? paired : undefined;
 }
 
-export function covers(outer: TrafficSelectors, inner: TrafficSelectors): boolean {
+export function containsTraffic(outer: TrafficSelectors, inner: TrafficSelectors): boolean {
   return containsAll(outer.local, inner.local) && containsAll(outer.remote, inner.remote);
 }
 
-export function overlaps(a: TrafficSelectors, b: TrafficSelectors): boolean {
+export function sharesTraffic(a: TrafficSelectors, b: TrafficSelectors): boolean {
   return anyOverlap(a.local, b.local) && anyOverlap(a.remote, b.remote);
 }
 

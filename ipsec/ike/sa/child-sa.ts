@@ -9,7 +9,7 @@ import type { Coverage } from '../negotiation/coverage.js';
 import { OTHER_ROLE, wipe } from '../negotiation/keys.js';
 import type { ByRole, Role } from '../negotiation/keys.js';
 import type { Suite } from '../negotiation/proposals.js';
-import { covers, overlaps } from '../negotiation/traffic-selectors.js';
+import { containsTraffic, sharesTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings } from '../settings.js';
 import { Backoff } from './backoff.js';
@@ -134,7 +134,7 @@ export class ChildSet {
         mode: settings.mode,
         path: path.childPath,
         pathMtu: path.pathMtu,
-        predecessor: this.all.findLast((old) => old.sendRank > 0 && overlaps(old.terms, terms))
+        predecessor: this.all.findLast((old) => old.sendRank > 0 && sharesTraffic(old.terms, terms))
           ?.installed,
         via: path.via,
         inbound: bundle(suite, terms.inbound, keys[OTHER_ROLE[role]]),
@@ -182,7 +182,8 @@ export class ChildSet {
       if (child.sendRank > 0 || child.state !== 'live') continue;
       const isReady = child.installed.packetsIn > 0 || child.standbyUntilMs <= this.context.nowMs;
       const standsIn = (other: ChildSa): boolean =>
-        other.sendRank > 0 && (other.successor === child || covers(other.terms, child.terms));
+        other.sendRank > 0 &&
+        (other.successor === child || containsTraffic(other.terms, child.terms));
       if (isReady || !this.all.some(standsIn)) this.activate(child);
     }
   }
@@ -218,7 +219,7 @@ export class ChildSet {
 
   /** Whether any of this traffic has a Child SA. The peer may have narrowed it for good. */
   serves(traffic: TrafficSelectors): boolean {
-    return this.all.some(({ state, terms }) => state === 'live' && overlaps(terms, traffic));
+    return this.all.some(({ state, terms }) => state === 'live' && sharesTraffic(terms, traffic));
   }
 
   stopLingering(): void {
@@ -230,7 +231,7 @@ export class ChildSet {
     for (const other of this.all) {
       if (other === child || other.sendRank === 0) continue;
       const change = Number(sendRank > other.sendRank) - Number(child.sendRank > other.sendRank);
-      if (change !== 0 && covers(child.terms, other.terms)) other.coveredBy += change;
+      if (change !== 0 && containsTraffic(child.terms, other.terms)) other.coveredBy += change;
     }
     child.sendRank = sendRank;
     child.coveredBy = 0;

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { addressToBytes, familyOf } from '../../ip/address.js';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ip/header.js';
-import { IKE_PORT, NAT_T_PORT } from '../../ip/protocols.js';
+import { IKE_PORT, KEEPALIVE_BYTE, NAT_T_PORT, NON_ESP_MARKER_BYTES } from '../../ip/protocols.js';
 import type { Path } from '../../keying.js';
 import type { Datagram, Endpoint } from '../api.js';
 import { concat, uint16, uint8s } from '../message/bytes.js';
@@ -14,8 +14,8 @@ import type { Payload, Payloads } from '../message/payloads.js';
 import type { Ends } from '../settings.js';
 import type { IkeContext } from './context.js';
 
-export const NON_ESP_MARKER = new Uint8Array(4);
-export const KEEPALIVE = uint8s(0xff);
+export const NON_ESP_MARKER = new Uint8Array(NON_ESP_MARKER_BYTES);
+export const KEEPALIVE = uint8s(KEEPALIVE_BYTE);
 /** The least MTU of IPv6, and of nearly every IPv4 path. */
 const FRAGMENT_THRESHOLD_BYTES = 1280;
 const SMALLEST_THRESHOLD_BYTES = 576;

@@ -2,7 +2,12 @@
 import type { Policy } from '../../keying.js';
 import { MAX_SELECTORS } from '../message/ts-payload.js';
 import { Coverage } from '../negotiation/coverage.js';
-import { covers, narrow, overlaps, trafficBetween } from '../negotiation/traffic-selectors.js';
+import {
+  containsTraffic,
+  narrow,
+  sharesTraffic,
+  trafficBetween,
+} from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings, ConnectionHost, Ends } from '../settings.js';
 import { Backoff } from './backoff.js';
@@ -78,7 +83,7 @@ export class WantedChild {
     if (coverage.isComplete) return undefined;
     if (this.#mayCombine) {
       const isUntried = coverage.isEmpty && !this.#refused.has(allowed);
-      if (isUntried && (!within || overlaps(allowed, within))) return allowed;
+      if (isUntried && (!within || sharesTraffic(allowed, within))) return allowed;
       if (this.settings.selectors === 'combined') return undefined;
     }
     for (const pair of coverage.missing(within)) if (!this.#refused.has(pair)) return pair;
@@ -89,8 +94,8 @@ export class WantedChild {
   #narrowedAway(trigger: TrafficSelectors): TrafficSelectors | undefined {
     const [pair] = this.coverage.pairs(trigger);
     const { served } = this.coverage;
-    if (!pair || !served.some((traffic) => overlaps(traffic, pair))) return undefined;
-    if (served.some((traffic) => covers(traffic, trigger))) return undefined;
+    if (!pair || !served.some((traffic) => sharesTraffic(traffic, pair))) return undefined;
+    if (served.some((traffic) => containsTraffic(traffic, trigger))) return undefined;
     const packet = narrow(trigger, pair) ?? NO_TRAFFIC;
     return { local: [...packet.local, ...pair.local], remote: [...packet.remote, ...pair.remote] };
   }

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import t from 'tap';
 import { Coverage } from '#ipsec/ike/negotiation/coverage.js';
-import { overlaps } from '#ipsec/ike/negotiation/traffic-selectors.js';
+import { sharesTraffic } from '#ipsec/ike/negotiation/traffic-selectors.js';
 import { selectorPairs } from '#ipsec/spd/selector.js';
 import fc from '../../support/fast-check.js';
 
@@ -23,7 +23,7 @@ t.test('as Child SAs come and go, the same pairs are missing, in the same order'
       local: [near],
       remote: [far],
     }));
-    const inside = (list) => list.filter((pair) => overlaps(pair, within));
+    const inside = (list) => list.filter((pair) => sharesTraffic(pair, within));
     assert.deepEqual([...coverage.pairs(within)], inside(pairs));
     const children = [];
     for (const change of changes) {
@@ -33,7 +33,7 @@ t.test('as Child SAs come and go, the same pairs are missing, in the same order'
       } else if (children.length > 0) {
         coverage.delete(children.splice(change % children.length, 1)[0]);
       }
-      const missing = pairs.filter((pair) => !children.some((child) => overlaps(child, pair)));
+      const missing = pairs.filter((pair) => !children.some((child) => sharesTraffic(child, pair)));
       assert.deepEqual([...coverage.missing()], missing);
       assert.deepEqual([...coverage.missing(within)], inside(missing));
       assert.equal(coverage.isComplete, missing.length === 0);
