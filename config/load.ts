@@ -3,7 +3,7 @@ import { checkDriversSuffice, readCrypto } from './crypto.js';
 import { ConfigError, inFileOrder, Report } from './diagnostic.js';
 import type { Diagnostic } from './diagnostic.js';
 import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE, DEFAULT_MARK } from './model.js';
-import type { Config, CryptoConfig } from './model.js';
+import type { Config, CryptoConfig, GuardConfig } from './model.js';
 import { readPolicies } from './policies.js';
 import { CRYPTO, FILE, INTERFACE, LOG, TUNNEL } from './schema.js';
 import { atOnce, mapInSteps } from './steps.js';
@@ -14,7 +14,7 @@ import { warnOfOverlaps } from './tunnel/overlap.js';
 import { ProposalReader } from './tunnel/proposal.js';
 import { checkInterfaceNames, checkNesting, warnOfClearIpv6 } from './tunnel/relations.js';
 import type { ReadTunnel } from './tunnel/relations.js';
-import { readTunnel } from './tunnel/tunnel.js';
+import { readForGuard, readTunnel } from './tunnel/tunnel.js';
 import { SecretReader } from './values/secret.js';
 import type { Environment } from './values/secret.js';
 import { readSocketPath } from './values/socket-path.js';
@@ -66,6 +66,28 @@ export function loadVariables(env: Environment, drivers?: readonly string[]): Lo
   const mistakes = report.mistakes.map(inTermsOfVariables);
   if (!config || mistakes.length > 0) throw new ConfigError(inFileOrder(mistakes));
   return { config, warnings: inFileOrder(report.warnings.map(inTermsOfVariables)) };
+}
+
+/**
+ * What a configuration with mistakes protects, as far as that can be read. Undefined if a policy
+ * cannot, since it may be the bypass that keeps the host within reach. No path means the variables.
+ */
+export function loadForGuard(path: string | undefined, env: Environment): GuardConfig | undefined {
+  const [report, ofPolicies, expansion] = [new Report(), new Report(), { characters: 0 }];
+  const root =
+    path === undefined ? readVariables(env, report) : atOnce(readTree(path, report, expansion));
+  if (!root) return undefined;
+  const file = new Section(FILE, root, report);
+  const policies = readPolicies(file.child('policies'), ofPolicies);
+  if (ofPolicies.mistakes.length > 0 || !(file.lacks('policies') || file.owns('policies')))
+    return undefined;
+  const [defaults, proposals] = [file.section('defaults', TUNNEL), new ProposalReader(report)];
+  const tunnels = [...atOnce(gatherTunnels(file, expansion))].flatMap(
+    ([name, node]) =>
+      readForGuard(name, new Section(TUNNEL, node, report, defaults), proposals) ?? [],
+  );
+  const name = file.section('interface', INTERFACE)?.get('name') ?? DEFAULT_INTERFACE;
+  return { interface: { name }, mark: file.get('mark') ?? DEFAULT_MARK, policies, tunnels };
 }
 
 /** The control socket that a file names, despite mistakes in other keys; otherwise the default. */

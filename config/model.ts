@@ -58,6 +58,11 @@ export interface CryptoConfig {
   readonly service?: { readonly socket: string; readonly allowSoftware: boolean };
 }
 
+/** The part of a configuration that decides what is guarded. */
+export interface GuardConfig extends Pick<Config, 'mark' | 'policies' | 'tunnels'> {
+  readonly interface: Pick<InterfaceConfig, 'name'>;
+}
+
 /** A side that the file leaves out holds all of IPv4 and IPv6 here. */
 export interface PolicyConfig {
   readonly action: 'bypass' | 'discard';

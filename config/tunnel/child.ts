@@ -43,7 +43,7 @@ export interface ChildSelectors {
   readonly remoteSubnets?: Selectors;
 }
 
-const SIDES = ['local_subnets', 'remote_subnets'] as const;
+export const SIDES = ['local_subnets', 'remote_subnets'] as const;
 
 export function readTraffic(child: ChildSection, tunnel: TunnelBasics): ChildSelectors {
   const mode = child.get('mode') ?? 'tunnel';

@@ -6,8 +6,13 @@ import { CHILD, LIVENESS } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
 import { defaultRemoteId } from '../values/identity.js';
 import { namedEntries, Section } from '../yaml/section.js';
-import { DEFAULT_REPLAY_WINDOW, onlyChild, readTraffic, refuseAhConflicts } from './child.js';
-
+import {
+  DEFAULT_REPLAY_WINDOW,
+  onlyChild,
+  readTraffic,
+  refuseAhConflicts,
+  SIDES,
+} from './child.js';
 import type { CredentialReader } from './credentials.js';
 import { readChildLimits, readIkeAges } from './lifetimes.js';
 import type { ProposalReader } from './proposal.js';
@@ -21,6 +26,16 @@ export interface IkeReaders {
 }
 
 const DEFAULT_LIVENESS = { intervalMs: 10_000, timeoutMs: 30_000 };
+
+const NO_KEYS = {
+  kind: 'ike',
+  remoteId: 'any',
+  credentials: { kind: 'psk', secret: new Uint8Array() },
+  credentialsDigest: '',
+  proposals: [],
+  encap: 'auto',
+  liveness: DEFAULT_LIVENESS,
+} as const;
 
 export function readIkeTunnel(
   tunnel: TunnelSection,
@@ -44,6 +59,19 @@ export function readIkeTunnel(
   const credentials = readers.credentials.read(tunnel);
   if (!remoteId || !credentials || !basics.remote) return undefined;
   return { keying: { kind: 'ike', ...settings, remoteId, ...credentials }, ...basics };
+}
+
+/** For a guard only. Any tunnel as a disabled one, with the children whose subnets can be read. */
+export function readWithoutKeys(
+  tunnel: TunnelSection,
+  basics: TunnelBasics,
+  proposals: ProposalReader,
+): IkeTunnelConfig | undefined {
+  const children = openChildren(tunnel, basics.name)
+    .filter(([, child]) => SIDES.every((key) => child.lacks(key) || child.get(key)))
+    .map(([name, child]) => readChild(name, child, basics, proposals));
+  if (children.length === 0) return undefined;
+  return { ...basics, enabled: false, keying: { ...NO_KEYS, ...readIkeAges(tunnel), children } };
 }
 
 function readRemoteId(

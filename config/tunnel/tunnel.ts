@@ -8,7 +8,7 @@ import { ROUTE_INTERFACE, SNAT } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
 import type { Section } from '../yaml/section.js';
 import { CERTIFICATE_KEYS } from './credentials.js';
-import { readIkeTunnel } from './ike.js';
+import { readIkeTunnel, readWithoutKeys } from './ike.js';
 import type { IkeReaders } from './ike.js';
 import type { ManualReader } from './manual.js';
 
@@ -45,6 +45,19 @@ export function readTunnel(
     : readIkeTunnel(tunnel, basics, readers);
   if (config) checkTranslation(tunnel, config);
   return config;
+}
+
+/** What a tunnel protects, whatever mistakes its other keys have. */
+export function readForGuard(
+  name: string,
+  tunnel: TunnelSection,
+  proposals: IkeReaders['proposals'],
+): TunnelConfig | undefined {
+  dropUnfitDefaults(name, tunnel);
+  const basics = readBasics(name, tunnel);
+  // Without its device, a route-based tunnel would pass for one that protects its peer's address.
+  if (!basics.interface?.name && !tunnel.lacks('interface')) return undefined;
+  return readWithoutKeys(tunnel, basics, proposals);
 }
 
 /** One set of defaults serves tunnels of every kind, so each takes only what can apply to it. */

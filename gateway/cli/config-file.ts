@@ -7,7 +7,7 @@ import { givenVariables, VARIABLES } from '../../config/yaml/variables.js';
 import { DRIVER_NAMES } from '../../drivers/index.js';
 import { checkSocketPath } from '../daemon/control/protocol.js';
 
-interface ConfigFile {
+export interface ConfigFile {
   readonly config: Config;
   readonly warnings: string[];
 }

@@ -1,10 +1,12 @@
-import { Failure } from '../failure.js';
+import { loadForGuard } from '../../config/load.js';
+import { Failure, messageOf } from '../failure.js';
 import { listGuards } from '../host/apply.js';
 import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
 import { readConfigFile } from './config-file.js';
+import type { ConfigFile } from './config-file.js';
 
 export async function guard(options: { config?: string }): Promise<void> {
-  const { config } = readConfigFile(options.config);
+  const { config } = await readOrGuard(options.config);
   if (!(await isGatewayRunning())) {
     await raiseFirstGuard(config);
     console.log('The guard stands: protected traffic is dropped until the gateway runs.');
@@ -13,4 +15,28 @@ export async function guard(options: { config?: string }): Promise<void> {
   } else {
     throw new Failure('a gateway is running, but has no guard; see its log');
   }
+}
+
+/** Throws for a file with a mistake, after it has guarded what it could read. */
+export async function readOrGuard(path?: string): Promise<ConfigFile> {
+  try {
+    return readConfigFile(path);
+  } catch (error) {
+    const outcome = await guardDespiteMistakes(path).catch(
+      (cause) => `no guard was put up: ${messageOf(cause)}`,
+    );
+    throw outcome ? new Failure(`${messageOf(error)}\n${outcome}`) : error;
+  }
+}
+
+async function guardDespiteMistakes(path?: string): Promise<string | undefined> {
+  const config = loadForGuard(path, process.env);
+  // A guard that stands already is from a file that was understood better.
+  if (!config?.tunnels.length || (await listGuards()).length > 0) return undefined;
+  await raiseFirstGuard(config);
+  const count = config.tunnels.length;
+  return (
+    `the guard stays for the tunnels whose subnets could be read (${count}), ` +
+    'so their traffic is dropped; run "espgate down" to lift it'
+  );
 }

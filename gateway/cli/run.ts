@@ -1,10 +1,11 @@
 import { inSlices } from '../../config/steps.js';
 import { Daemon } from '../daemon/daemon.js';
 import { Logger } from '../daemon/log.js';
-import { readConfigFile, readConfigInSteps } from './config-file.js';
+import { readConfigInSteps } from './config-file.js';
+import { readOrGuard } from './guard.js';
 
 export async function run(options: { config?: string }): Promise<never> {
-  const { config, warnings } = readConfigFile(options.config);
+  const { config, warnings } = await readOrGuard(options.config);
   const log = new Logger(config.log);
   for (const warning of warnings) log.warn(warning);
   // Node would write its own straight to standard error, which may block.

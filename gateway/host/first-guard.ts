@@ -1,6 +1,6 @@
 // The guard by itself, ahead of all that can fail. It takes no lock, since any user can take that
 // first. So it only adds: the guards that stand already stay until a gateway has started.
-import type { Config } from '../../config/model.js';
+import type { GuardConfig } from '../../config/model.js';
 import { hostSetup, needsHere } from '../tunnels/needs.js';
 import { raiseGuard } from './apply.js';
 import type { StandingGuard } from './apply.js';
@@ -16,7 +16,7 @@ import type { HostFacts } from './setup.js';
 /** The guard needs only nft. Without facts it blocks more, never less. */
 const NO_FACTS: HostFacts = { addresses: [], nameServers: [] };
 
-export async function raiseFirstGuard(config: Config): Promise<StandingGuard> {
+export async function raiseFirstGuard(config: GuardConfig): Promise<StandingGuard> {
   const wanted = hostSetup(config, needsHere(config));
   const [stored, facts] = await Promise.all([
     readStored(wanted),

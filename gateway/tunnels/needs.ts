@@ -2,7 +2,7 @@
 import { isManual } from '../../config/model.js';
 import type {
   ChildConfig,
-  Config,
+  GuardConfig,
   IkeTunnelConfig,
   ManualTunnelConfig,
   TunnelConfig,
@@ -83,7 +83,7 @@ export function needsOf(config: TunnelConfig, position: SpdPosition, route?: Rou
 }
 
 /** What the tunnels would need if the gateway started on this host now. */
-export function needsHere(config: Config): TunnelNeeds[] {
+export function needsHere(config: GuardConfig): TunnelNeeds[] {
   const positions = positionsOf(config.tunnels);
   return config.tunnels.map((tunnel, order) => {
     const route =
@@ -177,7 +177,7 @@ export function expectedMtu(config: IkeTunnelConfig, route?: Route): number {
 }
 
 /** The file's `policies`, which come before every tunnel's. */
-export function leadingPolicies({ policies }: Config): Policy[] {
+export function leadingPolicies({ policies }: GuardConfig): Policy[] {
   return policies.map((policy, index) => ({
     ...policy,
     tunnel: `policies[${index}]`,
@@ -187,7 +187,7 @@ export function leadingPolicies({ policies }: Config): Policy[] {
 }
 
 /** `needs` is in the order of the file, whatever positions the tunnels had before. */
-export function hostSetup(config: Config, needs: readonly TunnelNeeds[]): HostSetup {
+export function hostSetup(config: GuardConfig, needs: readonly TunnelNeeds[]): HostSetup {
   // The device takes what the roomiest tunnel does. The engine holds each tunnel to its own MTU.
   const mtu = needs.reduce(
     (largest, { mtu, device }) => (device ? largest : Math.max(largest, mtu)),
@@ -209,7 +209,7 @@ export function hostSetup(config: Config, needs: readonly TunnelNeeds[]): HostSe
   };
 }
 
-function peersOf({ tunnels }: Config, needs: readonly TunnelNeeds[]): HostPeer[] {
+function peersOf({ tunnels }: GuardConfig, needs: readonly TunnelNeeds[]): HostPeer[] {
   const routeBased = new Set(tunnels.flatMap((one) => (one.interface ? one.name : [])));
   const carried = new Set(
     tunnels.flatMap(({ name, via }) => (via !== undefined && routeBased.has(via) ? name : [])),

@@ -1,6 +1,7 @@
 // The guard goes up before all else, and by itself with "espgate guard".
 import t from 'tap';
 import { guardTables, sendDatagram, withTool } from './support/host.js';
+import { ikeTunnel } from './support/ike.js';
 import {
   capture,
   createLine,
@@ -89,4 +90,33 @@ subprocess.run('ip route get 10.2.0.2; nft list tables', shell=True)`;
     t.match(heard, /^READY=1$.*espgate_/ms);
     if (end === 'g') t.match(heard, /dev esp0/);
   }
+});
+
+t.test('a file with a mistake is guarded as far as it can be read', async (t) => {
+  const line = await createLine(t);
+  const { lab, g } = line;
+  const attempt = async (command, config) => {
+    const { code, stderr } = await g.attempt(espgate(command, '-c', writeConfig(lab, config)));
+    t.equal(code, 1);
+    return stderr;
+  };
+  const noSecret = ikeTunnel(line, 'g', { psk: { file: 'not-mounted.psk' } });
+  const unknown = { ...noSecret, remote_subnets: '10.300.0.0/16' };
+
+  await attempt('guard', { policies: { action: 'bypas' }, tunnels: { noSecret } });
+  t.same(await guardTables(g), [], 'a guard without that bypass could lock the operator out');
+
+  const noKeys = { ...manualPair(line).g.tunnels.lab, manual: { out: 'x' }, esp: 'rot13' };
+  for (const [command, tunnel] of Object.entries({ guard: noKeys, run: noSecret })) {
+    t.match(
+      await attempt(command, { tunnels: { unknown, tunnel }, lgo: {} }),
+      /tunnels\.tunnel\.[^]*the guard stays for the tunnels .* \(1\)/,
+    );
+    t.notOk(await leaks(line));
+    if (command === 'guard') await g.run(espgate('down'));
+  }
+
+  const standing = await g.run('nft --stateless list ruleset');
+  await attempt('run', { tunnels: { other: { ...noSecret, remote_subnets: '0.0.0.0/0' } } });
+  t.equal(await g.run('nft --stateless list ruleset'), standing, 'a guard that stands is left');
 });
