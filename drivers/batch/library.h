@@ -16,7 +16,7 @@ typedef struct {
   int32_t tag_bytes;
 } session_params;
 
-// `descriptor` and `outcome` mirror descriptors.ts.
+// `descriptor` and `outcome` mirror addon.ts.
 typedef struct {
   int32_t session;
   int32_t encrypts;

@@ -7,10 +7,10 @@ import { notify, Payloads } from '#ipsec/ike/message/payloads.js';
 import { offerPayload, readProposals } from '#ipsec/ike/message/sa-payload.js';
 import { DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
 import {
-  covers,
+  containsTraffic,
   formatTraffic,
   narrow,
-  overlaps,
+  sharesTraffic,
 } from '#ipsec/ike/negotiation/traffic-selectors.js';
 import { findCipher } from '#ipsec/algorithms.js';
 import { startEnd } from '../../ipsec/ike/support/pair.js';
@@ -101,7 +101,7 @@ function negotiated(count, selectorAt) {
   const allowed = { local: [net('::/0')], remote: [net('::/0')] };
   return () => {
     const traffic = narrow(narrow(offered, allowed), offered);
-    const isKept = covers(traffic, offered) && !overlaps(traffic, earlier);
+    const isKept = containsTraffic(traffic, offered) && !sharesTraffic(traffic, earlier);
     return isKept ? undefined : 'narrowed';
   };
 }
