@@ -1,12 +1,25 @@
 // Node writes to terminals and files synchronously, and cannot exit while a thread is stuck in a
 // write. So another process writes to those, and the gateway only ever writes to a pipe.
-import { fork } from 'node:child_process';
+import { spawn } from 'node:child_process';
 import type { ChildProcess } from 'node:child_process';
 import { fstatSync } from 'node:fs';
+import { createInterface } from 'node:readline';
 import { Writable } from 'node:stream';
+import type { Readable } from 'node:stream';
 import { isatty } from 'node:tty';
 
 const STDERR = 2;
+
+/**
+ * A shell, since another Node would take 40 MB. It outlasts the signals that a service manager sends
+ * to all of a service. Once a write has failed, it counts lines until one fits, and reports them.
+ */
+const RELAY = `trap '' TERM INT HUP USR1 PIPE XFSZ
+until cat; do
+  lost=0
+  until lost=$((lost + 1)); IFS= read -r line || exit; printf '%s\\n' "$line"; do :; done
+  echo $lost >&3
+done`;
 
 /** Standard error, as a stream that never blocks. It may emit `lost`, with a number of lines. */
 export function openLogOutput(): Writable {
@@ -38,10 +51,9 @@ class LogRelay extends Writable {
   #launch(): ChildProcess | undefined {
     try {
       return this.#adopt(
-        fork(new URL('log-relay-main.js', import.meta.url), {
-          env: { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH },
-          execArgv: [],
-          stdio: ['pipe', STDERR, 'ignore', 'ipc'],
+        spawn('/bin/sh', ['-c', RELAY], {
+          env: { PATH: `/usr/bin:/bin:${process.env.PATH ?? '/sbin'}` },
+          stdio: ['pipe', STDERR, 'ignore', 'pipe'],
           // Out of the reach of Ctrl-C, so that it is there for the last lines.
           detached: true,
         }),
@@ -54,6 +66,9 @@ class LogRelay extends Writable {
 
   #adopt(child: ChildProcess): ChildProcess {
     for (const emitter of [child, child.stdin]) emitter?.on('error', () => child.stdin?.destroy());
-    return child.on('message', (lost: number) => this.emit('lost', lost));
+    createInterface(child.stdio[3] as Readable)
+      .on('line', (lost) => this.emit('lost', Number(lost)))
+      .on('error', () => undefined);
+    return child;
   }
 }

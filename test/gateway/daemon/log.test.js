@@ -135,3 +135,23 @@ t.test('a log file is complete at the exit, and counts what a full disk refused'
   t.equal(spawnSync('prlimit', ['--fsize=1000', ...command], { stdio }).status, 0);
   t.match(readFileSync(file, 'utf8'), / lost=\d+\n[^]* last\n$/);
 });
+
+t.test('the writer of a log file is small, has no secret, and outlasts a stop', async (t) => {
+  const file = join(t.testdir(), 'log');
+  const command = logging(`
+    const { readFileSync, statSync } = await import('node:fs');
+    const { until } = await import('${import.meta.resolve('../../support/until.js')}');
+    const proc = (path) => readFileSync('/proc/' + path, 'latin1');
+    log.info('first');
+    await until('a line', () => statSync(${JSON.stringify(file)}).size > 0);
+    const relay = parseInt(proc('thread-self/children'));
+    process.kill(-relay, 'SIGTERM');
+    log.info('last', { kB: /VmRSS:\\s*(\\d+)/.exec(proc(relay + '/status'))[1] });
+    log.info(proc(relay + '/environ'));`);
+  const options = { stdio: ['ignore', 'ignore', openSync(file, 'a')], env: { PSK: 'hunter2' } };
+  t.equal(spawnSync(command[0], command.slice(1), options).status, 0);
+  const text = readFileSync(file, 'utf8');
+  t.ok(Number(/ last kB=(\d+)/.exec(text)[1]) < 10_000);
+  t.match(text, /PATH=/);
+  t.notMatch(text, /hunter2|lost/);
+});
