@@ -5,7 +5,7 @@ import { availableParallelism } from 'node:os';
 import { promisify } from 'node:util';
 import type { Framework } from '../../../ocf/framework.js';
 import { KEY_KINDS } from '../../../ocf/keys/operations.js';
-import type { KeyOperation, KeyResult } from '../../../ocf/keys/operations.js';
+import type { KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/keys/operations.js';
 import { isOnToken } from '../../../ocf/keys/queue.js';
 import type { ProducerId } from '../../../ocf/registry.js';
 import { KeyThreads, REQUESTS_PER_THREAD } from '../../key-threads.js';
@@ -18,19 +18,16 @@ export function registerSoftwareKeys(framework: Framework, id: ProducerId): void
   const maxThreads = Math.max(1, Math.min(MAX_THREADS, availableParallelism() - 1));
   const script = new URL('./thread.js', import.meta.url);
   const threads = new KeyThreads(framework, { script, maxThreads, idleMs: IDLE_MS });
+  let isX25519Right: Promise<boolean> | undefined;
   framework.kregister(id, KEY_KINDS, {
     depth: maxThreads * REQUESTS_PER_THREAD,
     accepts: (operation) => !isOnToken(operation),
     process(request) {
-      const pooled = performOnPool(request.operation);
-      if (!pooled) return threads.process(request);
-      pooled.then(
-        (result) => framework.kdone(request, { status: 'ok', result }),
-        () => {
-          const message = "the peer's public value has the wrong size or a small order";
-          framework.kdone(request, { status: 'EINVAL', message });
-        },
-      );
+      const { operation } = request;
+      if (!('group' in operation) || operation.group !== 'x25519') return threads.process(request);
+      void (isX25519Right ??= passesSelfTest().catch(() => false))
+        .then((isRight) => (isRight ? performOnPool(operation) : FAILED_SELF_TEST))
+        .then((outcome) => framework.kdone(request, outcome));
     },
     withdrawn: () => threads.stop(),
   });
@@ -45,12 +42,38 @@ const X25519 = { name: 'X25519' };
 // Node's types lack the JWK encoding.
 const generate = promisify(generateKeyPair) as (type: string, options: object) => Promise<unknown>;
 
-/** Undefined for any other operation. It rejects if the peer's value is bad. */
-function performOnPool(operation: KeyOperation): Promise<KeyResult> | undefined {
-  if (!('group' in operation) || operation.group !== 'x25519') return undefined;
-  if (operation.kind === 'exchange-start') return start();
-  if (operation.kind === 'exchange-answer') return answer(operation.peerValue);
-  return finish(operation.secret, operation.peerValue);
+/** RFC 7748 §5.2. The secret is its first scalar, and then that scalar's public value. */
+const KNOWN_ANSWER = [
+  'a546e36bf0527c9d3b16154b82465edd62144c0ac1fc5a18506a2244ba449ac4' +
+    '1c9fd88f45606d932a80c71824ae151d15d73e77de38e8e000852e614fae7019',
+  'e6db6867583030db3594c1a424b15f7c726624ec26b3353b10a903a6d0ab1c4c',
+  'c3da55379de9c6908e94ea4df28d084f32eccf03491c71f754b4075577a28552',
+];
+
+const FAILED_SELF_TEST: KeyOutcome = {
+  status: 'EIO',
+  message: 'software failed its self-test for x25519',
+};
+
+async function passesSelfTest(): Promise<boolean> {
+  const [secret, peerValue, expected] = KNOWN_ANSWER.map((hex) => Buffer.from(hex, 'hex'));
+  const [{ shared }, one, other] = await Promise.all([finish(secret, peerValue), start(), start()]);
+  return expected.equals(shared) && Buffer.compare(one.secret, other.secret) !== 0;
+}
+
+async function performOnPool(
+  operation: KeyOperation<'exchange-start' | 'exchange-answer' | 'exchange-finish'>,
+): Promise<KeyOutcome> {
+  try {
+    if (operation.kind === 'exchange-start') return { status: 'ok', result: await start() };
+    const result = await (operation.kind === 'exchange-answer'
+      ? answer(operation.peerValue)
+      : finish(operation.secret, operation.peerValue));
+    return { status: 'ok', result };
+  } catch {
+    const message = "the peer's public value has the wrong size or a small order";
+    return { status: 'EINVAL', message };
+  }
 }
 
 async function start(): Promise<KeyResult<'exchange-start'>> {

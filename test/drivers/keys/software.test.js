@@ -1,4 +1,4 @@
-import { constants, generateKeyPairSync, privateEncrypt } from 'node:crypto';
+import { constants, generateKeyPairSync, privateEncrypt, sign, webcrypto } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { KeyThreads } from '#drivers/key-threads.js';
@@ -162,4 +162,25 @@ t.test('a key thread does no exchange in a group that fails its self-test', asyn
   t.equal(withSelfTest(performKeyOperation)(start).status, 'ok');
   t.match(withSelfTest(zeroing(/finish/))(start), { status: 'EIO', message: /do not agree/ });
   t.match(withSelfTest(zeroing(/finish|answer/))(start), { status: 'EIO', message: /same secret/ });
+});
+
+t.test('a key thread calls no signature valid if it would for other data', async (t) => {
+  const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
+  const data = Buffer.from('signed');
+  const operation = {
+    ...{ kind: 'verify', scheme: { algorithm: 'ecdsa', hash: 'sha256' }, data },
+    publicKey: publicKey.export({ format: 'der', type: 'spki' }),
+    signature: sign('sha256', data, privateKey),
+  };
+  const valid = { status: 'ok', result: { isValid: true } };
+  t.same(withSelfTest(performKeyOperation)(operation), valid);
+  t.match(withSelfTest(() => valid)(operation), { status: 'EIO', message: /forged signature/ });
+});
+
+t.test('x25519 is refused if it misses its known answer', async (t) => {
+  t.intercept(webcrypto.subtle, 'deriveBits', { value: async () => new ArrayBuffer(32) });
+  t.match(await software().perform({ kind: 'exchange-start', group: 'x25519' }), {
+    status: 'EIO',
+    message: /self-test for x25519/,
+  });
 });
