@@ -93,7 +93,8 @@ t.test('pitfall 21: host to host on one link is refused under rp_filter=1', asyn
   const { code, stderr } = await spawnGateway(g, configs.g).process.exited;
   t.equal(code, 1);
   t.match(stderr, /peer 192\.0\.2\.2.*net\.ipv4\.conf\.all\.rp_filter=2/, 'the sysctl is named');
-  t.equal(await g.run('nft list tables'), '', 'nothing was changed');
+  t.equal(await g.run('nft list tables'), 'table inet espgate_1\n', 'only the guard is left');
+  t.notMatch(await g.run('ip link; ip rule'), /esp0|fwmark/);
 });
 
 t.test('routes are chosen by local subnet, on a path too small for IPv6', async (t) => {
