@@ -116,8 +116,9 @@ t.test('a refused reload shows, and a removed tunnel goes', async (t) => {
   t.notMatch(body, /"b1"|certificate_expiry/);
 });
 
-t.test('an address that cannot be had stops the start before the host is changed', async (t) => {
+t.test('an address that cannot be had stops the start, and leaves only the guard', async (t) => {
   const { process } = spawnGateway(a, { metrics: '192.0.2.77:9464', tunnels: { b1: waiting(1) } });
   t.match(await process.exited, { code: 1, stderr: /cannot serve metrics.*not an address of/ });
-  t.equal(await a.run('nft list tables'), '');
+  t.equal(await a.run('nft list tables'), 'table inet espgate_1\n');
+  t.notMatch(await a.run('ip link'), /esp0/);
 });
