@@ -6,7 +6,8 @@ import { codeOf, messageOf } from '../failure.js';
 
 /** The lookups that each process runs at once. The next is started when these are all under way. */
 const CAPACITIES = [16, 64, 512];
-const IDLE_MS = 60_000;
+/** Short, since each process is a whole Node. */
+const IDLE_MS = 2000;
 /** What the C library's resolver reads. The rest may hold the gateway's secrets. */
 const INHERITED = /^(LD_LIBRARY_PATH|LOCALDOMAIN|HOSTALIASES|RES_OPTIONS|RESOLV_\w+)$/;
 
