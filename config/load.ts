@@ -6,8 +6,6 @@ import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE, DEFAULT_MARK } from './model
 import type { Config, CryptoConfig, GuardConfig } from './model.js';
 import { readPolicies } from './policies.js';
 import { CRYPTO, FILE, INTERFACE, LOG, TUNNEL } from './schema.js';
-import { atOnce, mapInSteps } from './steps.js';
-import type { Steps } from './steps.js';
 import { CredentialReader } from './tunnel/credentials.js';
 import { ManualReader } from './tunnel/manual.js';
 import { warnOfOverlaps } from './tunnel/overlap.js';
@@ -39,19 +37,10 @@ export function loadConfig(
   env: Environment,
   drivers?: readonly string[],
 ): LoadedConfig {
-  return atOnce(loadInSteps(path, env, drivers));
-}
-
-export function* loadInSteps(
-  path: string,
-  env: Environment,
-  drivers?: readonly string[],
-): Steps<LoadedConfig> {
   const report = new Report();
   const expansion = { characters: 0 };
-  const file = yield* openFile(path, report, expansion);
-  const config =
-    file && (yield* readConfig(file, expansion, new SecretReader(env, report), drivers));
+  const file = openFile(path, report, expansion);
+  const config = file && readConfig(file, expansion, new SecretReader(env, report), drivers);
   if (!config || report.mistakes.length > 0) throw new ConfigError(inFileOrder(report.mistakes));
   return { config, warnings: inFileOrder(report.warnings) };
 }
@@ -62,7 +51,7 @@ export function loadVariables(env: Environment, drivers?: readonly string[]): Lo
   const root = readVariables(env, report);
   const file = root && new Section(FILE, root, report);
   const secrets = new SecretReader(env, report);
-  const config = file && atOnce(readConfig(file, { characters: 0 }, secrets, drivers));
+  const config = file && readConfig(file, { characters: 0 }, secrets, drivers);
   const mistakes = report.mistakes.map(inTermsOfVariables);
   if (!config || mistakes.length > 0) throw new ConfigError(inFileOrder(mistakes));
   return { config, warnings: inFileOrder(report.warnings.map(inTermsOfVariables)) };
@@ -74,15 +63,14 @@ export function loadVariables(env: Environment, drivers?: readonly string[]): Lo
  */
 export function loadForGuard(path: string | undefined, env: Environment): GuardConfig | undefined {
   const [report, ofPolicies, expansion] = [new Report(), new Report(), { characters: 0 }];
-  const root =
-    path === undefined ? readVariables(env, report) : atOnce(readTree(path, report, expansion));
+  const root = path === undefined ? readVariables(env, report) : readTree(path, report, expansion);
   if (!root) return undefined;
   const file = new Section(FILE, root, report);
   const policies = readPolicies(file.child('policies'), ofPolicies);
   if (ofPolicies.mistakes.length > 0 || !(file.lacks('policies') || file.owns('policies')))
     return undefined;
   const [defaults, proposals] = [file.section('defaults', TUNNEL), new ProposalReader(report)];
-  const tunnels = [...atOnce(gatherTunnels(file, expansion))].flatMap(
+  const tunnels = [...gatherTunnels(file, expansion)].flatMap(
     ([name, node]) =>
       readForGuard(name, new Section(TUNNEL, node, report, defaults), proposals) ?? [],
   );
@@ -92,12 +80,12 @@ export function loadForGuard(path: string | undefined, env: Environment): GuardC
 
 /** The control socket that a file names, despite mistakes in other keys; otherwise the default. */
 export function findControlSocket(path: string): string {
-  const file = atOnce(openFile(path, new Report()));
+  const file = openFile(path, new Report());
   return (file && readControl(file)) ?? DEFAULT_CONTROL_SOCKET;
 }
 
-function* openFile(path: string, report: Report, expansion?: Expansion): Steps<File | undefined> {
-  const root = yield* readTree(path, report, expansion);
+function openFile(path: string, report: Report, expansion?: Expansion): File | undefined {
+  const root = readTree(path, report, expansion);
   return root && new Section(FILE, root, report);
 }
 
@@ -105,26 +93,24 @@ function readControl(file: File): string | undefined {
   return readSocketPath(file.get('control'), file.place('control'), file.report);
 }
 
-function* readConfig(
+function readConfig(
   file: File,
   expansion: Expansion,
   secrets: SecretReader,
   drivers?: readonly string[],
-): Steps<Config> {
+): Config {
   const log = file.section('log', LOG);
   const device = file.section('interface', INTERFACE);
   const deviceName = device?.get('name') ?? DEFAULT_INTERFACE;
   const cryptoSection = file.section('crypto', CRYPTO);
   const crypto = readCrypto(cryptoSection, secrets, drivers);
   const policies = readPolicies(file.child('policies'), file.report);
-  const tunnels = yield* readTunnels(file, expansion, secrets, crypto);
+  const tunnels = readTunnels(file, expansion, secrets, crypto);
   const usable = tunnels.flatMap(({ config }) => config ?? []);
   checkDriversSuffice(cryptoSection, crypto, usable);
   checkNesting(tunnels);
   checkInterfaceNames(tunnels, deviceName);
-  yield;
   warnOfOverlaps(tunnels);
-  yield;
   warnOfClearIpv6(tunnels, policies);
   return {
     control: readControl(file) ?? DEFAULT_CONTROL_SOCKET,
@@ -138,17 +124,17 @@ function* readConfig(
   };
 }
 
-function* readTunnels(
+function readTunnels(
   file: File,
   expansion: Expansion,
   secrets: SecretReader,
   crypto: CryptoConfig,
-): Steps<ReadTunnel[]> {
+): ReadTunnel[] {
   const { report } = file;
   if (file.lacks('include')) file.require('tunnels');
   const defaults = file.section('defaults', TUNNEL);
   defaults?.checkValues();
-  const nodes = yield* gatherTunnels(file, expansion);
+  const nodes = gatherTunnels(file, expansion);
   if (nodes.size === 0) {
     file.warn('tunnels', {
       problem: 'there is no tunnel, so nothing is protected',
@@ -160,7 +146,7 @@ function* readTunnels(
     proposals: new ProposalReader(report),
     credentials: new CredentialReader(secrets, report, crypto),
   };
-  return yield* mapInSteps(nodes, ([name, node]) => {
+  return Array.from(nodes, ([name, node]) => {
     const section = new Section(TUNNEL, node, report, defaults);
     return { name, section, config: readTunnel(name, section, readers) };
   });

@@ -1,24 +1,23 @@
-// A running gateway: its tunnels, the packet path that they key, and the host that they guard.
+// A running gateway, on the control thread: its tunnels, the packet path that they key, and the host
+// that they guard.
 import { randomFillSync } from 'node:crypto';
+import { isManual } from '../config/model.js';
 import type { Config } from '../config/model.js';
-import { inSlices } from '../config/steps.js';
 import type { KeyManager } from '../ipsec/ike/api.js';
 import { Ike } from '../ipsec/ike/ike.js';
 import type { Policy } from '../ipsec/keying.js';
+import type { PacketSource } from './daemon/packets/interfaces.js';
 import type { Log } from './daemon/log.js';
+import { PacketPath } from './daemon/packets/packet-path.js';
 import { withHostProblem } from './daemon/status.js';
 import type { GatewayStatus } from './daemon/status.js';
-import { Interfaces } from './dataplane/interfaces.js';
-import { PacketPath } from './dataplane/packet-path.js';
-import type { StandingGuard } from './host/apply.js';
-import { HostReconciler } from './host/reconciler.js';
-import type { HostSetup } from './host/setup.js';
-import type { Producers } from './ocf/producers.js';
-import { sendIke } from './tunnels/ike-transport.js';
+import { Failure } from './failure.js';
+import type { Host, HostSetup } from './host/setup.js';
+import { INSTALL_FAILED } from './tunnels/manual.js';
 import { hostSetup, leadingPolicies } from './tunnels/needs.js';
 import { Resolver } from './tunnels/resolver.js';
 import { TunnelSet } from './tunnels/tunnel-set.js';
-import type { Changes } from './tunnels/tunnel-set.js';
+import type { Changes, Member } from './tunnels/tunnel-set.js';
 import type { Tunnel, TunnelContext } from './tunnels/tunnel.js';
 
 const TICK_MS = 500;
@@ -27,90 +26,94 @@ const IKE_TICK_MS = 250;
 export class Gateway {
   running = false;
   readonly tunnels = new TunnelSet();
+  readonly packets: PacketPath;
   #config: Config;
-  readonly #path: PacketPath;
   readonly #ike: KeyManager;
-  readonly #interfaces: Interfaces;
-  readonly #host: HostReconciler;
+  readonly #host: Host;
   readonly #context: TunnelContext;
   #leadingPolicies: readonly Policy[] = [];
   #timers: NodeJS.Timeout[] = [];
-  #isApplying = false;
 
-  constructor(config: Config, log: Log) {
+  constructor(config: Config, log: Log, host: Host, source: PacketSource) {
     this.#config = config;
-    this.#path = new PacketPath(config, log, {
-      keying: this.tunnels,
-      onTunLost: () => this.#host.markOutdated(),
-      onDatagram: (bytes, local, remote) => this.#ike.receive({ bytes, local, remote }),
-    });
+    this.#host = host;
+    const packets = (this.packets = new PacketPath({
+      config,
+      log,
+      source,
+      events: this.tunnels,
+      onDeviceLost: () => host.markOutdated(),
+      onDatagram: (datagram) => this.#ike.receive(datagram),
+    }));
     this.#ike = new Ike({
-      keying: this.#path.engine,
-      crypto: this.#path.framework,
+      keying: packets.keying,
+      crypto: packets.producers.keyFramework,
       fillRandom: randomFillSync,
-      send: (datagram, via) => sendIke(this.#path, datagram, via),
+      send: (datagram, via) => packets.sendIke(datagram, via),
       log: (level, message, fields) => log[level](message, fields),
     });
-    this.#interfaces = new Interfaces(this.#path.dataplane);
-    this.#host = new HostReconciler(log, (setup) => this.#interfaces.open(setup));
     this.#context = {
-      keying: this.#path.engine,
+      keying: packets.keying,
       ike: this.#ike,
       log,
       resolver: new Resolver(),
       mark: config.mark,
-      updateHost: (onUpdated) => this.#updateHost(onUpdated),
+      updateHost: (onUpdated) => host.update(onUpdated),
       setCarrier: (id, isUp) => {
-        if (this.#interfaces.setCarrier(id, isUp)) this.#updateHost();
+        if (packets.interfaces.setCarrier(id, isUp)) host.update();
       },
     };
     this.#tickIke();
-  }
-
-  /** Starts, or moves to another configuration. Calls must not overlap. */
-  async apply(config: Config): Promise<Changes> {
-    this.#isApplying = true;
-    try {
-      await this.#host.settle();
-      // Sockets open before their tunnels exist, and an early peer would be refused as a stranger.
-      this.#path.dataplane.holdNew();
-      return await this.#apply(config);
-    } finally {
-      this.#path.dataplane.readNew();
-      this.#isApplying = false;
-      this.#followHost();
-    }
   }
 
   get config(): Config {
     return this.#config;
   }
 
-  get guard(): StandingGuard | undefined {
-    return this.#host.guard;
+  /**
+   * Starts, or moves to another configuration. Calls must not overlap. All that can be refused is
+   * tried before the routes are changed, and the guard precedes the keys.
+   */
+  async apply(config: Config): Promise<Changes> {
+    const { producers, ports, interfaces, thread } = this.packets;
+    const isStart = !this.running;
+    const members = this.tunnels.propose(config.tunnels, this.#context);
+    const tunnels = members.map(({ tunnel }) => tunnel);
+    let changes: Changes | undefined;
+    await this.#host.serve({
+      setup: () => this.#setupFor(config, tunnels),
+      beforeChange: async (setup) => {
+        if (isStart) await producers.check();
+        ports.open(setup.udpPorts, [
+          ...new Set(tunnels.flatMap(({ needs }) => needs.rawProtocols)),
+        ]);
+        await interfaces.closeOthers(setup);
+      },
+      onMet: (setup) => {
+        interfaces.open(setup);
+        changes ??= this.#adopt(config, members);
+        // Only now, since a peer or a packet that came before its tunnel would be refused.
+        this.packets.attach();
+      },
+    });
+    await thread.applied();
+    if (isStart) checkManualKeys(members);
+    return changes as Changes;
   }
 
-  get path(): PacketPath {
-    return this.#path;
-  }
-
-  get producers(): Producers {
-    return this.#path.producers;
-  }
-
-  status(name?: string): GatewayStatus {
+  async status(name?: string): Promise<GatewayStatus> {
     const tunnels = name === undefined ? this.tunnels.all : [this.tunnels.get(name)];
+    await this.packets.measure(tunnels.map(({ needs }) => needs.peer.tunnel));
     return { tunnels: tunnels.map((tunnel) => this.statusOf(tunnel)), ...this.counters() };
   }
 
   statusOf(tunnel: Tunnel): GatewayStatus['tunnels'][number] {
     const status = withHostProblem(tunnel.status(), this.#host.problem);
-    return { ...status, ...this.#path.tunnelCounters.totalsOf(status.name) };
+    return { ...status, ...this.packets.tunnelCounters.totalsOf(status.name) };
   }
 
   counters(): Omit<GatewayStatus, 'tunnels'> {
-    this.#path.dataplane.countKernelDrops();
-    return { drops: this.#path.drops, ike_counters: this.#ike.counters };
+    return { drops: this.packets.countDrops(), ike_counters: this.#ike.counters };
   }
 
   /** Tells the peers, and leaves the guard in place. Does nothing a second time. */
@@ -119,42 +122,25 @@ export class Gateway {
     this.#timers.forEach(clearInterval);
     await this.#host.close();
     await this.tunnels.stopAll();
-    this.#path.close();
+    await this.packets.close();
   }
 
-  /** All that can be refused is tried before the routes are changed, and the guard precedes the keys. */
-  async #apply(config: Config): Promise<Changes> {
-    const members = await inSlices(this.tunnels.propose(config.tunnels, this.#context));
-    const tunnels = members.map(({ tunnel }) => tunnel);
-    const setup = this.#setupFor(config, tunnels);
-    const plan = await this.#host.check(setup);
-    this.#path.listen(setup.udpPorts, [
-      ...new Set(tunnels.flatMap(({ needs }) => needs.rawProtocols)),
-    ]);
-
-    this.#interfaces.closeOthers(setup);
-    await this.#host.apply(plan).catch((error) => {
-      // The tunnels are still the old ones, so the host has to go back to them.
-      this.#host.markOutdated();
-      throw error;
-    });
+  #adopt(config: Config, members: readonly Member[]): Changes {
+    const { keying, tunnelCounters } = this.packets;
     this.#config = config;
     if (!this.running) this.#startClocks();
     this.running = true;
-    this.#replaceLeadingPolicies(leadingPolicies(config));
-    const changes = this.tunnels.adopt(members);
-    this.#path.tunnelCounters.forget(changes.removed);
+    const changes = keying.replacePolicies(() => {
+      for (const policy of this.#leadingPolicies) keying.removePolicy(policy);
+      this.#leadingPolicies = leadingPolicies(config);
+      for (const policy of this.#leadingPolicies) keying.addPolicy(policy);
+      return this.tunnels.adopt(members, keying);
+    });
+    tunnelCounters.forget(changes.removed);
     return changes;
   }
 
-  #replaceLeadingPolicies(policies: readonly Policy[]): void {
-    for (const policy of this.#leadingPolicies) this.#path.engine.removePolicy(policy);
-    for (const policy of policies) this.#path.engine.addPolicy(policy);
-    this.#leadingPolicies = policies;
-  }
-
   #startClocks(): void {
-    this.#path.tick(performance.now());
     this.#tickIke();
     this.#timers = [
       setInterval(() => this.#tick(), TICK_MS),
@@ -167,24 +153,24 @@ export class Gateway {
   }
 
   #tick(): void {
-    this.#path.tick(performance.now());
-    if (this.tunnels.followRoutes(this.#host.takeRoutingNews())) this.#host.markOutdated();
-    this.#followHost();
-  }
-
-  #updateHost(onUpdated?: () => void): void {
-    this.#host.updateNow(onUpdated);
-    this.#followHost();
-  }
-
-  #followHost(): void {
-    if (!this.running || this.#isApplying) return;
-    this.#host.follow(performance.now(), () => this.#setupFor(this.#config, this.tunnels.all));
+    this.packets.tick(performance.now());
+    this.#host.tick((hasRoutingChanged) => this.tunnels.followRoutes(hasRoutingChanged));
   }
 
   #setupFor(config: Config, tunnels: readonly Tunnel[]): HostSetup {
     const needs = tunnels.map(({ needs }) => needs);
     // The sockets keep the mark that they were opened with, whatever a reload says.
-    return this.#interfaces.ranked({ ...hostSetup(config, needs), mark: this.#context.mark });
+    return this.packets.interfaces.ranked({
+      ...hostSetup(config, needs),
+      mark: this.#context.mark,
+    });
+  }
+}
+
+/** Manual keys that cannot be installed now never will be, so the start fails. */
+function checkManualKeys(members: readonly Member[]): void {
+  for (const { tunnel } of members.filter(({ config }) => isManual(config))) {
+    const { name, reason, reason_code } = tunnel.status();
+    if (reason_code === INSTALL_FAILED) throw new Failure(`${name}: ${reason}`);
   }
 }

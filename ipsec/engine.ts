@@ -7,34 +7,27 @@ import type { Ports } from './datapath/outbound.js';
 import { EngineContext } from './datapath/pipeline.js';
 import type { EngineContextOptions } from './datapath/pipeline.js';
 import { parseIp } from './ip/header.js';
-import type {
-  ChildParams,
-  InstalledChild,
-  Keying,
-  KeyingEvents,
-  Path,
-  Policy,
-  SaParams,
-} from './keying.js';
+import { COUNTERS_PER_CHILD } from './keying.js';
+import type { ChildParams, EngineEvents, Path, Policy } from './keying.js';
 import type { Packet } from './packet.js';
-import { Child } from './sad/child.js';
+import type { Child } from './sad/child.js';
+import type { Sa } from './sad/sa.js';
 import { Sad } from './sad/sad.js';
-import type { ChildWatcher } from './sad/sad.js';
 import type { Flow } from './spd/flow.js';
 import { Spd } from './spd/spd.js';
 import type { SpdEntry } from './spd/spd.js';
 
 export interface EngineOptions extends EngineContextOptions {
   ports: Ports;
-  events: KeyingEvents;
-  watcher?: ChildWatcher;
+  /** Raised on the packet path, so handlers must be brief. */
+  events: EngineEvents<Child>;
 }
 
 /**
  * `output` and `input` take the packet over and run it up to its first crypto request. The rest
  * happens when the framework is flushed, and ends at one of the ports or in a drop counter.
  */
-export class Engine implements Keying {
+export class Engine {
   readonly #context: EngineContext;
   readonly #spd = new Spd();
   readonly #sad: Sad;
@@ -46,7 +39,7 @@ export class Engine implements Keying {
   constructor(options: EngineOptions) {
     const { ports, events } = options;
     this.#context = new EngineContext(options);
-    this.#sad = new Sad(this.#spd, this.#context.random, events, options.watcher);
+    this.#sad = new Sad(this.#spd, events);
     this.#inbound = new Inbound(
       this.#context,
       new InboundCheck(this.#context, this.#spd, this.#sad, ports, events),
@@ -83,13 +76,13 @@ export class Engine implements Keying {
   }
 
   /** Sends an ESP packet that hides up to `length` bytes of nothing (RFC 4303 §2.6). */
-  sendDummy(child: InstalledChild, length: number): void {
+  sendDummy(child: Child, length: number): void {
     const { pool, count } = this.#context;
-    const { isTunnel, mtu, header } = own(child);
+    const { isTunnel, mtu, header } = child;
     const room = isTunnel ? mtu : mtu - header.ipBytes;
     const packet = pool.copyOf(new Uint8Array(Math.min(length, room)));
     if (packet === undefined) count('no_buffer', 1);
-    else this.#context.settle(packet, this.#outbound.sendDummy(packet, own(child)));
+    else this.#context.settle(packet, this.#outbound.sendDummy(packet, child));
   }
 
   /** The entry that a packet of this flow would meet on the device. Changes nothing. */
@@ -97,10 +90,23 @@ export class Engine implements Keying {
     return this.#spd.lookup(interfaceId, flow);
   }
 
+  findInbound(protocol: number, spi: number): Sa | undefined {
+    return this.#sad.findInbound(protocol, spi);
+  }
+
+  childrenUnder(policy: Policy): Iterable<Child> {
+    return this.#spd.entryOf(policy).children;
+  }
+
+  childrenOf(tunnel: string): Child[] {
+    return this.#spd.entriesOf(tunnel).flatMap(({ children }) => [...children]);
+  }
+
   addPolicy(policy: Policy): void {
     this.#spd.add(policy);
   }
 
+  /** Gives a policy another place, action or selectors on the same device. Its children stay. */
   replacePolicy(policy: Policy, replacement: Policy): void {
     this.#spd.replace(policy, replacement);
     const isSameTraffic =
@@ -116,45 +122,37 @@ export class Engine implements Keying {
     this.#spd.remove(policy);
   }
 
-  reserveSpi(protocol: SaParams['protocol']): number {
-    return this.#sad.reserveSpi(protocol);
-  }
-
-  releaseSpi(protocol: SaParams['protocol'], spi: number): void {
-    if (protocol !== 'ipcomp') this.#sad.releaseSpi(spi);
-  }
-
-  install(params: ChildParams): InstalledChild {
+  /** The child receives at once, and sends only after `activate`. */
+  install(
+    params: ChildParams<Child>,
+    counters: Float64Array = new Float64Array(COUNTERS_PER_CHILD),
+  ): Child {
     const child = this.#sad.install(
       params,
       { inbound: this.#inbound, outbound: this.#outbound },
+      counters,
       this.#nowMs,
     );
     if (params.dummyIntervalMs) this.#dummies.add(child, params.dummyIntervalMs, this.#nowMs);
     return child;
   }
 
-  activate(child: InstalledChild): void {
-    this.#sad.activate(own(child));
-    for (const packet of this.#outbound.acquireQueue.release(own(child).entry)) {
+  activate(child: Child): void {
+    this.#sad.activate(child);
+    for (const packet of this.#outbound.acquireQueue.release(child.entry)) {
       this.#context.settle(packet, this.#outbound.route(packet));
     }
   }
 
-  deactivate(child: InstalledChild): void {
-    this.#sad.deactivate(own(child));
+  deactivate(child: Child): void {
+    this.#sad.deactivate(child);
   }
 
-  remove(child: InstalledChild): void {
-    this.#sad.remove(own(child));
+  remove(child: Child): void {
+    this.#sad.remove(child);
   }
 
-  move(child: InstalledChild, path: Path, pathMtu?: number): void {
-    this.#sad.move(own(child), path, pathMtu);
+  move(child: Child, path: Path, pathMtu?: number): void {
+    this.#sad.move(child, path, pathMtu);
   }
-}
-
-function own(child: InstalledChild): Child {
-  if (child instanceof Child) return child;
-  throw new TypeError('this child was not installed by an engine');
 }

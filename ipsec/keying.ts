@@ -1,4 +1,5 @@
-// All that key management and the packet engine know of each other, in the spirit of PF_KEY.
+// All that key management and the packet engine know of each other. `keying/` carries it between
+// them as messages.
 import type { Cipher, Integrity } from './algorithms.js';
 import type { Selector } from './spd/selector.js';
 
@@ -60,8 +61,8 @@ export interface Lifetime {
   readonly packets?: number;
 }
 
-/** A pair of SA bundles, one for each direction. The engine copies the keys. */
-export interface ChildParams {
+/** A pair of SA bundles, one for each direction. Whoever takes it copies the keys. */
+export interface ChildParams<Installed = InstalledChild> {
   readonly policy: Policy;
   /** The policy's selectors, or a part of them. */
   readonly local: readonly Selector[];
@@ -73,13 +74,18 @@ export interface ChildParams {
   readonly outbound: readonly SaParams[];
   /** Manual keys outlive the process, so their sequence numbers may wrap if replay is off. */
   readonly manual?: boolean;
+  /**
+   * In shared memory: the low word of each outbound SA's last sequence number. The SAs go on from
+   * it and keep it up to date, so that manual keys can be installed again without a step back.
+   */
+  readonly lastSequences?: Uint32Array;
   readonly esn?: boolean;
   /** In packets; 0 turns the check off. */
   readonly replayWindow: number;
   /** The largest outer packet. ICMP errors can only lower it. */
   readonly pathMtu: number;
   /** What ICMP errors have taught this child about the same path holds for the new one too. */
-  readonly predecessor?: InstalledChild;
+  readonly predecessor?: Installed;
   readonly softLifetime?: Lifetime;
   readonly hardLifetime?: Lifetime;
   /**
@@ -97,14 +103,26 @@ export interface ChildParams {
   readonly repairChecksums?: boolean;
 }
 
-/** An installed pair, as key management and `status` see it. Bytes are those of inner packets. */
-export interface InstalledChild {
-  readonly policy: Policy;
-  readonly path: Path;
+export interface ChildSizes {
+  /** The largest outer packet. */
+  readonly pathMtu: number;
   /** The largest inner packet. */
   readonly mtu: number;
   /** The outbound SAs, innermost first, each with the largest packet that it takes. */
   readonly sas: readonly { protocol: SaParams['protocol']; spi: number; mtu: number }[];
+}
+
+/** Where a child's row of the counter table has each count. Bytes are those of inner packets. */
+export const Counter = { PacketsIn: 0, PacketsOut: 1, BytesIn: 2, BytesOut: 3 } as const;
+export const COUNTERS_PER_CHILD = 4;
+
+/** An installed pair, as key management sees it. `sas` and `driver` are empty until it is applied. */
+export interface InstalledChild extends ChildSizes {
+  readonly policy: Policy;
+  readonly mode: Mode;
+  readonly path: Path;
+  readonly via?: string;
+  readonly inbound: readonly Pick<SaParams, 'protocol' | 'spi'>[];
   /** The producer that serves the outbound ESP or AH session. */
   readonly driver: string;
   readonly packetsIn: number;
@@ -113,17 +131,22 @@ export interface InstalledChild {
   readonly bytesOut: number;
 }
 
-/** From key management to the engine. */
+/** From key management to the engine. Each call takes effect later, but in order. */
 export interface Keying {
   addPolicy(policy: Policy): void;
-  /** Gives a policy another place or other selectors on the same device. Its children stay. */
-  replacePolicy(policy: Policy, replacement: Policy): void;
+  /** Gives policies other places, all at once. Their `order` fields stay as they were. */
+  reorderPolicies(orders: readonly (readonly [policy: Policy, order: number])[]): void;
   /** Also removes the policy's children. */
   removePolicy(policy: Policy): void;
+  /**
+   * Packets pass between any two calls. So a policy that `change` removes discards until all that
+   * it adds are in place, and no wider policy gets its traffic meanwhile.
+   */
+  replacePolicies<Result>(change: () => Result): Result;
   /** Sets aside an unused inbound SPI (or CPI) until it is installed or released. */
   reserveSpi(protocol: SaParams['protocol']): number;
   releaseSpi(protocol: SaParams['protocol'], spi: number): void;
-  /** The child receives at once, and sends only after `activate`. */
+  /** The child receives first, and sends only after `activate`. */
   install(params: ChildParams): InstalledChild;
   /** Outbound packets take the most recently activated child that selects them. */
   activate(child: InstalledChild): void;
@@ -132,14 +155,24 @@ export interface Keying {
   /** Packets in flight finish or are counted; then the keys are wiped. */
   remove(child: InstalledChild): void;
   move(child: InstalledChild, path: Path, pathMtu?: number): void;
+  /** Calls back once every call so far has taken effect. */
+  whenApplied(callback: () => void): void;
 }
 
-/** From the engine to key management. Raised on the packet path, so handlers must be brief. */
-export interface KeyingEvents {
+/** What an engine reports as packets pass. */
+export interface EngineEvents<Installed> {
   /** A packet waits for a child. Raised once, and again only after the wait has timed out. */
   acquire(policy: Policy, local: Selector, remote: Selector): void;
   /** `soft` asks for a rekey, also when sequence numbers run low. After `hard` the child is gone. */
-  expire(child: InstalledChild, limit: 'soft' | 'hard'): void;
+  expire(child: Installed, limit: 'soft' | 'hard'): void;
   /** The newest authenticated ESP in UDP came from elsewhere. Nothing moves until `move`. */
-  peerMoved(child: InstalledChild, address: string, port: number): void;
+  peerMoved(child: Installed, address: string, port: number): void;
+}
+
+/** From the engine to key management. */
+export interface KeyingEvents extends EngineEvents<InstalledChild> {
+  /** It could not be installed, for instance because no producer has its algorithms. */
+  refused(child: InstalledChild, reason: string): void;
+  /** It has gone with its engine. Negotiated keys must not be installed again: their IVs are unknown. */
+  lost(child: InstalledChild): void;
 }

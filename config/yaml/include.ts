@@ -11,7 +11,6 @@ import {
   MAX_TUNNELS,
 } from '../limits.js';
 import { FILE, INCLUDED_FILE } from '../schema.js';
-import type { Steps } from '../steps.js';
 import { pathFrom, readNamedFile } from '../values/secret.js';
 import { expandGlob, hasWildcard } from './glob.js';
 import { namedEntries, Section } from './section.js';
@@ -34,10 +33,10 @@ const TOO_MANY = new Refusal(
 );
 
 /** By name. A file's own tunnels come before those that it includes. */
-export function* gatherTunnels(file: File, expansion: Expansion): Steps<ReadonlyMap<string, Node>> {
+export function gatherTunnels(file: File, expansion: Expansion): ReadonlyMap<string, Node> {
   const gatherer = new Gatherer(file.report, expansion);
   gatherer.isNew(file.node.file);
-  yield* gatherer.gather(file, 0);
+  gatherer.gather(file, 0);
   return gatherer.tunnels;
 }
 
@@ -51,7 +50,7 @@ class Gatherer {
     private readonly expansion: Expansion,
   ) {}
 
-  *gather(file: File, depth: number): Steps<void> {
+  gather(file: File, depth: number): void {
     const section = file as Section<typeof INCLUDED_FILE>;
     const tunnels = section.child('tunnels');
     if (tunnels) this.add(tunnels);
@@ -62,7 +61,7 @@ class Gatherer {
       for (const path of this.pathsOf(pattern, place)) {
         if (this.isExhausted) return this.report.mistake(place, TOO_MUCH);
         this.pathCount += 1;
-        if (this.isNew(path)) yield* this.include(path, depth + 1);
+        if (this.isNew(path)) this.include(path, depth + 1);
       }
     }
   }
@@ -92,12 +91,12 @@ class Gatherer {
     return paths;
   }
 
-  private *include(path: string, depth: number): Steps<void> {
-    const root = yield* readTree(path, this.report, this.expansion);
+  private include(path: string, depth: number): void {
+    const root = readTree(path, this.report, this.expansion);
     if (!root) return;
     const keys = root.value instanceof Map ? [...root.value.keys()] : [];
     if (keys.some((key) => Object.hasOwn(FILE.shape, key.toLowerCase()))) {
-      yield* this.gather(new Section(INCLUDED_FILE, root, this.report), depth);
+      this.gather(new Section(INCLUDED_FILE, root, this.report), depth);
     } else {
       this.add({ ...root, at: 'tunnels' });
     }

@@ -3,7 +3,6 @@ import { Composer, Lexer, Parser } from 'yaml';
 import type { CST, Document, ErrorCode, LineCounter } from 'yaml';
 import type { Advice } from '../diagnostic.js';
 import { MAX_LINES, MAX_NESTING, MAX_TOKENS } from '../limits.js';
-import type { Steps } from '../steps.js';
 
 export interface SyntaxMistake extends Advice {
   readonly offset: number;
@@ -11,7 +10,6 @@ export interface SyntaxMistake extends Advice {
 
 /** Later syntax errors mostly follow from the first. */
 const MAX_SYNTAX_MISTAKES = 10;
-const TOKENS_PER_STEP = 256;
 /** The lexer puts a mark of its own before a scalar. */
 const MOST_TOKENS_PER_CHARACTER = 2;
 
@@ -76,14 +74,11 @@ const PASTE_MARKS: readonly (readonly [RegExp, Advice])[] = [
 ];
 
 /** Every scalar stays text. Fills `lines` on the way. */
-export function* parseYaml(
-  text: string,
-  lines: LineCounter,
-): Steps<Document.Parsed | SyntaxMistake[]> {
+export function parseYaml(text: string, lines: LineCounter): Document.Parsed | SyntaxMistake[] {
   lines.addNewLine(0);
   if (hasTooManyLines(text)) return [{ offset: 0, ...TOO_MANY_LINES }];
-  if (yield* hasTooManyTokens(text)) return [{ offset: 0, ...TOO_LONG }];
-  const tokens = yield* tokenize(text, lines);
+  if (hasTooManyTokens(text)) return [{ offset: 0, ...TOO_LONG }];
+  const tokens = tokenize(text, lines);
   for (const [mark, advice] of PASTE_MARKS) {
     const offset = text.search(mark);
     if (offset >= 0 && (Array.isArray(tokens) || offset <= tokens.offset))
@@ -115,28 +110,25 @@ function hasTooManyLines(text: string): boolean {
 }
 
 /** Counting keeps nothing, and takes a fraction of the time of parsing. */
-function* hasTooManyTokens(text: string): Steps<boolean> {
+function hasTooManyTokens(text: string): boolean {
   if (text.length * MOST_TOKENS_PER_CHARACTER <= MAX_TOKENS) return false;
   const lexemes = new Lexer().lex(text);
   for (let count = 1; !lexemes.next().done; count++) {
     if (count > MAX_TOKENS) return true;
-    if (count % TOKENS_PER_STEP === 0) yield;
   }
   return false;
 }
 
 /** Feeds the parser by hand, to stop before a hostile file has filled the stack. */
-function* tokenize(text: string, lines: LineCounter): Steps<CST.Token[] | SyntaxMistake> {
+function tokenize(text: string, lines: LineCounter): CST.Token[] | SyntaxMistake {
   const parser = new Parser(lines.addNewLine);
   const tokens: CST.Token[] = [];
-  let count = 0;
   for (const lexeme of new Lexer().lex(text)) {
     for (const token of parser.next(lexeme)) {
       if (token.type === 'error') return { offset: token.offset, ...MALFORMED };
       tokens.push(token);
     }
     if (parser.stack.length > MAX_NESTING) return { offset: parser.offset, ...TOO_DEEP };
-    if (++count % TOKENS_PER_STEP === 0) yield;
   }
   return [...tokens, ...parser.end()];
 }

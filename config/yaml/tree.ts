@@ -4,7 +4,6 @@ import type { Alias, ParsedNode, Scalar, YAMLMap } from 'yaml';
 import { Refusal } from '../diagnostic.js';
 import type { Place, Report } from '../diagnostic.js';
 import { MAX_EXPANDED_CHARACTERS, MAX_FILE_BYTES } from '../limits.js';
-import type { Steps } from '../steps.js';
 import { parseYaml } from './syntax.js';
 import { readTextFile } from './text-file.js';
 
@@ -31,11 +30,11 @@ const TEXT_TAG = 'tag:yaml.org,2002:str';
 const CHARACTERS_PER_VALUE = 4;
 
 /** Gives no tree if the file cannot be understood as a whole. */
-export function* readTree(
+export function readTree(
   file: string,
   report: Report,
   expansion: Expansion = { characters: 0 },
-): Steps<Node | undefined> {
+): Node | undefined {
   const content = readTextFile(file, MAX_FILE_BYTES, 'the file');
   if (content instanceof Refusal) return report.mistake({ file }, content);
   if (content.text.includes('\0')) {
@@ -49,8 +48,7 @@ export function* readTree(
     exposed: content.othersCanRead,
     value,
   });
-  const parsed = yield* parseYaml(content.text, lines);
-  yield;
+  const parsed = parseYaml(content.text, lines);
   if (!Array.isArray(parsed))
     return new TreeBuilder(nodeAt, report, expansion).build(parsed.contents);
   for (const mistake of parsed) report.mistake(nodeAt(mistake.offset), mistake);

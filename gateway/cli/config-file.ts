@@ -1,8 +1,6 @@
 import { formatDiagnostic } from '../../config/diagnostic.js';
-import { loadInSteps, loadVariables } from '../../config/load.js';
+import { loadConfig, loadVariables } from '../../config/load.js';
 import type { Config } from '../../config/model.js';
-import { atOnce } from '../../config/steps.js';
-import type { Steps } from '../../config/steps.js';
 import { givenVariables, VARIABLES } from '../../config/yaml/variables.js';
 import { DRIVER_NAMES } from '../../drivers/index.js';
 import { checkSocketPath } from '../daemon/control/protocol.js';
@@ -14,15 +12,9 @@ export interface ConfigFile {
 
 /** Without a file it reads the environment. Throws an error that lists every mistake. */
 export function readConfigFile(path?: string): ConfigFile {
-  return atOnce(readConfigInSteps(path));
-}
-
-export function* readConfigInSteps(path?: string): Steps<ConfigFile> {
   const { env } = process;
   const { config, warnings } =
-    path === undefined
-      ? loadVariables(env, DRIVER_NAMES)
-      : yield* loadInSteps(path, env, DRIVER_NAMES);
+    path === undefined ? loadVariables(env, DRIVER_NAMES) : loadConfig(path, env, DRIVER_NAMES);
   checkSocketPath(config.control);
   const ignored = givenVariables(env)
     .filter((name) => path !== undefined && VARIABLES.includes(name))

@@ -1,7 +1,6 @@
-import { inSlices } from '../../config/steps.js';
 import { Daemon } from '../daemon/daemon.js';
 import { Logger } from '../daemon/log.js';
-import { readConfigInSteps } from './config-file.js';
+import { readConfigFile } from './config-file.js';
 import { readOrGuard } from './guard.js';
 
 export async function run(options: { config?: string }): Promise<never> {
@@ -10,9 +9,7 @@ export async function run(options: { config?: string }): Promise<never> {
   for (const warning of warnings) log.warn(warning);
   // Node would write its own straight to standard error, which may block.
   process.removeAllListeners('warning').on('warning', ({ message }) => log.warn(message));
-  const succeeded = await new Daemon(log, () => inSlices(readConfigInSteps(options.config))).run(
-    config,
-  );
+  const succeeded = await new Daemon(log, () => readConfigFile(options.config)).run(config);
   await log.close();
   // Log lines that nothing reads would keep the process alive for ever.
   process.exit(succeeded ? 0 : 1);

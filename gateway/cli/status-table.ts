@@ -1,6 +1,6 @@
 // One line for each tunnel: for a gateway that has many, and for `status --watch`.
 import type { GatewayStatus } from '../daemon/status.js';
-import type { Totals } from '../daemon/tunnel-counters.js';
+import type { Totals } from '../daemon/packets/tunnel-counters.js';
 
 type Row = GatewayStatus['tunnels'][number];
 

@@ -7,9 +7,10 @@ import { removePlan } from '../host/apply.js';
 import type { StandingGuard } from '../host/apply.js';
 import { isGuardComplete } from '../host/audit.js';
 import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
+import { HostReconciler } from '../host/reconciler.js';
 import type { ProducerStatus } from '../ocf/producers.js';
 import { HostedService } from '../ocf/service/hosted.js';
-import { Capture, tunnelsToCapture } from '../tools/capture/capture.js';
+import { capture, tunnelsToCapture } from '../tools/capture/capture.js';
 import { explain } from '../tools/explain/explain.js';
 import { lockNamespace } from './control/lock.js';
 import type { Lock } from './control/lock.js';
@@ -20,23 +21,25 @@ import type { Logger } from './log.js';
 import type { MetricsServer } from './metrics/server.js';
 import { describeChanges, describeRestartKeys, keysNeedingRestart } from './reload.js';
 import type { Reloaded } from './reload.js';
+import { TunDevices } from './packets/tun-devices.js';
 
 const GUARD_STAYS =
   'the guard stays, so protected traffic is dropped and never sent in clear; ' +
   'run "espgate down" to lift it';
 const NO_GUARD = 'no complete guard was found, so protected traffic may travel in clear';
 
-type ReadConfig = () => Promise<{ config: Config; warnings: string[] }>;
+type ReadConfig = () => { config: Config; warnings: string[] };
 
 export class Daemon {
   readonly #log: Logger;
   readonly #readConfig: ReadConfig;
+  readonly #host: HostReconciler;
   readonly #control = new ControlServer({
     status: ({ name }) => this.#inTurn(() => this.#running().status(name)),
     reload: () => this.#inTurn(() => this.#reload()),
     rekey: ({ name }) => this.#command(name, 'rekey'),
     restart: ({ name }) => this.#command(name, 'restart'),
-    'crypto-list': () => this.#inTurn(() => this.#running().producers.list()),
+    'crypto-list': () => this.#inTurn(() => this.#running().packets.producers.list()),
     'crypto-detach': ({ name }) => this.#changeProducer(name, 'detach'),
     'crypto-attach': ({ name }) => this.#changeProducer(name, 'attach'),
     explain: ({ packet }) => this.#inTurn(() => explain(this.#running(), packet)),
@@ -59,6 +62,7 @@ export class Daemon {
   constructor(log: Logger, readConfig: ReadConfig) {
     this.#log = log;
     this.#readConfig = readConfig;
+    this.#host = new HostReconciler(log);
   }
 
   /** Runs until it is told to stop or it fails, and says whether all went well. */
@@ -108,7 +112,7 @@ export class Daemon {
     await this.#control.listen(config.control);
     if (config.metrics) await this.#serveMetrics(config.metrics);
     this.#cryptoService = await HostedService.start(config.crypto, this.#log);
-    this.#gateway = new Gateway(config, this.#log);
+    this.#gateway = new Gateway(config, this.#log, this.#host, new TunDevices());
     await this.#gateway.apply(config);
     this.#log.info('running', { tunnels: config.tunnels.length, control: config.control });
     this.#announceReady();
@@ -141,7 +145,7 @@ export class Daemon {
 
   async #reload(): Promise<Reloaded> {
     try {
-      const { config, warnings } = await this.#readConfig();
+      const { config, warnings } = this.#readConfig();
       const changes = await this.#running().apply(config);
       const restartKeys = keysNeedingRestart(this.#startedWith ?? config, config);
       this.#reloadFailed = false;
@@ -167,9 +171,10 @@ export class Daemon {
   }
 
   async #changeProducer(name = '', verb: 'attach' | 'detach'): Promise<ProducerStatus[]> {
-    const producers = await this.#inTurn(() => {
-      const { producers, config } = this.#running();
-      return verb === 'attach' ? producers.attach(name) : producers.detach(name, config.tunnels);
+    const producers = await this.#inTurn(async () => {
+      const { packets, config } = this.#running();
+      await packets.producers[verb](name, config.tunnels);
+      return packets.producers.list();
     });
     this.#log.info(`crypto producer ${verb}ed`, { driver: name });
     return producers;
@@ -179,7 +184,7 @@ export class Daemon {
     const gateway = this.#running();
     const tunnels = tunnelsToCapture(gateway, name);
     if (keys) this.#log.warn('a capture is given the keys of its SAs', { tunnel: name });
-    stay((reader) => new Capture(gateway, tunnels, reader, keys));
+    stay((reader) => capture(gateway, tunnels, reader, keys));
     return { tunnels };
   }
 
@@ -210,9 +215,7 @@ export class Daemon {
   }
 
   async #reportGuard(): Promise<void> {
-    const stands = await isGuardComplete(this.#gateway?.guard ?? this.#firstGuard).catch(
-      () => false,
-    );
+    const stands = await isGuardComplete(this.#host.guard ?? this.#firstGuard).catch(() => false);
     if (stands) this.#log.warn(GUARD_STAYS);
     else this.#log.error(NO_GUARD);
   }

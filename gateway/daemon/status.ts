@@ -3,7 +3,7 @@ import type { DropCounters } from '../../ipsec/drops.js';
 import type { IkeCounters } from '../../ipsec/ike/api.js';
 import type { ChildParams, InstalledChild, SaParams } from '../../ipsec/keying.js';
 import { formatSelector } from '../../ipsec/spd/selector.js';
-import type { Totals } from './tunnel-counters.js';
+import type { Totals } from './packets/tunnel-counters.js';
 
 export type TunnelState = 'up' | 'partial' | 'connecting' | 'waiting' | 'down';
 

@@ -62,6 +62,8 @@ export interface PacketIo {
   copySegments(staging: Uint8Array, arena: Uint8Array, rows: Int32Array, count: number): void;
 
   openUdp(family: Family, port: number, mark: number): number;
+  /** A second socket on the first one's port, which gets all that does not look like IKE. */
+  openEspBeside(fd: number, family: Family, port: number, mark: number): number;
   openRaw(family: Family, protocol: number, mark: number, isDeaf: Flag): number;
   openIcmpv6(type: number): number;
   openNetlink(protocol: number, groups: number): number;
@@ -96,4 +98,14 @@ export interface PacketIo {
 
 export function loadPacketIo(): PacketIo {
   return loadAddon<PacketIo>('packet-io');
+}
+
+/** A kernel may have been built or started without IPv6. */
+export function unlessFamilyIsMissing<Result>(action: () => Result): Result | undefined {
+  try {
+    return action();
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'EAFNOSUPPORT') return undefined;
+    throw error;
+  }
 }

@@ -1,141 +1,122 @@
-// Moves whole IP packets between the kernel and a packet processor. One wake-up reads one batch
-// from one source, lets the processor work on it, and writes all that came out.
-import type { DropReason } from '../../ipsec/drops.js';
-import { familyOf } from '../../ipsec/ip/address.js';
-import type { Packet } from '../../ipsec/packet.js';
+// Moves whole IP packets between descriptors and an engine. `wakeUp` is the whole of a packet's way.
+import type { DropCounters, DropReason } from '../../ipsec/drops.js';
+import type { Packet, PacketPool } from '../../ipsec/packet.js';
 import { loadPacketIo } from './addon.js';
-import type { DataplaneContext } from './context.js';
 import { Inbox } from './inbox.js';
-import { Offload } from './offload.js';
-import type { DataplaneOptions, Endpoint } from './options.js';
-import type { Outbox } from './outbox.js';
-import { SocketSet } from './socket-set.js';
-import { TunDevice } from './tun-device.js';
-import { Watchers } from './watchers.js';
+import { Offload } from './outbox.js';
 
-/** The `open` methods throw system errors, with `code` and `syscall`. */
+export interface DataplaneOptions {
+  readonly pool: PacketPool;
+  readonly drops: DropCounters;
+  /** Each call hands a packet over: `output` one from a device, and `input` one from a socket. */
+  readonly engine: Record<'output' | 'input', (packet: Packet) => void>;
+  /** The framework in which the engine queues its requests. */
+  readonly crypto?: Record<'expectFlush' | 'flush', () => void>;
+  readonly offload: boolean;
+  readonly log: { warn(message: string): unknown };
+}
+
+/** A descriptor that packets come from. */
+export interface Source {
+  /** What a frame that cannot be cut into packets is counted as. */
+  readonly invalidFrameReason: DropReason;
+  /** Reads one batch into the inbox, and returns the number of frames. */
+  read(hasError: boolean): number;
+  /** Takes over one of its packets, and gives it to the engine if it is for that. */
+  accept(packet: Packet): void;
+}
+
+/** Where packets wait until the end of a wake-up. */
+export interface Sink {
+  /** For the dataplane: whether it already has this sink on its list to flush. */
+  isListed: boolean;
+  add(packet: Packet): void;
+  /** Writes its packets, and releases them. */
+  flush(): void;
+}
+
+/** The clear side of the tunnels with one interface id. */
+export interface Device {
+  readonly outbox: Sink;
+  detach(): void;
+}
+
+/** What a module exports to be the source of clear packets. `tun-device.ts` is the usual one. */
+export type AttachDevice<Description = unknown> = (
+  dataplane: Dataplane,
+  interfaceId: number,
+  description: Description,
+  onLost: () => void,
+) => Device;
+
 export class Dataplane {
-  readonly #context: DataplaneContext;
-  readonly #tuns = new Map<number, TunDevice>();
-  readonly #sockets: SocketSet;
-  readonly #watchers: Watchers;
-  readonly #waiting: Outbox[] = [];
-  #waitingCount = 0;
-  #isFlushDue = false;
+  readonly io = loadPacketIo();
+  readonly inbox: Inbox;
+  readonly offloads: Record<
+    'tunSegmenting' | 'tunMerging' | 'udpSegmenting' | 'udpMerging',
+    Offload
+  >;
+  readonly #listed: Sink[] = [];
+  #listedCount = 0;
+  #isWriteDue = false;
 
-  constructor(options: DataplaneOptions) {
-    const io = loadPacketIo();
-    this.#watchers = new Watchers(io);
-    this.#context = {
-      ...options,
-      io,
-      inbox: new Inbox(io, options),
-      offloads: {
-        tunSegmenting: new Offload('segmentation offload on the TUN device', options),
-        tunMerging: new Offload('merging of packets on the TUN device', options),
-        udpSegmenting: new Offload('UDP segmentation', options),
-        udpMerging: new Offload('merging of received UDP datagrams', options),
-      },
-      watch: (fd, read) =>
-        this.#watchers.watch(fd, (hasError) => {
-          this.#isFlushDue = true;
-          read(hasError);
-          this.#flush();
-        }),
+  constructor(readonly options: DataplaneOptions) {
+    this.inbox = new Inbox(this.io, options.pool, options.drops);
+    this.offloads = {
+      tunSegmenting: new Offload('segmentation offload on the TUN device', options),
+      tunMerging: new Offload('merging of packets on the TUN device', options),
+      udpSegmenting: new Offload('UDP segmentation', options),
+      udpMerging: new Offload('merging of received UDP datagrams', options),
     };
-    this.#sockets = new SocketSet(this.#context);
   }
 
-  /** What is opened from now on keeps its packets in the kernel's queue until `readNew`. */
-  holdNew(): void {
-    this.#watchers.hold();
+  /** Wakes up whenever `fd` is ready. Returns the function that ends that. */
+  watch(fd: number, source: Source): () => void {
+    const handle = this.io.watch(fd, (hasError) => this.wakeUp(source, hasError));
+    return () => this.io.unwatch(handle);
   }
 
-  readNew(): void {
-    this.#watchers.release();
+  /** One batch from one source, so that a flood from one starves no other. */
+  wakeUp(source: Source, hasError: boolean): void {
+    const { inbox } = this;
+    const { crypto } = this.options;
+    this.#isWriteDue = true;
+
+    // Read. A frame may stand for many packets, which are cut from it a few hundred at a time.
+    inbox.begin(source.read(hasError), source.invalidFrameReason);
+    for (let count = inbox.cut(); count > 0; count = inbox.cut()) {
+      // First halves: the engine finds each packet's policy and SA, and queues its crypto request.
+      crypto?.expectFlush();
+      for (let index = 0; index < count; index++) source.accept(inbox.packets[index]);
+      // Crypto, a batch for each producer. Then the callbacks run the second halves, and `enqueue`.
+      crypto?.flush();
+    }
+    // Write, a batch for each descriptor.
+    this.#write();
   }
 
-  /** Attaches to the device, in place of any that had this id. */
-  openTun(name: string, interfaceId: number): void {
-    if (this.#tuns.get(interfaceId)?.name === name) return;
-    const device = new TunDevice(this.#context, name, interfaceId, () => {
-      this.closeTun(interfaceId);
-      this.#context.log.warn(`The interface ${name} was deleted, so no traffic passes through it.`);
-      this.#context.onTunLost?.(name, interfaceId);
-    });
-    this.closeTun(interfaceId);
-    this.#tuns.set(interfaceId, device);
-  }
-
-  closeTun(interfaceId: number): void {
-    this.#tuns.get(interfaceId)?.close();
-    this.#tuns.delete(interfaceId);
-  }
-
-  setCarrier(interfaceId: number, isUp: boolean): void {
-    this.#tuns.get(interfaceId)?.setCarrier(isUp);
-  }
-
-  /** Listens on every address of each family that the host has. Does nothing a second time. */
-  openUdp(port: number): void {
-    this.#sockets.openUdp(port);
-  }
-
-  /** Likewise for an IP protocol. */
-  openRaw(protocol: number): void {
-    this.#sockets.openRaw(protocol);
-  }
-
-  /** Takes over an outer packet and sends it. */
-  transmit(packet: Packet): void {
-    this.#enqueue(packet, this.#sockets.outboxFor(packet), 'send_failed');
-  }
-
-  /** Takes over an inner packet and writes it to the TUN device that it names. */
-  deliver(packet: Packet): void {
-    this.#enqueue(packet, this.#tuns.get(packet.interfaceId)?.outbox, 'tun_write_failed');
-  }
-
-  /** Sends a UDP payload at once, from a port that is open. Returns whether the kernel took it. */
-  sendDatagram(bytes: Uint8Array, local: Endpoint, remote: Endpoint): boolean {
-    const socket = this.#sockets.udp(familyOf(remote.address), local.port);
-    const isSent = socket?.sendDatagram(bytes, local.address, remote) ?? false;
-    if (!isSent) this.#context.drops.send_failed++;
-    return isSent;
-  }
-
-  /** Brings `receive_queue_full` up to date. The kernel counts those drops, and must be asked. */
-  countKernelDrops(): void {
-    for (const device of this.#tuns.values()) device.countKernelDrops();
-    this.#sockets.countKernelDrops();
-  }
-
-  close(): void {
-    for (const interfaceId of this.#tuns.keys()) this.closeTun(interfaceId);
-    this.#sockets.close();
-  }
-
-  #enqueue(packet: Packet, outbox: Outbox | undefined, reasonIfNone: DropReason): void {
-    if (outbox === undefined) {
-      this.#context.drops[reasonIfNone]++;
-      this.#context.pool.release(packet);
+  /** Takes over a finished packet. Outside a wake-up, as after an asynchronous producer, it leaves in a microtask. */
+  enqueue(packet: Packet, sink: Sink | undefined, reasonIfNone: DropReason): void {
+    if (sink === undefined) {
+      this.options.drops[reasonIfNone]++;
+      this.options.pool.release(packet);
       return;
     }
-    outbox.add(packet);
-    if (outbox.isListed) return;
-    outbox.isListed = true;
-    this.#waiting[this.#waitingCount++] = outbox;
-    if (this.#isFlushDue) return;
-    this.#isFlushDue = true;
-    queueMicrotask(this.#flush);
+    sink.add(packet);
+    if (sink.isListed) return;
+    sink.isListed = true;
+    this.#listed[this.#listedCount++] = sink;
+    if (this.#isWriteDue) return;
+    this.#isWriteDue = true;
+    queueMicrotask(this.#write);
   }
 
-  readonly #flush = (): void => {
-    for (let index = 0; index < this.#waitingCount; index++) {
-      this.#waiting[index].isListed = false;
-      this.#waiting[index].flush();
+  readonly #write = (): void => {
+    for (let index = 0; index < this.#listedCount; index++) {
+      this.#listed[index].isListed = false;
+      this.#listed[index].flush();
     }
-    this.#waitingCount = 0;
-    this.#isFlushDue = false;
+    this.#listedCount = 0;
+    this.#isWriteDue = false;
   };
 }

@@ -3,11 +3,39 @@ import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
 import type { Packet, PacketPool } from '../../ipsec/packet.js';
 import { MAX_BATCH_PACKETS, PacketRow, type WriteBatch } from './addon.js';
-import type { Offload } from './offload.js';
 
 const { EINVAL, EIO, EOPNOTSUPP } = constants.errno;
 /** How a kernel refuses an offload. A size error or a full buffer says nothing about it. */
 const REFUSALS: readonly number[] = [EINVAL, EIO, EOPNOTSUPP];
+
+/** A way to move many packets at once, which is given up for good when the kernel refuses it. */
+export class Offload {
+  #isOn: boolean;
+
+  constructor(
+    private readonly name: string,
+    private readonly options: { offload: boolean; log: { warn(message: string): unknown } },
+  ) {
+    this.#isOn = options.offload;
+  }
+
+  get isOn(): boolean {
+    return this.#isOn;
+  }
+
+  /** Asks the kernel for the offload, unless it is already off. */
+  request(ask: () => boolean): void {
+    if (this.#isOn && !ask()) this.turnOff('not supported');
+  }
+
+  turnOff(cause: string): void {
+    if (!this.#isOn) return;
+    this.#isOn = false;
+    this.options.log.warn(
+      `The kernel refused ${this.name} (${cause}), so it is now off. Traffic continues, more slowly.`,
+    );
+  }
+}
 
 export interface OutboxOptions {
   fd: number;
@@ -23,7 +51,6 @@ export class Outbox {
   readonly #rows = new Int32Array(MAX_BATCH_PACKETS * PacketRow.Size);
   readonly #packets: Packet[] = [];
   #count = 0;
-  /** Whether the dataplane already has this outbox on its list to flush. */
   isListed = false;
 
   constructor(private readonly options: OutboxOptions) {}

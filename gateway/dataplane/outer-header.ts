@@ -1,7 +1,12 @@
-// The little that the dataplane reads from outer packets, to choose a socket or name an SA.
+// The little that the dataplane knows of outer headers: to choose a socket, or to wrap IKE.
+import { randomInt } from 'node:crypto';
+import { OuterHeader } from '../../ipsec/datapath/outer-header.js';
+import type { Datagram } from '../../ipsec/ike/api.js';
 import { bytesToAddress, type Family } from '../../ipsec/ip/address.js';
+import { writePayloadChecksum } from '../../ipsec/ip/checksum.js';
+import { finishHeader } from '../../ipsec/ip/header.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
-import type { Packet } from '../../ipsec/packet.js';
+import type { Packet, PacketPool } from '../../ipsec/packet.js';
 
 const MORE_FRAGMENTS_AND_OFFSET = 0x3fff;
 
@@ -34,10 +39,21 @@ export function addressesOf(packet: Packet): { source: string; destination: stri
   return { source: addressAt(source), destination: addressAt(source + length) };
 }
 
-/** The SPI, or IPComp's CPI, if `header` has one and is long enough to show it. */
-export function spiOf(protocol: number, header: Buffer): number | undefined {
-  if (protocol === Protocol.Esp && header.length >= 4) return header.readUInt32BE(0);
-  if (protocol === Protocol.Ah && header.length >= 8) return header.readUInt32BE(4);
-  if (protocol === Protocol.Ipcomp && header.length >= 4) return header.readUInt16BE(2);
-  return undefined;
+/** The IP packet that takes a datagram from `local` to `remote`. */
+export function asPacket(pool: PacketPool, { bytes, local, remote }: Datagram): Packet | undefined {
+  const packet = pool.copyOf(bytes);
+  if (packet === undefined) return undefined;
+  const udp = { localPort: local.port, remotePort: remote.port };
+  const header = new OuterHeader(
+    { local: local.address, remote: remote.address, udp },
+    randomInt(0xffff),
+  );
+  packet.payloadStart = packet.start;
+  packet.headerBytes = packet.trafficClass = 0;
+  packet.mayFragment = true;
+  header.prependUdp(packet);
+  header.prependIp(packet);
+  finishHeader(packet);
+  writePayloadChecksum(packet);
+  return packet;
 }

@@ -1,7 +1,6 @@
 import { addressToBytes, bytesToAddress } from '../../ipsec/ip/address.js';
 import { NAT_T_PORT } from '../../ipsec/ip/protocols.js';
-import { loadPacketIo } from './addon.js';
-import { unlessFamilyIsMissing } from './socket-set.js';
+import { loadPacketIo, unlessFamilyIsMissing } from './addon.js';
 
 export interface Route {
   readonly source: string;

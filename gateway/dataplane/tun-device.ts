@@ -1,87 +1,82 @@
-import { closeSync, readFileSync } from 'node:fs';
+// The clear side: reads and writes a TUN device that `daemon/packets/tun-devices.ts` has opened.
+import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
 import { Joining, MAX_BATCH_FRAMES } from './addon.js';
-import type { DataplaneContext } from './context.js';
-import { BATCH_BYTES, type PacketSource } from './inbox.js';
+import type { AttachDevice, Dataplane, Device, Source } from './dataplane.js';
+import { BATCH_BYTES } from './inbox.js';
 import { Outbox } from './outbox.js';
 
-/** Of /proc/net/dev, which unlike /sys always shows our own network namespace. */
-const TRANSMIT_DROPS_COLUMN = 11;
+export interface TunDescription {
+  readonly fd: number;
+  /** A route-based tunnel's device is a link like any other to the kernel, which talks on it. */
+  readonly isRouteBased: boolean;
+}
 
-export class TunDevice implements PacketSource {
+export const attachDevice: AttachDevice<TunDescription> = (...args) => new TunDevice(...args);
+
+class TunDevice implements Device, Source {
   readonly invalidFrameReason = 'bad_offload_header';
   readonly outbox: Outbox;
-  readonly #fd: number;
   readonly #unwatch: () => void;
-  #countedDrops: number;
-  #hasCarrier = true;
 
   constructor(
-    private readonly context: DataplaneContext,
-    readonly name: string,
+    private readonly dataplane: Dataplane,
     private readonly interfaceId: number,
+    private readonly description: TunDescription,
     private readonly onLost: () => void,
   ) {
-    const { io, pool, drops, offloads } = context;
-    const fd = (this.#fd = io.openTun(Buffer.from(name)));
+    const { io, offloads, options } = dataplane;
+    const { fd } = description;
     let agreed: Joining = Joining.Nothing;
     offloads.tunSegmenting.request(() => (agreed = io.setTunOffloads(fd)) !== Joining.Nothing);
     this.outbox = new Outbox({
       fd,
-      pool,
+      pool: options.pool,
       write: (_fd, arena, rows, count, mayJoin) =>
         io.writeTun(fd, arena, rows, count, mayJoin && (agreed || Joining.Tcp)),
       joining: offloads.tunMerging,
-      onFailure: () => drops.tun_write_failed++,
+      onFailure: () => options.drops.tun_write_failed++,
     });
-    this.#countedDrops = readTransmitDrops(name) ?? 0;
-    this.#unwatch = context.watch(fd, (hasError) => this.#read(hasError));
+    this.#unwatch = dataplane.watch(fd, this);
+  }
+
+  read(hasError: boolean): number {
+    const { io, inbox, options } = this.dataplane;
+    const { fd } = this.description;
+    const count = io.readTun(fd, inbox.staging, inbox.frames, MAX_BATCH_FRAMES, BATCH_BYTES);
+    if (count >= 0) return count;
+    if (hasError) this.onLost();
+    else options.drops.bad_offload_header++;
+    return 0;
   }
 
   accept(packet: Packet): void {
+    const { engine, pool } = this.dataplane.options;
+    if (this.description.isRouteBased && isMldOrRouterSolicitation(packet))
+      return pool.release(packet);
     packet.interfaceId = this.interfaceId;
-    this.context.processor.output(packet);
+    engine.output(packet);
   }
 
-  setCarrier(isUp: boolean): void {
-    if (isUp === this.#hasCarrier) return;
-    this.context.io.setCarrier(this.#fd, isUp ? 1 : 0);
-    this.countKernelDrops();
-    this.#hasCarrier = isUp;
-  }
-
-  countKernelDrops(): void {
-    const total = readTransmitDrops(this.name) ?? this.#countedDrops;
-    // Without carrier the kernel drops everything, its own messages too, and no queue is to blame.
-    if (this.#hasCarrier)
-      this.context.drops.receive_queue_full += Math.max(0, total - this.#countedDrops);
-    this.#countedDrops = total;
-  }
-
-  close(): void {
+  detach(): void {
     this.outbox.flush();
     this.#unwatch();
-    closeSync(this.#fd);
-  }
-
-  #read(hasError: boolean): void {
-    const { io, inbox } = this.context;
-    const count = io.readTun(this.#fd, inbox.staging, inbox.frames, MAX_BATCH_FRAMES, BATCH_BYTES);
-    if (count >= 0) inbox.unpack(count, this);
-    else if (hasError) this.onLost();
-    else this.context.drops.bad_offload_header++;
   }
 }
 
-/** Undefined if the device is gone, or the process can open no file. */
-function readTransmitDrops(name: string): number | undefined {
-  try {
-    const line = readFileSync('/proc/self/net/dev', 'utf8')
-      .split('\n')
-      .find((candidate) => candidate.trimStart().startsWith(`${name}:`));
-    const columns = line?.split(':')[1].trim().split(/\s+/);
-    return columns && Number(columns[TRANSMIT_DROPS_COLUMN]);
-  } catch {
-    return undefined;
-  }
+const LINK_LOCAL_MULTICAST = 0xff02;
+const IPV6_HEADER_BYTES = 40;
+/** MLD always follows a hop-by-hop header of this size, with a router alert (RFC 3810 §5). */
+const ROUTER_ALERT_BYTES = 8;
+const MLD_REPORT = 143;
+const ROUTER_SOLICITATION = 133;
+
+/** What the kernel says on any link with IPv6. It is for no peer, and is not worth counting. */
+function isMldOrRouterSolicitation({ bytes, view, start, length }: Packet): boolean {
+  if (bytes[start] >> 4 !== 6 || length <= IPV6_HEADER_BYTES + 1) return false;
+  if (view.getUint16(start + 24) !== LINK_LOCAL_MULTICAST) return false;
+  const payload = start + IPV6_HEADER_BYTES;
+  return bytes[start + 6] === Protocol.HopByHop
+    ? bytes[payload] === Protocol.Icmpv6 && bytes[payload + ROUTER_ALERT_BYTES] === MLD_REPORT
+    : bytes[start + 6] === Protocol.Icmpv6 && bytes[payload] === ROUTER_SOLICITATION;
 }

@@ -18,25 +18,26 @@ import { HostNotices } from './notices.js';
 import { planHost } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { preflight } from './preflight.js';
-import type { HostFacts, HostSetup } from './setup.js';
+import type { Host, HostClient, HostFacts, HostSetup } from './setup.js';
 
 const CHECK_INTERVAL_MS = 1000;
 const RETRY_DELAY_MS = 5000;
 
-export interface CheckedPlan {
+interface CheckedPlan {
   readonly setup: HostSetup;
   readonly plan: HostPlan;
   /** The host's addresses from before the plan was made. */
   readonly addresses: string;
 }
 
-export class HostReconciler {
+export class HostReconciler implements Host {
   /** The last that it has put up. */
   guard?: StandingGuard;
   /** Why the host is not as the tunnels need it, while it is not. */
   problem?: string;
   readonly #log: Log;
-  readonly #onApplied: (setup: HostSetup) => void;
+  /** Absent while it changes, and once closed. Nothing is updated then. */
+  #client?: HostClient;
   #notices?: HostNotices;
   #applied?: CheckedPlan;
   #stored: Stored = { leakGuard: [], peers: [] };
@@ -48,13 +49,56 @@ export class HostReconciler {
   #update?: Promise<void>;
   readonly #waiters: (() => void)[] = [];
 
-  constructor(log: Log, onApplied: (setup: HostSetup) => void) {
+  constructor(log: Log) {
     this.#log = log;
-    this.#onApplied = onApplied;
+  }
+
+  async serve(client: HostClient): Promise<void> {
+    let served = this.#client;
+    this.#client = undefined;
+    try {
+      await this.#update;
+      const setup = client.setup();
+      const checked = await this.#check(setup);
+      await client.beforeChange(setup);
+      await this.#apply(checked, client).catch((error) => {
+        this.#outdated = true;
+        throw error;
+      });
+      served = client;
+    } finally {
+      this.#client = served;
+      this.#follow();
+    }
+  }
+
+  update(onUpdated?: () => void): void {
+    this.#outdated = true;
+    this.#nextCheckMs = 0;
+    if (onUpdated) this.#waiters.push(onUpdated);
+    this.#follow();
+  }
+
+  markOutdated(): void {
+    this.#outdated = true;
+  }
+
+  tick(followRoutes: (hasRoutingChanged: boolean) => boolean): void {
+    const hasNews = this.#notices?.takeRouting() ?? false;
+    this.#hasRoutingNews ||= hasNews;
+    if (followRoutes(hasNews)) this.#outdated = true;
+    this.#follow();
+  }
+
+  async close(): Promise<void> {
+    this.#client = undefined;
+    await this.#update;
+    this.#notices?.close();
+    this.#notices = undefined;
   }
 
   /** Throws if the host cannot take the setup. Changes nothing. */
-  async check(setup: HostSetup): Promise<CheckedPlan> {
+  async #check(setup: HostSetup): Promise<CheckedPlan> {
     const addresses = listAddresses();
     const facts = await readHostFacts();
     for (const warning of await preflight(setup, facts)) this.#log.warn(warning);
@@ -67,7 +111,7 @@ export class HostReconciler {
    * With `isFinal` there is no earlier configuration to go back to if this fails. The older guards
    * then go as soon as the new one stands, so that attempts do not pile them up.
    */
-  async apply(checked: CheckedPlan, isFinal = false): Promise<void> {
+  async #apply(checked: CheckedPlan, client: HostClient, isFinal = false): Promise<void> {
     const { setup, plan, addresses } = checked;
     this.#notices ??= new HostNotices();
     const stored = { leakGuard: plan.leakGuard.learned, peers: setup.knownPeers ?? [] };
@@ -79,34 +123,18 @@ export class HostReconciler {
     });
     this.#stored = stored;
     this.#applied = checked;
-    this.#onApplied(setup);
+    client.onMet(setup);
     this.#addresses = addresses;
     this.problem = undefined;
   }
 
-  /** Whether a route to a peer may have changed since the last call. Call it before `follow`. */
-  takeRoutingNews(): boolean {
-    const hasNews = this.#notices?.takeRouting() ?? false;
-    this.#hasRoutingNews ||= hasNews;
-    return hasNews;
-  }
-
-  markOutdated(): void {
-    this.#outdated = true;
-  }
-
-  /** Makes the next `follow` update at once, and call `onUpdated` when that has worked. */
-  updateNow(onUpdated?: () => void): void {
-    this.#outdated = true;
-    this.#nextCheckMs = 0;
-    if (onUpdated) this.#waiters.push(onUpdated);
-  }
-
   /** Routes name one of the host's addresses as their source, and vanish with that address. */
-  follow(nowMs: number, currentSetup: () => HostSetup): void {
-    if (this.#update !== undefined || nowMs < this.#nextCheckMs) return;
+  #follow(): void {
+    const client = this.#client;
+    const nowMs = performance.now();
+    if (client === undefined || this.#update !== undefined || nowMs < this.#nextCheckMs) return;
     this.#nextCheckMs = nowMs + CHECK_INTERVAL_MS;
-    this.#update = this.#updateIfNeeded(currentSetup)
+    this.#update = this.#updateIfNeeded(client)
       .catch((error) => {
         this.problem = `cannot update the routes, and will try again: ${messageOf(error)}`;
         this.#log.error(this.problem, { reason_code: HOST_UPDATE_FAILED });
@@ -114,17 +142,6 @@ export class HostReconciler {
         this.#nextCheckMs = nowMs + RETRY_DELAY_MS;
       })
       .finally(() => (this.#update = undefined));
-  }
-
-  /** Waits for an update that is under way. */
-  async settle(): Promise<void> {
-    await this.#update;
-  }
-
-  async close(): Promise<void> {
-    await this.settle();
-    this.#notices?.close();
-    this.#notices = undefined;
   }
 
   async #isDamaged(): Promise<boolean> {
@@ -156,7 +173,7 @@ export class HostReconciler {
     return !isDeepStrictEqual(leakGuard, plan.leakGuard);
   }
 
-  async #updateIfNeeded(currentSetup: () => HostSetup): Promise<void> {
+  async #updateIfNeeded(client: HostClient): Promise<void> {
     const addresses = listAddresses();
     const hasChanged =
       this.#outdated ||
@@ -164,12 +181,12 @@ export class HostReconciler {
       this.#hasHoldEnded() ||
       (await this.#isDamaged()) ||
       (await this.#hasLeakGuardChanged());
-    // `updateNow` may have been called meanwhile.
+    // `update` may have been called meanwhile.
     if (!hasChanged && !this.#outdated) return;
     this.#outdated = false;
     const facts = await readHostFacts();
     const waiting = this.#waiters.length;
-    await this.apply(this.#plan(currentSetup(), facts, addresses), true);
+    await this.#apply(this.#plan(client.setup(), facts, addresses), client, true);
     for (const onUpdated of this.#waiters.splice(0, waiting)) onUpdated();
     this.#log.debug('updated the routes and the guard');
   }

@@ -110,6 +110,32 @@ export interface HostFacts {
   readonly nameServers: readonly string[];
 }
 
+/** The tunnels of one configuration, as their host sees them. */
+export interface HostClient {
+  /** What they need now. */
+  setup(): HostSetup;
+  /** Called once, when the host is known to take them and nothing has changed yet. It may refuse. */
+  beforeChange(setup: HostSetup): Promise<void>;
+  /** Called each time that the devices, routes and guard have been brought up to date. */
+  onMet(setup: HostSetup): void;
+}
+
+/** Whatever leads protected traffic to a gateway, and guards it. */
+export interface Host {
+  /** Why it is not as the tunnels need it, while it is not. */
+  readonly problem?: string;
+  /** Meets this client's needs from now on. If that fails, it goes back to those of the last. */
+  serve(client: HostClient): Promise<void>;
+  /** The needs have changed. `onUpdated` is called once they are met. */
+  update(onUpdated?: () => void): void;
+  /** The same, where a second's delay does no harm. */
+  markOutdated(): void;
+  /** Call it about twice a second. `followRoutes` says whether the needs have changed. */
+  tick(followRoutes: (hasRoutingChanged: boolean) => boolean): void;
+  /** Leaves everything in place. */
+  close(): Promise<void>;
+}
+
 /** The host lacks something or refused a change. The message is for the operator. */
 export class HostError extends Error {
   override readonly name = 'HostError';

@@ -1,6 +1,5 @@
 // The producers of a gateway as an operator sees them: attached, detached, or absent with a reason.
-import { needForSoftware } from '../../config/crypto.js';
-import type { CryptoConfig, TunnelConfig } from '../../config/model.js';
+import type { CryptoConfig } from '../../config/model.js';
 import { attachDrivers, DRIVER_NAMES } from '../../drivers/index.js';
 import type { AttachReport, DriverOptions } from '../../drivers/index.js';
 import { Framework } from '../../ocf/framework.js';
@@ -40,7 +39,7 @@ export class Producers {
   }
 
   /** Its sessions move on their next request. Does nothing a second time. */
-  detach(name: string, tunnels: readonly TunnelConfig[] = []): ProducerStatus[] {
+  detach(name: string): ProducerStatus[] {
     const { state, reason, ...listing } = this.#statusOf(name);
     if (state === 'absent') throw new Failure(`${name} is absent: ${reason}`);
     if (state === 'detached') return this.list();
@@ -51,9 +50,6 @@ export class Producers {
         `${name} is the only producer of ${needed.join(', ')}, which is in use; attach another first`,
       );
     }
-    // A tunnel that is up has no session for the key exchange of its next rekey.
-    const need = name === 'software' && needForSoftware(tunnels);
-    if (need) throw new Failure(`software must stay: ${need}`);
     this.#detached.set(name, { listing, comeBack: this.framework.withdraw(id) });
     return this.list();
   }

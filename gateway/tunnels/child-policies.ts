@@ -67,10 +67,6 @@ export class ChildPolicies {
 
   moveTo(position: SpdPosition): void {
     this.position = position;
-    // In place, since IKE holds on to the object for its rekeys.
-    for (const policy of this.all) {
-      this.keying.replacePolicy(policy, Object.assign(policy, { order: position.order }));
-    }
   }
 
   clear(): void {

@@ -24,6 +24,9 @@ const UNGUARDED: DownReason = {
   reason: 'the routes and the guard are being set up for a new address',
 };
 
+/** The orders of two tunnels are at least 1 apart. */
+const JUST_AHEAD = 0.5;
+
 export class IkeTunnel implements Tunnel {
   needs: TunnelNeeds;
   readonly #config: IkeTunnelConfig;
@@ -80,9 +83,14 @@ export class IkeTunnel implements Tunnel {
     }
   }
 
-  reorder(order: number): void {
+  reorder(order: number): [Policy, number][] {
     this.#position = { ...this.#position, order };
-    for (const child of this.#children.values()) child.moveTo(this.#position);
+    const children = [...this.#children.values()];
+    for (const child of children) child.moveTo(this.#position);
+    return [
+      ...children.flatMap(({ all }) => all).map((policy): [Policy, number] => [policy, order]),
+      ...[...this.#blockPolicies].map((policy): [Policy, number] => [policy, order - JUST_AHEAD]),
+    ];
   }
 
   renewCredentials({ keying }: IkeTunnelConfig): void {
@@ -121,6 +129,14 @@ export class IkeTunnel implements Tunnel {
 
   peerMoved(child: InstalledChild, address: string, port: number): void {
     this.#connection?.peerMoved(child, address, port);
+  }
+
+  refused(child: InstalledChild, reason: string): void {
+    this.#connection?.refused(child, reason);
+  }
+
+  lost(child: InstalledChild): void {
+    this.#connection?.lost(child);
   }
 
   status(): TunnelStatus {
@@ -183,7 +199,11 @@ export class IkeTunnel implements Tunnel {
   /** Without the block policy, answers to the first packets would leave by the ordinary route. */
   #policyBetween(child: ChildPolicies, ends: Ends): Policy {
     return child.between(ends, (policy) => {
-      const blockPolicy: Policy = { ...policy, action: 'discard', order: policy.order - 0.5 };
+      const blockPolicy: Policy = {
+        ...policy,
+        action: 'discard',
+        order: this.#position.order - JUST_AHEAD,
+      };
       this.#context.keying.addPolicy(blockPolicy);
       this.#blockPolicies.add(blockPolicy);
       this.#renewNeeds();

@@ -1,13 +1,12 @@
 // A tunnel with manual keys. It is up whenever this host has a route to the peer.
 import { isDeepStrictEqual } from 'node:util';
 import type { ManualTunnelConfig } from '../../config/model.js';
-import type { InstalledChild } from '../../ipsec/keying.js';
+import type { InstalledChild, Policy } from '../../ipsec/keying.js';
 import { childStatus } from '../daemon/status.js';
 import type { TunnelStatus } from '../daemon/status.js';
 import type { Route } from '../dataplane/route-probe.js';
 import { needsOf, outerPath } from './needs.js';
 import type { TunnelNeeds } from './needs.js';
-import { Numbering } from './numbering.js';
 import { findRoute } from './route.js';
 import type { SpdPosition } from './spd-position.js';
 import { DISABLED } from './tunnel.js';
@@ -19,12 +18,15 @@ const KEYS_EXHAUSTED: DownReason = {
   reason: 'its sequence numbers are used up; give both ends new keys and restart them',
 };
 
+export const INSTALL_FAILED = 'install_failed';
+
 export class ManualTunnel implements Tunnel {
   needs: TunnelNeeds;
   readonly #config: ManualTunnelConfig;
   #position: SpdPosition;
   readonly #context: TunnelContext;
-  readonly #numbering: Numbering;
+  /** If new SAs counted from 1, a peer with a replay window would drop as many as the old had sent. */
+  readonly #lastSequences: Uint32Array;
   /** The last route that worked. The SAs outlast its loss, so their sequence numbers do too. */
   #route?: Route;
   #downReason?: DownReason;
@@ -43,7 +45,10 @@ export class ManualTunnel implements Tunnel {
     const hasSameKeys =
       predecessor instanceof ManualTunnel &&
       isDeepStrictEqual(predecessor.#config.keying.outbound, config.keying.outbound);
-    this.#numbering = hasSameKeys ? predecessor.#numbering : new Numbering();
+    const bytes = config.keying.outbound.length * Uint32Array.BYTES_PER_ELEMENT;
+    this.#lastSequences = hasSameKeys
+      ? predecessor.#lastSequences
+      : new Uint32Array(new SharedArrayBuffer(bytes));
     const { route, downReason } = findRoute(config, context.mark);
     this.#route = route;
     this.#downReason = config.enabled ? downReason : DISABLED;
@@ -57,7 +62,7 @@ export class ManualTunnel implements Tunnel {
   }
 
   followRoute(): void {
-    if (this.#downReason === KEYS_EXHAUSTED) return;
+    if (this.#downReason === KEYS_EXHAUSTED || this.#downReason?.code === INSTALL_FAILED) return;
     const found = findRoute(this.#config, this.#context.mark);
     const { route = this.#route } = found;
     const downReason = this.#config.enabled ? found.downReason : DISABLED;
@@ -69,11 +74,9 @@ export class ManualTunnel implements Tunnel {
     this.#announce();
   }
 
-  reorder(order: number): void {
-    const [policy] = this.needs.policies;
+  reorder(order: number): [Policy, number][] {
     this.#position = { ...this.#position, order };
-    this.needs = { ...this.needs, policies: [{ ...policy, order }] };
-    this.#context.keying.replacePolicy(policy, this.needs.policies[0]);
+    return this.needs.policies.map((policy) => [policy, order]);
   }
 
   stop(): void {
@@ -89,6 +92,17 @@ export class ManualTunnel implements Tunnel {
     this.#child = undefined;
     this.#downReason = KEYS_EXHAUSTED;
     this.#announce();
+  }
+
+  refused(_child: InstalledChild, reason: string): void {
+    this.#child = undefined;
+    this.#downReason = { state: 'down', code: INSTALL_FAILED, reason };
+    this.#announce();
+  }
+
+  /** Its IVs start at random again, as they do after a restart. */
+  lost(): void {
+    this.#install();
   }
 
   status(): TunnelStatus {
@@ -113,30 +127,35 @@ export class ManualTunnel implements Tunnel {
     this.#route = route;
     if (this.#config.enabled) this.#downReason = downReason;
     const needs = needsOf(this.#config, this.#position, route);
-    const isNews = !isDeepStrictEqual(needs.policies, this.needs.policies);
+    const isNews = !selectsTheSame(needs, this.needs);
     this.needs = needs;
     if (isNews) this.#context.updateHost();
   }
 
   #takeNewRoute(): void {
     const needs = needsOf(this.#config, this.#position, this.#route);
-    if (this.#child && isDeepStrictEqual(needs.policies, this.needs.policies)) {
+    if (this.#child && selectsTheSame(needs, this.needs)) {
       const { path, pathMtu } = outerPath(this.#config, this.#route);
       this.#context.keying.move(this.#child, path, pathMtu);
       this.needs = { ...needs, policies: this.needs.policies };
     } else {
-      this.stop();
-      this.needs = needs;
-      this.#enterEngine();
+      this.#context.keying.replacePolicies(() => {
+        this.stop();
+        this.needs = needs;
+        this.#enterEngine();
+      });
     }
   }
 
   #enterEngine(): void {
+    this.#context.keying.addPolicy(this.needs.policies[0]);
+    if (!this.#downReason) this.#install();
+  }
+
+  #install(): void {
     const { keying } = this.#context;
     const { mode, replayWindow, via, tfcPadTo, dummyIntervalMs, keying: manual } = this.#config;
     const [policy] = this.needs.policies;
-    keying.addPolicy(policy);
-    if (this.#downReason) return;
     this.#child = keying.install({
       ...outerPath(this.#config, this.#route),
       policy,
@@ -146,13 +165,13 @@ export class ManualTunnel implements Tunnel {
       inbound: manual.inbound,
       outbound: manual.outbound,
       manual: true,
+      lastSequences: this.#lastSequences,
       esn: manual.esn,
       replayWindow,
       via,
       tfcPadTo,
       dummyIntervalMs,
     });
-    this.#numbering.continueIn(this.#child);
     keying.activate(this.#child);
   }
 
@@ -163,9 +182,17 @@ export class ManualTunnel implements Tunnel {
     if (this.#downReason) {
       const { state, reason } = this.#downReason;
       log[this.#downReason === DISABLED ? 'info' : 'warn'](`${state}: ${reason}`, { tunnel });
-    } else if (this.#child) {
-      const { path, mtu, driver } = this.#child;
-      log.info('up', { tunnel, local: path.local, remote: path.remote, mtu, driver });
+      return;
     }
+    const child = this.#child;
+    this.#context.keying.whenApplied(() => {
+      if (child === undefined || child !== this.#child) return;
+      const { path, mtu, driver } = child;
+      log.info('up', { tunnel, local: path.local, remote: path.remote, mtu, driver });
+    });
   }
+}
+
+function selectsTheSame({ policies: [a] }: TunnelNeeds, { policies: [b] }: TunnelNeeds): boolean {
+  return isDeepStrictEqual([a.local, a.remote], [b.local, b.remote]);
 }

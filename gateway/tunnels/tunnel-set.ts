@@ -1,13 +1,10 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { changeBetween, isManual } from '../../config/model.js';
 import type { Change, TunnelConfig } from '../../config/model.js';
-import { mapInSteps } from '../../config/steps.js';
-import type { Steps } from '../../config/steps.js';
-import type { InstalledChild, KeyingEvents, Policy } from '../../ipsec/keying.js';
+import type { InstalledChild, Keying, KeyingEvents, Policy } from '../../ipsec/keying.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import { Failure } from '../failure.js';
 import { groupBy } from '../host/flows.js';
-import { POLICY_INTERFACE_ID } from '../host/setup.js';
 import { printable } from '../printable.js';
 import { IkeTunnel } from './ike.js';
 import { ManualTunnel } from './manual.js';
@@ -55,11 +52,9 @@ export class TunnelSet implements KeyingEvents {
   }
 
   /** The members that `configs` calls for: those that can stay, and new ones. Changes nothing. */
-  propose(configs: readonly TunnelConfig[], context: TunnelContext): Steps<Member[]> {
-    const ids = [...this.#byName]
-      .map(([name, { position }]) => [name, position.interfaceId] as const)
-      .filter(([, id]) => id !== POLICY_INTERFACE_ID);
-    return mapInSteps(positionsOf(configs, new Map(ids)), (position, index) => {
+  propose(configs: readonly TunnelConfig[], context: TunnelContext): Member[] {
+    const earlier = new Map([...this.#byName].map(([name, { position }]) => [name, position]));
+    return positionsOf(configs, earlier).map((position, index) => {
       const config = configs[index];
       const old = this.#byName.get(config.name);
       const change = old ? changeBetween(old.config, config) : 'settings';
@@ -72,7 +67,7 @@ export class TunnelSet implements KeyingEvents {
   }
 
   /** Stops the tunnels that are not among `members`, and starts those that are new. */
-  adopt(members: readonly Member[]): Changes {
+  adopt(members: readonly Member[], keying: Keying): Changes {
     const before = this.#byName;
     const after = new Map(members.map((member) => [member.config.name, member]));
     const changes: Changes = { added: [], changed: [], removed: [], renewed: [] };
@@ -80,6 +75,7 @@ export class TunnelSet implements KeyingEvents {
       if (after.get(name)?.tunnel !== tunnel) tunnel.stop();
       if (!after.has(name)) changes.removed.push(name);
     }
+    const orders: [Policy, number][] = [];
     this.#byName = after;
     this.#turn = after.values();
     this.#overdue = after.size;
@@ -90,11 +86,12 @@ export class TunnelSet implements KeyingEvents {
         tunnel.start();
         continue;
       }
-      if (old.position.order !== position.order) tunnel.reorder(position.order);
+      if (old.position.order !== position.order) orders.push(...tunnel.reorder(position.order));
       if (isManual(config) || change === 'none') continue;
       changes.renewed.push(name);
       tunnel.renewCredentials?.(config);
     }
+    keying.reorderPolicies(orders);
     return changes;
   }
 
@@ -141,6 +138,14 @@ export class TunnelSet implements KeyingEvents {
 
   peerMoved(child: InstalledChild, address: string, port: number): void {
     this.#ownerOf(child.policy)?.peerMoved?.(child, address, port);
+  }
+
+  refused(child: InstalledChild, reason: string): void {
+    this.#ownerOf(child.policy)?.refused?.(child, reason);
+  }
+
+  lost(child: InstalledChild): void {
+    this.#ownerOf(child.policy)?.lost?.(child);
   }
 
   #ownerOf(policy: Policy): Tunnel | undefined {

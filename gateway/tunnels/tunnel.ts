@@ -1,7 +1,7 @@
 // What the gateway knows of a tunnel, however it gets its keys.
 import type { IkeTunnelConfig } from '../../config/model.js';
 import type { KeyManager } from '../../ipsec/ike/api.js';
-import type { Keying, KeyingEvents } from '../../ipsec/keying.js';
+import type { Keying, KeyingEvents, Policy } from '../../ipsec/keying.js';
 import type { Log } from '../daemon/log.js';
 import type { TunnelState, TunnelStatus } from '../daemon/status.js';
 import type { TunnelNeeds } from './needs.js';
@@ -41,8 +41,10 @@ export interface Tunnel extends Partial<KeyingEvents> {
   start(): void;
   /** Looks at the route to the peer again. */
   followRoute(): void;
-  /** Gives its policies another position in the SPD. Its SAs stay. */
-  reorder(order: number): void;
+  /**
+   * Takes another position in the SPD, and returns the orders that its policies should have there.
+   */
+  reorder(order: number): [policy: Policy, order: number][];
   /** Takes its policies and keys out of the engine. */
   stop(): void;
   status(): TunnelStatus;

@@ -1,7 +1,8 @@
 // Where outbound packets wait while key management finds them a child (RFC 4301 §5.1, step 3b).
 import type { Disposition } from '../drops.js';
-import type { KeyingEvents } from '../keying.js';
+import type { EngineEvents } from '../keying.js';
 import type { Packet } from '../packet.js';
+import type { Child } from '../sad/child.js';
 import { Side } from '../spd/flow.js';
 import type { Flow } from '../spd/flow.js';
 import type { SpdEntry } from '../spd/spd.js';
@@ -20,11 +21,11 @@ interface PendingAcquire {
 export class AcquireQueue {
   readonly #acquires = new Map<SpdEntry, PendingAcquire>();
   readonly #context: EngineContext;
-  readonly #events: KeyingEvents;
+  readonly #events: EngineEvents<Child>;
   #waiting = 0;
   #nowMs = 0;
 
-  constructor(context: EngineContext, events: KeyingEvents) {
+  constructor(context: EngineContext, events: EngineEvents<Child>) {
     this.#context = context;
     this.#events = events;
   }

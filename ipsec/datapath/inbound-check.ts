@@ -5,7 +5,7 @@ import { Fragmenter } from '../ip/fragment.js';
 import { sourceAddress } from '../ip/header.js';
 import { clampMss } from '../ip/mss.js';
 import { Protocol } from '../ip/protocols.js';
-import type { KeyingEvents } from '../keying.js';
+import type { EngineEvents } from '../keying.js';
 import type { Packet } from '../packet.js';
 import type { Child } from '../sad/child.js';
 import type { Sa } from '../sad/sa.js';
@@ -26,9 +26,15 @@ export class InboundCheck implements InboundRules {
   readonly #spd: Spd;
   readonly #sad: Sad;
   readonly #ports: Ports;
-  readonly #events: KeyingEvents;
+  readonly #events: EngineEvents<Child>;
 
-  constructor(context: EngineContext, spd: Spd, sad: Sad, ports: Ports, events: KeyingEvents) {
+  constructor(
+    context: EngineContext,
+    spd: Spd,
+    sad: Sad,
+    ports: Ports,
+    events: EngineEvents<Child>,
+  ) {
     this.#context = context;
     this.#fragmenter = new Fragmenter(context.pool, context.random);
     this.#spd = spd;

@@ -38,9 +38,14 @@ export function hasIpsecHeader(packet: Packet): boolean {
 
 /** The SPI or CPI, as a signed 32-bit number, of a packet that `hasIpsecHeader`. */
 export function spiOf({ view, payloadStart, protocol }: Packet): number {
-  if (protocol === Protocol.Udp) return view.getInt32(payloadStart + UDP_HEADER_BYTES);
-  if (protocol === Protocol.Esp) return view.getInt32(payloadStart);
-  return protocol === Protocol.Ah
-    ? view.getInt32(payloadStart + 4)
-    : view.getUint16(payloadStart + 2);
+  if (protocol !== Protocol.Udp) return spiAt(view, payloadStart, protocol);
+  return spiAt(view, payloadStart + UDP_HEADER_BYTES, Protocol.Esp);
 }
+
+/** The same of an ESP, AH or IPComp header. It lies within the first `SPI_REACH_BYTES`. */
+export function spiAt(view: DataView, header: number, protocol: number): number {
+  if (protocol === Protocol.Esp) return view.getInt32(header);
+  return protocol === Protocol.Ah ? view.getInt32(header + 4) : view.getUint16(header + 2);
+}
+
+export const SPI_REACH_BYTES = 8;

@@ -9,7 +9,7 @@ import { deservesIcmpError, tooBigAnswer } from '../ip/icmp.js';
 import { clampMss } from '../ip/mss.js';
 import { Protocol } from '../ip/protocols.js';
 import { Reassembler } from '../ip/reassembly.js';
-import type { KeyingEvents } from '../keying.js';
+import type { EngineEvents } from '../keying.js';
 import type { Packet } from '../packet.js';
 import type { Child } from '../sad/child.js';
 import type { Sa } from '../sad/sa.js';
@@ -53,7 +53,7 @@ export class Outbound implements Pipeline {
     spd: Spd,
     sad: Sad,
     ports: Ports,
-    events: KeyingEvents,
+    events: EngineEvents<Child>,
   ) {
     this.acquireQueue = new AcquireQueue(context, events);
     this.#spd = spd;

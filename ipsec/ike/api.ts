@@ -78,6 +78,8 @@ export interface Connection {
   acquire(childName: string, local: Selector, remote: Selector): void;
   expire(child: InstalledChild, limit: 'soft' | 'hard'): void;
   peerMoved(child: InstalledChild, address: string, port: number): void;
+  refused(child: InstalledChild, reason: string): void;
+  lost(child: InstalledChild): void;
 
   /** Rekeys each Child SA and then the IKE SA. `done` gets the first failure, if any. */
   rekey(done: (failure?: string) => void): void;

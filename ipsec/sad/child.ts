@@ -5,10 +5,9 @@ import { OuterHeader } from '../datapath/outer-header.js';
 import type { Pipeline } from '../datapath/pipeline.js';
 import { familyOf } from '../ip/address.js';
 import { Protocol } from '../ip/protocols.js';
-import type { ChildParams, InstalledChild, Path, Policy, SaParams } from '../keying.js';
+import type { ChildParams, ChildSizes, Path, Policy, SaParams } from '../keying.js';
 import { TrafficMatcher } from '../spd/matcher.js';
 import { containsAll } from '../spd/selector-index.js';
-import type { Selector } from '../spd/selector.js';
 import { namesPorts } from '../spd/spd.js';
 import type { SpdEntry } from '../spd/spd.js';
 import { CurrentLifetime } from './lifetime.js';
@@ -25,7 +24,7 @@ export interface Pipelines {
   readonly outbound: Pipeline;
 }
 
-export class Child implements InstalledChild {
+export class Child implements ChildSizes {
   readonly isTunnel: boolean;
   readonly via: string | undefined;
   readonly tfcPadTo: number;
@@ -57,9 +56,10 @@ export class Child implements InstalledChild {
   readonly #overheads: Record<4 | 6, Overhead[]>;
 
   constructor(
-    params: ChildParams,
+    params: ChildParams<Child>,
     readonly entry: SpdEntry,
     pipelines: Pipelines,
+    counters: Float64Array,
     nowMs: number,
   ) {
     checkBundle(params.inbound, params.path);
@@ -72,14 +72,14 @@ export class Child implements InstalledChild {
     this.traffic = new TrafficMatcher(params);
     this.usesPorts = namesPorts(params);
     this.coversPolicy =
-      covers(params.local, entry.policy.local) && covers(params.remote, entry.policy.remote);
-    this.lifetime = new CurrentLifetime(params, nowMs);
+      containsAll(params.local, entry.policy.local) &&
+      containsAll(params.remote, entry.policy.remote);
+    this.lifetime = new CurrentLifetime(params, counters, nowMs);
     this.path = params.path;
     this.header = new OuterHeader(params.path, pipelines.outbound.context.random.nextWord());
     this.#configuredMtu = params.pathMtu;
     const { predecessor } = params;
-    if (predecessor instanceof Child && predecessor.path.remote === params.path.remote)
-      this.#learned = predecessor.#learned;
+    if (predecessor?.path.remote === params.path.remote) this.#learned = predecessor.#learned;
     this.#protocols = params.outbound.map(({ protocol }) => protocol);
     this.#overheads = {
       4: params.outbound.map((sa) => overheadOf(sa, 4)),
@@ -97,6 +97,9 @@ export class Child implements InstalledChild {
       this.retire();
       throw error;
     }
+    const { lastSequences } = params;
+    if (lastSequences)
+      this.outbound.forEach((sa, index) => sa.continueFrom(lastSequences.subarray(index)));
     this.outermost = this.outbound[this.outbound.length - 1];
     this.#spreadMtu();
   }
@@ -110,28 +113,12 @@ export class Child implements InstalledChild {
       .driver;
   }
 
-  get sas(): InstalledChild['sas'] {
+  get sas(): ChildSizes['sas'] {
     return this.outbound.map(({ spi, mtu }, i) => ({
       protocol: this.#protocols[i],
       spi: spi >>> 0,
       mtu,
     }));
-  }
-
-  get packetsIn(): number {
-    return this.lifetime.packetsIn;
-  }
-
-  get packetsOut(): number {
-    return this.lifetime.packetsOut;
-  }
-
-  get bytesIn(): number {
-    return this.lifetime.bytesIn;
-  }
-
-  get bytesOut(): number {
-    return this.lifetime.bytesOut;
   }
 
   /** In transport mode, options and extension headers stay outside and shift the padding. */
@@ -206,10 +193,6 @@ export class Child implements InstalledChild {
     }
     this.mtu = this.outbound[0].mtu;
   }
-}
-
-function covers(selectors: readonly Selector[], wanted: readonly Selector[]): boolean {
-  return selectors === wanted || containsAll(selectors, wanted);
 }
 
 function checkBundle(bundle: readonly SaParams[], path: Path): void {

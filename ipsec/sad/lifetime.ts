@@ -1,4 +1,5 @@
 // What a child has carried and how old it is, held against its lifetimes (RFC 4301 §4.4.2.1).
+import { Counter } from '../keying.js';
 import type { ChildParams, Lifetime } from '../keying.js';
 
 export type Limit = 'soft' | 'hard';
@@ -8,11 +9,14 @@ const REKEY_AT_PACKETS = 0xe0000000;
 /** A peer that has sent nothing for this long counts as silent. */
 const SILENCE_MS = 1000;
 
+const {
+  PacketsIn: PACKETS_IN,
+  PacketsOut: PACKETS_OUT,
+  BytesIn: BYTES_IN,
+  BytesOut: BYTES_OUT,
+} = Counter;
+
 export class CurrentLifetime {
-  packetsIn = 0;
-  packetsOut = 0;
-  bytesIn = 0;
-  bytesOut = 0;
   readonly #bornMs: number;
   readonly #hard: Required<Lifetime>;
   /** The soft limits until one is reached, and then the hard ones. */
@@ -23,7 +27,12 @@ export class CurrentLifetime {
   #silentAtMs = 0;
   #graceEndsAtMs = Infinity;
 
-  constructor(params: ChildParams, nowMs: number) {
+  /** Key management reads `counters` as they change. */
+  constructor(
+    params: ChildParams<unknown>,
+    readonly counters: Float64Array,
+    nowMs: number,
+  ) {
     const { softLifetime, hardLifetime, esn, manual, replayWindow } = params;
     const neverRunsOut = esn || (manual && replayWindow === 0);
     const sequenceLimit = neverRunsOut ? {} : { packets: REKEY_AT_PACKETS };
@@ -37,25 +46,34 @@ export class CurrentLifetime {
   holdsBack(bytes: number): boolean {
     const hard = this.#hard;
     if (this.#next !== hard || this.#ageMs < this.#silentAtMs) return false;
-    const fits = this.packetsOut < hard.packets && this.bytesOut + bytes <= hard.bytes;
+    const fits =
+      this.counters[PACKETS_OUT] < hard.packets && this.counters[BYTES_OUT] + bytes <= hard.bytes;
     return !fits && this.#isInGrace();
   }
 
   /** Returns the limit that this packet passes, if any. Past the hard one it is not counted. */
   addInbound(bytes: number): Limit | undefined {
     this.#silentAtMs = this.#ageMs + SILENCE_MS;
-    const limit = this.#limitPassed(this.packetsIn + 1, this.bytesIn + bytes, 0);
+    const limit = this.#limitPassed(
+      this.counters[PACKETS_IN] + 1,
+      this.counters[BYTES_IN] + bytes,
+      0,
+    );
     if (limit === 'hard') return limit;
-    this.packetsIn += 1;
-    this.bytesIn += bytes;
+    this.counters[PACKETS_IN] += 1;
+    this.counters[BYTES_IN] += bytes;
     return limit;
   }
 
   addOutbound(bytes: number): Limit | undefined {
-    const limit = this.#limitPassed(this.packetsOut + 1, this.bytesOut + bytes, 0);
+    const limit = this.#limitPassed(
+      this.counters[PACKETS_OUT] + 1,
+      this.counters[BYTES_OUT] + bytes,
+      0,
+    );
     if (limit === 'hard') return limit;
-    this.packetsOut += 1;
-    this.bytesOut += bytes;
+    this.counters[PACKETS_OUT] += 1;
+    this.counters[BYTES_OUT] += bytes;
     return limit;
   }
 

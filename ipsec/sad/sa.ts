@@ -48,6 +48,7 @@ export class Sa {
   ivHigh: number;
   ivLow: number;
   readonly #mayWrap: boolean;
+  #lastSequence: Uint32Array | undefined = undefined;
 
   readonly window: ReplayWindow;
   readonly dropsReplays: boolean;
@@ -98,15 +99,22 @@ export class Sa {
     return !this.esn || this.sequenceHigh === LAST_SEQUENCE;
   }
 
+  /** Not the high word of an ESN, which a peer that starts afresh could not guess. */
+  continueFrom(lastSequence: Uint32Array): void {
+    this.#lastSequence = lastSequence;
+    this.sequenceLow = lastSequence[0];
+  }
+
   /** Steps to the next outbound sequence number, if there is one. */
   advanceSequence(): Verdict {
     if (this.sequenceLow < LAST_SEQUENCE) {
       this.sequenceLow += 1;
-      return 'pass';
+    } else {
+      if (this.isExhausted) return 'sequence_exhausted';
+      if (this.esn && this.sequenceHigh < LAST_SEQUENCE) this.sequenceHigh += 1;
+      this.sequenceLow = 0;
     }
-    if (this.isExhausted) return 'sequence_exhausted';
-    if (this.esn && this.sequenceHigh < LAST_SEQUENCE) this.sequenceHigh += 1;
-    this.sequenceLow = 0;
+    if (this.#lastSequence !== undefined) this.#lastSequence[0] = this.sequenceLow;
     return 'pass';
   }
 

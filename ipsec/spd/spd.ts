@@ -55,6 +55,10 @@ export class Spd {
     return entry;
   }
 
+  entriesOf(tunnel: string): readonly SpdEntry[] {
+    return this.#byTunnel.get(tunnel) ?? [];
+  }
+
   add(policy: Policy): void {
     if (this.#entries.has(policy))
       throw new RangeError(`the policy of ${policy.tunnel} was added twice`);

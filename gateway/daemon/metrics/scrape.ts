@@ -1,5 +1,4 @@
-// One scrape. It runs on the packet thread, so it works in slices and lets packets pass in between.
-import { setImmediate as nextTurn } from 'node:timers/promises';
+// One scrape: the text of all metrics.
 import { Counter, Gauge, Registry } from 'prom-client';
 import { isManual } from '../../../config/model.js';
 import type { TunnelConfig } from '../../../config/model.js';
@@ -11,51 +10,26 @@ import type { MetricFamily } from './families.js';
 
 export const CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
-/** About a millisecond of work. */
-const ITEMS_PER_TURN = 64;
-const HELP_AND_TYPE = /^#.*\n#.*\n/;
-
-/** The text of all metrics, in pieces. */
+/** In pieces, one for each family. */
 export async function scrape(gateway: Gateway, reloadFailed: boolean): Promise<Buffer[]> {
+  const { producers, tunnelCounters } = gateway.packets;
+  const listing = await producers.list();
   const whole = { ...gateway.counters(), version: VERSION, reloadFailed };
-  const { tunnelCounters } = gateway.path;
-  return [
-    await render(GATEWAY_FAMILIES, [whole], (reading) => reading),
-    await render(PRODUCER_FAMILIES, gateway.producers.list(), (producer) => producer),
-    await render([EXPIRY_FAMILY], await listExpiries(gateway.config.tunnels), (expiry) => expiry),
-    await render(TUNNEL_FAMILIES, gateway.tunnels.all, (tunnel) => {
-      const status = gateway.statusOf(tunnel);
-      return { status, installs: tunnelCounters.installsOf(status.name) };
-    }),
-  ].flat();
+  const expiries = listExpiries(gateway.config.tunnels);
+  const tunnels = gateway.tunnels.all.map((tunnel) => {
+    const status = gateway.statusOf(tunnel);
+    return { status, installs: tunnelCounters.installsOf(status.name) };
+  });
+  return Promise.all([
+    ...GATEWAY_FAMILIES.map((family) => render(family, [whole])),
+    ...PRODUCER_FAMILIES.map((family) => render(family, listing)),
+    render(EXPIRY_FAMILY, expiries),
+    ...TUNNEL_FAMILIES.map((family) => render(family, tunnels)),
+  ]);
 }
 
-async function* inSlices<Item>(items: readonly Item[]): AsyncGenerator<Item[]> {
-  for (let first = 0; first < items.length; first += ITEMS_PER_TURN) {
-    yield items.slice(first, first + ITEMS_PER_TURN);
-    await nextTurn();
-  }
-}
-
-/** The format wants each family's lines together, under one heading. */
-async function render<Source, Item>(
-  families: readonly MetricFamily<Item>[],
-  sources: readonly Source[],
-  read: (source: Source) => Item,
-): Promise<Buffer[]> {
-  const pieces = families.map((): Buffer[] => []);
-  for await (const slice of inSlices(sources)) {
-    const items = slice.map(read);
-    for (const [index, family] of families.entries()) {
-      const text = await format(family, items);
-      const isFirst = pieces[index].length === 0;
-      pieces[index].push(Buffer.from(isFirst ? text : text.replace(HELP_AND_TYPE, '')));
-    }
-  }
-  return pieces.flat();
-}
-
-function format<Item>(family: MetricFamily<Item>, items: readonly Item[]): Promise<string> {
+async function render<Item>(family: MetricFamily<Item>, items: readonly Item[]): Promise<Buffer> {
+  if (items.length === 0) return Buffer.alloc(0);
   const { name, type, help, labelNames } = family;
   const registry = new Registry();
   const options = { name, help, labelNames, registers: [registry] };
@@ -63,16 +37,14 @@ function format<Item>(family: MetricFamily<Item>, items: readonly Item[]): Promi
   for (const item of items) {
     for (const [labels, value] of family.samples(item)) metric.inc(labels, value);
   }
-  return registry.metrics();
+  return Buffer.from(await registry.metrics());
 }
 
 /** Tunnels share certificates, so each subject is listed once, with its earliest date. */
-async function listExpiries(tunnels: readonly TunnelConfig[]): Promise<Expiry[]> {
+function listExpiries(tunnels: readonly TunnelConfig[]): Expiry[] {
   const earliest = new Map<string, Expiry>();
-  for await (const slice of inSlices(tunnels)) {
-    for (const [key, expiry] of slice.flatMap(expiriesOf)) {
-      if (expiry.epochMs < (earliest.get(key)?.epochMs ?? Infinity)) earliest.set(key, expiry);
-    }
+  for (const [key, expiry] of tunnels.flatMap(expiriesOf)) {
+    if (expiry.epochMs < (earliest.get(key)?.epochMs ?? Infinity)) earliest.set(key, expiry);
   }
   return [...earliest.values()];
 }

@@ -13,6 +13,7 @@
   F(write_tun, "writeTun")                                                                         \
   F(copy_segments, "copySegments")                                                                 \
   F(open_udp, "openUdp")                                                                           \
+  F(open_esp_beside, "openEspBeside")                                                              \
   F(open_raw, "openRaw")                                                                           \
   F(enable_udp_gro, "enableUdpGro")                                                                \
   F(has_udp_segmentation, "hasUdpSegmentation")                                                    \

@@ -47,16 +47,43 @@ static int open_for_packets(napi_env env, bool ipv4, int type, int protocol, int
   return -1;
 }
 
+static int open_bound(napi_env env, int family, int port, int mark, bool is_shared) {
+  bool ipv4 = family == 4;
+  int fd = open_for_packets(env, ipv4, SOCK_DGRAM, IPPROTO_UDP, mark);
+  if (fd < 0) return -1;
+  socket_address any = make_address(in6addr_any.s6_addr, ipv4 ? 4 : 16, port);
+  bool is_set = (ipv4 || set_option(fd, SOL_IPV6, IPV6_V6ONLY, 1)) &&
+                (!is_shared || set_option(fd, SOL_SOCKET, SO_REUSEPORT, 1));
+  if (is_set && bind(fd, &any.any, sizeof any) == 0) return fd;
+  throw_errno(env, is_set ? "bind" : "setsockopt", fd);
+  return -1;
+}
+
 // openUdp(family, port, mark): fd
 napi_value open_udp(napi_env env, napi_callback_info info) {
   int32_t args[3];
   if (!get_int_arguments(env, info, 3, args)) return NULL;
-  bool ipv4 = args[0] == 4;
-  int fd = open_for_packets(env, ipv4, SOCK_DGRAM, IPPROTO_UDP, args[2]);
+  int fd = open_bound(env, args[0], args[1], args[2], false);
+  return fd < 0 ? NULL : make_int(env, fd);
+}
+
+// openEspBeside(fd, family, port, mark): fd. The first socket took the port alone, so no other
+// program has it. It keeps the datagrams whose first word is zero or missing.
+napi_value open_esp_beside(napi_env env, napi_callback_info info) {
+  int32_t args[4];
+  if (!get_int_arguments(env, info, 4, args)) return NULL;
+  if (!set_option(args[0], SOL_SOCKET, SO_REUSEPORT, 1)) return throw_errno(env, "setsockopt", -1);
+  int fd = open_bound(env, args[1], args[2], args[3], true);
   if (fd < 0) return NULL;
-  if (!ipv4 && !set_option(fd, SOL_IPV6, IPV6_V6ONLY, 1)) return throw_errno(env, "setsockopt", fd);
-  socket_address any = make_address(in6addr_any.s6_addr, ipv4 ? 4 : 16, args[1]);
-  if (bind(fd, &any.any, sizeof any) < 0) return throw_errno(env, "bind", fd);
+  struct sock_filter steering[] = {
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, 0, 0, 1),
+      BPF_STMT(BPF_RET | BPF_K, 0),
+      BPF_STMT(BPF_RET | BPF_K, 1),
+  };
+  struct sock_fprog program = {sizeof steering / sizeof *steering, steering};
+  if (setsockopt(fd, SOL_SOCKET, SO_ATTACH_REUSEPORT_CBPF, &program, sizeof program) < 0)
+    return throw_errno(env, "SO_ATTACH_REUSEPORT_CBPF", fd);
   return make_int(env, fd);
 }
 

@@ -1,8 +1,6 @@
 // Follows a packet that is never sent: the kernel's route, source NAT, the SPD, and the SAD.
 import { Protocol } from '../../../ipsec/ip/protocols.js';
-import type { Policy } from '../../../ipsec/keying.js';
-import type { Child } from '../../../ipsec/sad/child.js';
-import { Flow } from '../../../ipsec/spd/flow.js';
+import type { InstalledChild, Policy } from '../../../ipsec/keying.js';
 import { contains, formatSelector, intersect } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { formatSpi } from '../../daemon/status.js';
@@ -29,7 +27,7 @@ export interface Explanation {
 interface Trace extends Explanation {
   /** Set if a tunnel's policy protects it. */
   readonly tunnel?: string;
-  readonly child?: Child;
+  readonly child?: InstalledChild;
 }
 
 const SHOWN_SELECTORS = 4;
@@ -41,6 +39,7 @@ export async function explain(gateway: Gateway, given: unknown): Promise<Explana
   const back = out.outcome === 'in clear' && (await trace(gateway, facts, reversed(question)));
   const { outcome, reason, steps, child } = back && back.tunnel ? asArrival(back) : out;
   const isOpen = [question, reversed(question)].some((each) => dependsOnMore(gateway, each));
+  if (child) await gateway.packets.measure([child.policy.tunnel]);
   const sa = child ? childSteps(gateway, child) : [];
   return { outcome, reason, steps: [...steps, ...sa, ...(isOpen ? [askForMore(question)] : [])] };
 }
@@ -94,19 +93,27 @@ function outsideTunnels(match?: PolicyMatch): Omit<Explanation, 'steps'> {
   return { outcome: 'dropped', reason: `${by} guards it, but no route leads it into a tunnel` };
 }
 
-function lookUp(gateway: Gateway, id: number, question: Question, before: readonly Step[]): Trace {
+async function lookUp(
+  gateway: Gateway,
+  id: number,
+  question: Question,
+  before: readonly Step[],
+): Promise<Trace> {
   const { protocol = 0, source, destination, sourcePort, destinationPort } = question;
-  const flow = new Flow();
-  flow.describe(protocol, source, destination, sourcePort, destinationPort);
-  const entry = gateway.path.engine.lookUp(id, flow);
-  if (entry === undefined || entry.policy.action === 'bypass') {
+  const { policy, child } = await gateway.packets.lookUp(id, [
+    protocol,
+    source,
+    destination,
+    sourcePort,
+    destinationPort,
+  ]);
+  if (policy === undefined || policy.action === 'bypass') {
     const reason = 'it is routed into a tunnel, but no policy there protects it';
     return { outcome: 'dropped', reason, steps: before };
   }
-  const { tunnel, action } = entry.policy;
-  const steps: Step[] = [...before, ['policy', describePolicy(entry.policy)]];
+  const { tunnel, action } = policy;
+  const steps: Step[] = [...before, ['policy', describePolicy(policy)]];
   if (action === 'discard') return { outcome: 'dropped', reason: `${tunnel} discards it`, steps };
-  const child = entry.senderFor(flow);
   const reason = `it goes through the tunnel ${tunnel}`;
   if (child) return { outcome: 'protected', reason, steps, tunnel, child };
   const status = gateway.tunnels.get(tunnel).status();
@@ -127,20 +134,17 @@ function describePolicy({ tunnel, action, local, remote }: Policy): string {
   return `${tunnel}: ${action} ${list(local)} <-> ${list(remote)}`;
 }
 
-function childSteps(gateway: Gateway, child: Child): Step[] {
-  const { policy, path, via, mtu, pathMtu, isTunnel, sas } = child;
+function childSteps(gateway: Gateway, child: InstalledChild): Step[] {
+  const { policy, path, via, mtu, pathMtu, mode, sas } = child;
   const spis = sas.map(({ spi }) => formatSpi(spi));
   const { children } = gateway.tunnels.get(policy.tunnel).status();
   const known = children.find(({ spi_out }) => spis.includes(spi_out));
   const algorithms = [known?.esp, known?.ah && `AH ${known.ah}`].filter(Boolean).join(' + ');
-  const spisIn = child.inbound.map(({ spi }) => formatSpi(spi >>> 0));
+  const spisIn = child.inbound.map(({ spi }) => formatSpi(spi));
   const wrapping = `${path.udp ? ', in UDP' : ''}${via ? `, inside the tunnel ${via}` : ''}`;
   return [
     ['SA', `out ${spis.join(' ')}, in ${spisIn.join(' ')}, ${algorithms}`],
-    [
-      'path',
-      `${path.local} to ${path.remote}, ${isTunnel ? 'tunnel' : 'transport'} mode${wrapping}`,
-    ],
+    ['path', `${path.local} to ${path.remote}, ${mode} mode${wrapping}`],
     ['MTU', `${mtu}, of ${pathMtu} on the path`],
   ];
 }

@@ -8,7 +8,7 @@ import { parseIp } from '../../../ipsec/ip/header.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import type { Policy } from '../../../ipsec/keying.js';
 import type { Packet, PacketPool } from '../../../ipsec/packet.js';
-import { Child } from '../../../ipsec/sad/child.js';
+import type { Child } from '../../../ipsec/sad/child.js';
 import type { Sa } from '../../../ipsec/sad/sa.js';
 import { bundlesOf } from './bundles.js';
 import type { Bundle } from './bundles.js';
@@ -94,7 +94,7 @@ export class Protector implements ReplayDirection {
       path,
       outbound,
       // A child has both directions. This one receives nothing.
-      inbound: outbound.map((params) => ({ ...params, spi: engine.reserveSpi(params.protocol) })),
+      inbound: outbound.map((params) => ({ ...params, spi: order })),
       manual: true,
       esn: entries.some(({ esn }) => esn),
       replayWindow: 0,
@@ -102,8 +102,7 @@ export class Protector implements ReplayDirection {
       tfcPadTo: entries[0].tfcPadTo,
     });
     engine.activate(child);
-    if (child instanceof Child)
-      child.outbound.forEach((sa, i) => this.#resume(sa, entries[i], child));
+    child.outbound.forEach((sa, i) => this.#resume(sa, entries[i], child));
   }
 
   /** Goes on from the dumped number, so that the receiver's window takes the packets. */

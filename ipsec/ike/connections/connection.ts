@@ -114,6 +114,16 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     child?.owner.onPeerMoved(child, { address, port });
   }
 
+  refused(installed: InstalledChild, reason: string): void {
+    const child = this.shared.childSas.get(installed);
+    child?.owner.onRefused(child, reason);
+  }
+
+  lost(installed: InstalledChild): void {
+    const child = this.shared.childSas.get(installed);
+    child?.owner.onLost(child);
+  }
+
   rekey(done: (failure?: string) => void): void {
     const { sessions } = this;
     if (sessions.length === 0)
@@ -289,10 +299,10 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
       traffic: formatTraffic(terms),
       proposal: formatProposal(terms.suite),
     };
-    this.host.log('info', 'Child SA up', {
-      ...fields,
-      mtu: installed.mtu,
-      driver: installed.driver,
+    this.shared.context.keying.whenApplied(() => {
+      const { mtu, driver } = installed;
+      // Without a producer it was refused, which has a line of its own.
+      if (driver !== '') this.host.log('info', 'Child SA up', { ...fields, mtu, driver });
     });
   }
 

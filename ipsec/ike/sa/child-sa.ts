@@ -4,6 +4,7 @@ import type { Identity } from '../../pki/identity.js';
 import type { ChildReport, Endpoint } from '../api.js';
 import type { SenderKeys } from '../message/encrypted.js';
 import { IkeError } from '../message/errors.js';
+import type { Problem } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
 import type { Coverage } from '../negotiation/coverage.js';
 import { OTHER_ROLE, wipe } from '../negotiation/keys.js';
@@ -50,6 +51,10 @@ export interface ChildSaOwner {
   /** A peer that moves keeps the selectors of the address from which it connected. */
   readonly firstRemoteAddress: string;
   onExpired(child: ChildSa, limit: 'soft' | 'hard'): void;
+  /** The engine has not taken it. */
+  onRefused(child: ChildSa, reason: string): void;
+  /** It has gone with its engine. */
+  onLost(child: ChildSa): void;
   /** A new, authentic packet of the Child SA came from elsewhere. */
   onPeerMoved(child: ChildSa, remote: Endpoint): void;
 }
@@ -154,10 +159,8 @@ export class ChildSet {
       for (const coverage of this.#coverages) coverage.add(terms);
       return child;
     } catch (error) {
-      throw new IkeError(
-        'install_failed',
-        `the Child SA cannot be installed: ${(error as Error).message}`,
-      );
+      const { code, reason } = installFailed((error as Error).message);
+      throw new IkeError(code, reason);
     } finally {
       wipe(Object.values(keys).flatMap(({ encryption, integrity }) => [encryption, integrity]));
     }
@@ -249,6 +252,10 @@ export class ChildSet {
 
 export function deletionOf({ terms }: ChildSa): Deletion {
   return { protocol: terms.suite.protocol, spis: [terms.inbound.spi] };
+}
+
+export function installFailed(why: string): Problem {
+  return { code: 'install_failed', reason: `the Child SA cannot be installed: ${why}` };
 }
 
 function scaled({ ms, bytes, packets }: Lifetime, share: number): Lifetime {

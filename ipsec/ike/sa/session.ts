@@ -10,7 +10,7 @@ import type { ByRole } from '../negotiation/keys.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings, ConnectionHost, ConnectionSettings } from '../settings.js';
 import { Backoff } from './backoff.js';
-import { deletionOf } from './child-sa.js';
+import { deletionOf, installFailed } from './child-sa.js';
 import type { ChildSa, ChildSaOwner } from './child-sa.js';
 import { Timer } from './clock.js';
 import type { IkeContext } from './context.js';
@@ -280,9 +280,8 @@ export class Session implements IkeSaOwner, ChildSaOwner {
 
   onExpired(child: ChildSa, limit: 'soft' | 'hard'): void {
     child.isRekeyDue = true;
-    this.advanceSoon();
-    if (limit === 'soft') return;
-    if (child.state !== 'deleting') this.pendingDeletes.push(deletionOf(child));
+    if (limit === 'soft') return this.advanceSoon();
+    this.#deleteAtPeer(child);
     const problem = {
       code: 'expired',
       reason: `${subjectOf(child.terms.settings)} expired before it was rekeyed`,
@@ -291,6 +290,18 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.connection.loseChild(this, child, problem);
     // A peer that refuses every CREATE_CHILD_SA still gives a Child SA in IKE_AUTH (RFC 7296 §2.8).
     if (hasFailed && this.children.length === 0) this.endSoon(problem);
+  }
+
+  onRefused(child: ChildSa, reason: string): void {
+    this.#deleteAtPeer(child);
+    this.connection.loseChild(this, child, installFailed(reason));
+  }
+
+  onLost(child: ChildSa): void {
+    this.#deleteAtPeer(child);
+    if (!child.isCurrent) return this.peer.children.remove(child);
+    const reason = `${subjectOf(child.terms.settings)} was lost with the packet thread`;
+    this.connection.replaceLostChild(this, child, { code: 'internal_error', reason });
   }
 
   /** Without replay protection, an old packet sent from elsewhere would look new (§2.23). */
@@ -313,6 +324,12 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.peer.remove(this);
     this.commands.fail(why.reason);
     this.connection.onSessionEnded(this, why);
+  }
+
+  /** For a child that the engine no longer has. */
+  #deleteAtPeer(child: ChildSa): void {
+    if (child.state !== 'deleting') this.pendingDeletes.push(deletionOf(child));
+    this.advanceSoon();
   }
 
   #follow(origin: Endpoints): void {

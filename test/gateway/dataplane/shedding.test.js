@@ -1,6 +1,6 @@
 // What a socket that carries both IKE and ESP gives up when it falls behind.
 import t from 'tap';
-import { UdpSocket } from '#gateway/dataplane/udp-socket.js';
+import { Sockets } from '#gateway/dataplane/sockets.js';
 import { newDropCounters } from '#ipsec/drops.js';
 import { PacketPool } from '#ipsec/packet.js';
 import { hex, udp } from '../../ipsec/support/packets.js';
@@ -18,22 +18,20 @@ function drain(port, kinds) {
   const taken = { first: 0, later: 0, esp: 0 };
   const packetOf = (kind) =>
     udp({ from: '192.0.2.2', to: '192.0.2.1', ports: [port, port], data: PAYLOADS[kind] });
-  let read;
-  const context = {
-    ...{ pool, drops, watch: (_fd, callback) => (read = callback) },
+  let socket;
+  const dataplane = {
+    options: { pool, drops, engine: { input: (packet) => (taken.esp++, pool.release(packet)) } },
+    watch: (_fd, source) => (socket = source),
     offloads: { udpMerging: { request() {} }, udpSegmenting: { request() {} } },
-    io: { openUdp: () => -1, receive: (_fd, _to, _rows, limit) => Math.min(limit, queue.length) },
-    inbox: {
-      unpack(count, socket) {
-        for (const kind of queue.splice(0, count)) socket.accept(pool.copyOf(packetOf(kind)));
-        return count;
-      },
-    },
-    processor: { input: (packet) => (taken.esp++, pool.release(packet)) },
-    onDatagram: (bytes) => taken[PAYLOADS.first.equals(bytes) ? 'first' : 'later']++,
+    io: { receive: (_fd, _to, _rows, limit) => Math.min(limit, queue.length) },
+    inbox: { bytesIn: (count) => count },
   };
-  new UdpSocket(context, 4, port);
-  while (queue.length > 0) read(false);
+  const onDatagram = ({ bytes }) => taken[PAYLOADS.first.equals(bytes) ? 'first' : 'later']++;
+  new Sockets(dataplane, { onDatagram }).attach({ fd: -1, family: 4, protocol: 17, port });
+  while (queue.length > 0) {
+    for (const kind of queue.splice(0, socket.read(false)))
+      socket.accept(pool.copyOf(packetOf(kind)));
+  }
   return { ...taken, dropped: drops.receive_queue_full, leaked: slots - pool.available };
 }
 

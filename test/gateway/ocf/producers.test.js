@@ -3,6 +3,7 @@ import { cpSync, existsSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import t from 'tap';
+import { GatewayProducers } from '#gateway/daemon/packets/producers.js';
 import { Producers } from '#gateway/ocf/producers.js';
 import { gateway, ikeGateway, workspace } from '../../config/files.js';
 import { GCM } from '../../ocf/mock-producer.js';
@@ -97,10 +98,13 @@ t.test('software can be neither left out nor detached while a tunnel needs it', 
   t.same(mistakes(without + gateway()), []);
   t.same(mistakes(without + ikeGateway({ enabled: false })), []);
 
-  const producers = new Producers({ drivers: ['openssl', 'software'] });
+  const asked = [];
+  const thread = { ask: async (...question) => asked.push(question) };
+  const producers = new GatewayProducers({ drivers: ['openssl', 'software'] }, thread);
   const detachUnder = (file) => producers.detach('software', load(file).config.tunnels);
-  t.throws(() => detachUnder(ikeGateway()), /software must stay: the tunnel lab needs IKE/);
-  t.has(states(detachUnder(gateway())), { software: 'detached' });
+  await t.rejects(detachUnder(ikeGateway()), /software must stay: the tunnel lab needs IKE/);
+  await detachUnder(gateway());
+  t.same([asked, producers.keyFramework.list()], [[['detachProducer', 'software']], []]);
 });
 
 t.test('bench runs its experiments, and rejects wrong usage', async (t) => {

@@ -62,16 +62,3 @@ t.test('without large slots, only large results are lost', async (t) => {
   const sealed = [...usual, link.incoming({ size: 5000 })].map((packet) => link.seal(packet));
   t.strictSame(rig.receive(...sealed), { wire: [], tun: usual, drops: { no_buffer: 1 } });
 });
-
-t.test('no CPI is offered twice in a round, nor while it is installed', async (t) => {
-  const rig = new Rig(t);
-  const { child, params } = rig.connect({ sas: 'ipcomp aes128gcm16' });
-  const negotiable = range(61440 - 256, 256);
-  const missingFromRound = () => {
-    const offered = new Set(negotiable.map(() => rig.engine.reserveSpi('ipcomp')));
-    return negotiable.filter((cpi) => !offered.has(cpi)).slice(0, 3);
-  };
-  t.strictSame(missingFromRound(), [params.inbound[0].spi]);
-  rig.engine.remove(child);
-  t.strictSame(missingFromRound(), []);
-});

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import t from 'tap';
 import { ReplayWindow } from '#ipsec/datapath/replay-window.js';
+import { Counter } from '#ipsec/keying.js';
 import fc from '../../support/fast-check.js';
 import { range } from '../support/packets.js';
 import { delivered, dropped, Rig } from '../support/rig.js';
@@ -79,7 +80,7 @@ t.test('pitfall 20: reordering is not taken for replay', async (t) => {
   const usual = start(1024);
   t.equal(usual.lost, 0, 'every tenth packet is 500 places late, and none is lost');
   t.strictSame(usual.receive(1500, 477, 476), dropped({ replay_duplicate: 2, replay_too_old: 1 }));
-  t.equal(usual.child.bytesIn, 1500 * 100, 'replays use up no lifetime');
+  t.equal(usual.child.lifetime.counters[Counter.BytesIn], 1500 * 100, 'replays use up no lifetime');
 
   t.equal(start(64).lost, 143, 'a window of 64 loses the late ones');
   t.strictSame(start(4096).receive(1), dropped({ replay_duplicate: 1 }));

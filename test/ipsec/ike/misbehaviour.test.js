@@ -55,9 +55,9 @@ t.test("an inner source outside the peer's selectors is dropped", async (t) => {
   const { world, g, p } = startPair();
   t.ok(world.reaches(p, p.host, g, g.host));
   // P's engine is made to send anything, with the keys that IKE gave it.
-  const [[child, params]] = p.installed;
-  const anywhere = [{ ...params.local[0], first: 0n, last: 0xffffffffn }];
-  p.engine.replacePolicy(params.policy, { ...params.policy, local: anywhere });
+  const [child] = p.engine.childrenOf('tunnel');
+  const anywhere = [{ ...child.policy.local[0], first: 0n, last: 0xffffffffn }];
+  p.engine.replacePolicy(child.policy, { ...child.policy, local: anywhere });
   child.coversPolicy = true;
   p.process('output', udp({ from: '10.9.9.9', to: g.host }));
   world.run(100);

@@ -4,6 +4,7 @@ import { range } from '../support/packets.js';
 import {
   assertAgreement,
   assertCleanEnd,
+  carriesTraffic,
   CLASSIC,
   esp,
   G,
@@ -250,3 +251,18 @@ t.test('INITIAL_CONTACT is not claimed while another tunnel has the same peer', 
     t.equal(notifiesOf(script.read()).includes(16384), !hasTwin);
   }
 });
+
+for (const name of ['g', 'p']) {
+  t.test(`when ${name} loses its engine, it makes new SAs in the same IKE SA`, async (t) => {
+    const { world, ...ends } = startPair();
+    const { g, p } = ends;
+    const [old] = ends[name].installed.keys();
+    ends[name].replaceEngine();
+    world.run(500);
+    t.ok(carriesTraffic(world, g, p));
+    world.run(5000);
+    t.same([g.installs, g.installed.size, p.installed.size], [2, 1, 1]);
+    t.notOk(ends[name].installed.has(old));
+    t.same([g, p].map(stateOf), ['up', 'up']);
+  });
+}

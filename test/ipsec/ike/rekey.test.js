@@ -1,4 +1,5 @@
 import t from 'tap';
+import { Counter } from '#ipsec/keying.js';
 import { ESP, range } from '../support/packets.js';
 import {
   assertAgreement,
@@ -178,8 +179,8 @@ t.test('a Child SA is rekeyed before its sequence numbers run out', async (t) =>
   const pair = startPair();
   const { world, g } = pair;
   const before = spisOf(g);
-  const [child] = g.installed.keys();
-  child.lifetime.packetsOut = child.outermost.sequenceLow = 0xe0000000 - 10;
+  const [child] = g.engine.childrenOf('tunnel');
+  child.lifetime.counters[Counter.PacketsOut] = child.outermost.sequenceLow = 0xe0000000 - 10;
   const stop = stream(pair, 100);
   world.run(500);
   t.same(spisOf(g), before);
@@ -236,6 +237,7 @@ t.test('a rekeyed Child SA keeps the path MTU that ICMP taught the old one', asy
     t.same([child().installed === before, child().installed.mtu], [false, full - 100]);
   }
   world.run(600_000);
+  g.keying.measure(child().installed);
   t.equal(child().installed.mtu, full);
   assertCleanEnd({ world, g, p });
 });

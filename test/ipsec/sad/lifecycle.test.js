@@ -1,4 +1,5 @@
 import t from 'tap';
+import { Counter } from '#ipsec/keying.js';
 import { MockProducer } from '../../ocf/mock-producer.js';
 import { range } from '../support/packets.js';
 import { delivered, dropped, NAT_T, Rig } from '../support/rig.js';
@@ -74,7 +75,8 @@ t.test('manual keys warn and then expire, unless their sequence numbers may wrap
   ]) {
     const rig = new Rig(t);
     const link = rig.connect({ manual: true, ...options });
-    link.child.lifetime.packetsOut = link.child.outermost.sequenceLow = 0xfffffffe;
+    link.child.lifetime.counters[Counter.PacketsOut] =
+      link.child.outermost.sequenceLow = 0xfffffffe;
     t.equal(rig.send(link.outgoing()).wire.length, 1);
     rig.engine.tick(500);
     t.strictSame(limitsOf(rig), limits);
@@ -96,7 +98,7 @@ t.test('a rekey is asked for before 32-bit sequence numbers run out', async (t) 
   for (const esn of [false, true]) {
     const rig = new Rig(t);
     const link = rig.connect({ esn });
-    link.child.lifetime.packetsOut = 0xf0000000;
+    link.child.lifetime.counters[Counter.PacketsOut] = 0xf0000000;
     rig.send(link.outgoing());
     t.strictSame(limitsOf(rig), esn ? [] : ['soft']);
   }

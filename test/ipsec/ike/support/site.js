@@ -1,9 +1,11 @@
 // One gateway in memory: the real IKE and packet engine, with no I/O and no clock of their own.
 import { attachDrivers } from '#drivers/index.js';
 import { newDropCounters } from '#ipsec/drops.js';
-import { Engine } from '#ipsec/engine.js';
 import { Ike } from '#ipsec/ike/ike.js';
 import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
+import { KeyingClient } from '#ipsec/keying/client.js';
+import { newCounterTable } from '#ipsec/keying/messages.js';
+import { KeyingServer } from '#ipsec/keying/server.js';
 import { PacketPool } from '#ipsec/packet.js';
 import { addressIdentity } from '#ipsec/pki/identity.js';
 import { Framework } from '#ocf/framework.js';
@@ -41,33 +43,38 @@ export class Site {
   connections = new Map();
   pool = new PacketPool({ packets: 32, largePackets: 1 });
   framework = new Framework();
+  #counters = newCounterTable(4096);
+  #server;
+  /** What the engine has said, and IKE has yet to hear. */
+  #events = [];
 
   constructor(world, address) {
     this.world = world;
     this.address = address;
     attachDrivers(this.framework, ['openssl', 'software']);
-    const { framework, pool, drops } = this;
     const { fillRandom } = world;
     const connectionOf = ({ tunnel }) => this.connections.get(tunnel);
     const childNames = (this.childNames = new Map());
-    this.engine = new Engine({
-      ...{ framework, pool, drops, fillRandom },
-      ports: {
-        transmit: (packet) => world.carryPacket(this, this.#copyOut(packet)),
-        deliver: (packet) => this.delivered.push(this.#copyOut(packet)),
+    this.#startEngine();
+    this.keying = new KeyingClient({
+      channel: {
+        send: (command) => this.#server.apply(structuredClone(command)),
+        whenApplied: (callback) => callback(),
       },
+      counters: this.#counters,
+      fillRandom,
+      watcher: { installed() {}, removed: (child) => this.installed.delete(child) },
       events: {
         acquire: (policy, ...ends) => connectionOf(policy).acquire(childNames.get(policy), ...ends),
-        expire: (child, limit) => {
-          if (limit === 'hard') this.installed.delete(child);
-          connectionOf(child.policy).expire(child, limit);
-        },
+        expire: (child, limit) => connectionOf(child.policy).expire(child, limit),
+        refused: (child, reason) => connectionOf(child.policy).refused(child, reason),
+        lost: (child) => connectionOf(child.policy).lost(child),
         peerMoved: (child, ...place) => connectionOf(child.policy).peerMoved(child, ...place),
       },
     });
-    this.#watchEngine();
+    this.#watchKeying();
     this.ike = new Ike({
-      keying: this.engine,
+      keying: this.keying,
       crypto: { kdispatch: (operation, callback) => world.compute(this, operation, callback) },
       fillRandom,
       send: (datagram) => world.carryDatagram(this, datagram),
@@ -115,6 +122,7 @@ export class Site {
 
   tick() {
     this.engine.tick(this.world.nowMs);
+    this.#tellEvents();
     this.ike.tick(this.world.nowMs, this.world.epochMs);
     this.framework.flush();
   }
@@ -123,6 +131,40 @@ export class Site {
   process(direction, bytes) {
     this.engine[direction](this.pool.copyOf(bytes));
     this.framework.flush();
+    this.#tellEvents();
+  }
+
+  get engine() {
+    return this.#server.engine;
+  }
+
+  /** As when a packet thread dies. */
+  replaceEngine() {
+    this.#events = [];
+    this.#startEngine();
+    this.keying.startOver();
+  }
+
+  #startEngine() {
+    const { framework, pool, drops, world } = this;
+    this.#server = new KeyingServer({
+      ...{ framework, pool, drops, fillRandom: world.fillRandom, counters: this.#counters },
+      ports: {
+        transmit: (packet) => world.carryPacket(this, this.#copyOut(packet)),
+        deliver: (packet) => this.delivered.push(this.#copyOut(packet)),
+      },
+      // Those that call IKE must not do so from inside one of its own calls.
+      tell: (event) => {
+        const isQuiet = ['measured', 'removed'].includes(event.kind) && this.#events.length === 0;
+        if (isQuiet) this.keying.receive(event);
+        else this.#events.push(structuredClone(event));
+      },
+    });
+    this.engine.tick(world.nowMs);
+  }
+
+  #tellEvents() {
+    while (this.#events.length > 0) this.keying.receive(this.#events.shift());
   }
 
   #record = (level, message, fields) => {
@@ -135,36 +177,29 @@ export class Site {
     const order = this.childNames.size;
     const policy = { tunnel, action: 'protect', order, interfaceId: 0, local, remote };
     this.childNames.set(policy, name);
-    this.engine.addPolicy(policy);
+    this.keying.addPolicy(policy);
     return policy;
   }
 
-  #watchEngine() {
-    const { engine, installed, reserved } = this;
-    const [install, remove, reserveSpi, releaseSpi] = [
-      'install',
-      'remove',
-      'reserveSpi',
-      'releaseSpi',
-    ].map((name) => engine[name].bind(engine));
-    engine.reserveSpi = (protocol) => {
+  #watchKeying() {
+    const { keying, installed, reserved } = this;
+    const [install, reserveSpi, releaseSpi] = ['install', 'reserveSpi', 'releaseSpi'].map((name) =>
+      keying[name].bind(keying),
+    );
+    keying.reserveSpi = (protocol) => {
       const spi = reserveSpi(protocol);
       if (protocol !== 'ipcomp') reserved.add(spi);
       return spi;
     };
-    engine.releaseSpi = (protocol, spi) => {
+    keying.releaseSpi = (protocol, spi) => {
       reserved.delete(spi);
       releaseSpi(protocol, spi);
     };
-    engine.install = (params) => {
+    keying.install = (params) => {
       const child = install(params);
       installed.set(child, params);
       this.installs += 1;
       return child;
-    };
-    engine.remove = (child) => {
-      installed.delete(child);
-      remove(child);
     };
   }
 

@@ -3,8 +3,8 @@ import { DROP_REASONS } from '../../ipsec/drops.js';
 import type { DropCounters, DropReason } from '../../ipsec/drops.js';
 import { destinationAddress, sourceAddress } from '../../ipsec/ip/header.js';
 import type { Packet } from '../../ipsec/packet.js';
-import type { Fields, Log } from './log.js';
-import { formatSpi } from './status.js';
+import type { Fields, Log } from '../daemon/log.js';
+import { formatSpi } from '../daemon/status.js';
 
 const INTERVAL_MS = 10_000;
 const REASONS = Object.keys(DROP_REASONS) as DropReason[];

@@ -1,6 +1,5 @@
 // What each tunnel has carried over all its Child SAs, so that no rekey sets a counter back.
-import type { Child } from '../../ipsec/sad/child.js';
-import type { ChildWatcher } from '../../ipsec/sad/sad.js';
+import type { InstalledChild } from '../../../ipsec/keying.js';
 
 /** Inner packets and their bytes, under the names that `status --json` gives them. */
 export interface Totals {
@@ -13,27 +12,24 @@ export interface Totals {
 const NOTHING: Totals = { packets_in: 0, packets_out: 0, bytes_in: 0, bytes_out: 0 };
 
 interface Account {
-  readonly children: Set<Child>;
+  readonly children: Set<InstalledChild>;
   /** What the children that are gone had carried. */
   closed: Totals;
   installs: number;
 }
 
-export class TunnelCounters implements ChildWatcher {
-  /** Each hears of a new child before its first packet. */
-  readonly listeners = new Set<(child: Child) => void>();
+export class TunnelCounters {
   readonly #accounts = new Map<string, Account>();
 
-  installed(child: Child): void {
+  installed(child: InstalledChild): void {
     const { tunnel } = child.policy;
     const account = this.#accounts.get(tunnel) ?? newAccount();
     this.#accounts.set(tunnel, account);
     account.children.add(child);
     account.installs += 1;
-    for (const listener of this.listeners) listener(child);
   }
 
-  removed(child: Child): void {
+  removed(child: InstalledChild): void {
     const account = this.#accounts.get(child.policy.tunnel);
     if (account?.children.delete(child)) account.closed = add(account.closed, child);
   }
@@ -42,7 +38,7 @@ export class TunnelCounters implements ChildWatcher {
     for (const tunnel of tunnels) this.#accounts.delete(tunnel);
   }
 
-  childrenOf(tunnel: string): Child[] {
+  childrenOf(tunnel: string): InstalledChild[] {
     return [...(this.#accounts.get(tunnel)?.children ?? [])];
   }
 
@@ -59,7 +55,7 @@ function newAccount(): Account {
   return { children: new Set(), closed: NOTHING, installs: 0 };
 }
 
-function add(totals: Totals, child: Child): Totals {
+function add(totals: Totals, child: InstalledChild): Totals {
   return {
     packets_in: totals.packets_in + child.packetsIn,
     packets_out: totals.packets_out + child.packetsOut,

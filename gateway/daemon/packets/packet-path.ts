@@ -1,0 +1,168 @@
+// The packet path as the control thread sees it: the packet thread, and all that it is given and counts.
+import { randomFillSync } from 'node:crypto';
+import type { Config } from '../../../config/model.js';
+import { newDropCounters } from '../../../ipsec/drops.js';
+import type { DropCounters, DropReason } from '../../../ipsec/drops.js';
+import type { Datagram } from '../../../ipsec/ike/api.js';
+import type { InstalledChild, KeyingEvents, Policy } from '../../../ipsec/keying.js';
+import { KeyingClient } from '../../../ipsec/keying/client.js';
+import { newCounterTable } from '../../../ipsec/keying/messages.js';
+import { copyBytesIn } from '../../../ocf/key-bytes.js';
+import { DropLog } from '../../dataplane/drop-log.js';
+import { dropCountersIn, newDropTable } from '../../dataplane/messages.js';
+import type { Queries } from '../../dataplane/messages.js';
+import { CaptureDirection } from '../../tools/pcap/capture-blocks.js';
+import { Interfaces } from './interfaces.js';
+import type { PacketSource } from './interfaces.js';
+import type { Log } from '../log.js';
+import { PacketThread } from './packet-thread.js';
+import type { PassedEvent } from './packet-thread.js';
+import { Ports } from './ports.js';
+import { cryptoForPackets, GatewayProducers } from './producers.js';
+import { TunnelCounters } from './tunnel-counters.js';
+
+export interface PacketPathOptions {
+  readonly config: Config;
+  readonly log: Log;
+  readonly source: PacketSource;
+  readonly events: KeyingEvents;
+  readonly onDeviceLost: () => void;
+  readonly onDatagram: (datagram: Datagram) => void;
+}
+
+export class PacketPath {
+  readonly thread: PacketThread;
+  readonly keying: KeyingClient;
+  readonly producers: GatewayProducers;
+  readonly ports: Ports;
+  readonly interfaces: Interfaces;
+  readonly tunnelCounters = new TunnelCounters();
+  /** Who takes the bytes of each tap. */
+  readonly captures = new Map<number, (bytes: Uint8Array) => void>();
+  readonly #options: PacketPathOptions;
+  /** What the control thread has dropped, or has heard of from the kernel. */
+  readonly #drops = newDropCounters();
+  readonly #threadDrops: DropCounters;
+  readonly #dropLog: DropLog;
+
+  constructor(options: PacketPathOptions) {
+    const { config, log, source, events } = (this.#options = options);
+    const { offload } = config.interface;
+    const drops = this.#drops;
+    const settings = {
+      crypto: cryptoForPackets(config.crypto),
+      offload,
+      deviceModule: source.deviceModule.href,
+      childCounters: newCounterTable(),
+      dropCounters: newDropTable(),
+    };
+    const thread = (this.thread = new PacketThread(settings, log, {
+      onEvent: (event) => this.#receive(event),
+      onDeath: () => this.#startOver(),
+    }));
+    this.keying = new KeyingClient({
+      channel: thread,
+      counters: settings.childCounters,
+      events,
+      fillRandom: randomFillSync,
+      watcher: this.tunnelCounters,
+    });
+    this.producers = new GatewayProducers(config.crypto, thread, log);
+    const onDatagram = (datagram: Datagram): void => this.#receiveIke(datagram);
+    this.ports = new Ports({ thread, drops, mark: config.mark, offload, onDatagram });
+    this.interfaces = new Interfaces(source, thread, drops);
+    this.#threadDrops = dropCountersIn(settings.dropCounters);
+    this.#dropLog = new DropLog(log, drops);
+  }
+
+  /** Starts reading the sockets and devices that are new. */
+  attach(isThreadNew = false): void {
+    this.ports.attach(isThreadNew);
+    this.interfaces.attach(isThreadNew);
+  }
+
+  /** A message may let the peer use an SA, so it waits until every SA before it is installed. */
+  sendIke(datagram: Datagram, via?: string): void {
+    if (via !== undefined) {
+      const isTaken = this.thread.offer({ kind: 'send-via', datagram: copyBytesIn(datagram), via });
+      if (!isTaken) this.#drops.send_queue_full++;
+      return;
+    }
+    this.thread.whenApplied(() => {
+      this.ports.sendDatagram(datagram);
+      this.#showToCaptures(datagram, CaptureDirection.Out);
+    });
+  }
+
+  /** The policy that a packet of this flow would meet on the device, and the child that would send it. */
+  async lookUp(
+    ...question: Parameters<Queries['lookUp']>
+  ): Promise<{ policy?: Policy; child?: InstalledChild }> {
+    const { policy = -1, child = -1 } = await this.thread.ask('lookUp', ...question);
+    return { policy: this.keying.policyNamed(policy), child: this.keying.childNamed(child) };
+  }
+
+  /** Afterwards these tunnels' children are installed, and show their present MTUs and producers. */
+  measure(tunnels: readonly string[]): Promise<void> {
+    for (const tunnel of tunnels)
+      for (const child of this.tunnelCounters.childrenOf(tunnel)) this.keying.measure(child);
+    return this.thread.applied();
+  }
+
+  countDrops(): DropCounters {
+    this.ports.countKernelDrops();
+    this.interfaces.countDrops();
+    const total = { ...this.#threadDrops };
+    for (const reason of Object.keys(total) as DropReason[]) total[reason] += this.#drops[reason];
+    return total;
+  }
+
+  tick(nowMs: number): void {
+    this.thread.tick();
+    this.#dropLog.report(nowMs);
+  }
+
+  async close(): Promise<void> {
+    await this.thread.close();
+    await this.interfaces.closeOthers({ interfaces: [] });
+    this.ports.close();
+    this.#dropLog.report();
+  }
+
+  #receive(event: PassedEvent): void {
+    switch (event.kind) {
+      case 'datagram':
+        return this.#receiveIke(event.datagram);
+      case 'tapped':
+        return this.captures.get(event.id)?.(event.bytes);
+      case 'device-lost':
+        return this.#loseDevice(event.interfaceId);
+      default:
+        return this.keying.receive(event);
+    }
+  }
+
+  #receiveIke(datagram: Datagram): void {
+    this.#showToCaptures(datagram, CaptureDirection.In);
+    this.#options.onDatagram(datagram);
+  }
+
+  #showToCaptures(datagram: Datagram, direction: CaptureDirection): void {
+    if (this.captures.size > 0)
+      this.thread.offer({ kind: 'tap-ike', datagram: copyBytesIn(datagram), direction });
+  }
+
+  #loseDevice(interfaceId: number): void {
+    const name = this.interfaces.close(interfaceId);
+    if (name === undefined) return;
+    this.#options.log.warn(`The interface ${name} was deleted, so no traffic passes through it.`);
+    this.#options.onDeviceLost();
+  }
+
+  /** The descriptors come last, so that no packet is read before every policy is in place. */
+  #startOver(): void {
+    this.producers.changeAgain();
+    this.keying.startOver();
+    this.attach(true);
+  }
+}

@@ -1,0 +1,184 @@
+// The control thread's end of a packet thread: commands in order, answers, and a new thread when one dies.
+import { Worker } from 'node:worker_threads';
+import { buffersIn, wipeBytesIn } from '../../../ocf/key-bytes.js';
+import type { Command, Event, Queries, ThreadSettings } from '../../dataplane/messages.js';
+import { Failure, messageOf } from '../../failure.js';
+import type { Log } from '../log.js';
+
+/** One batch is under way at a time, so packets never wait for more than this many commands. */
+const COMMANDS_PER_BATCH = 32;
+/** While this many batches wait, what strangers can cause is refused. */
+const MAX_OFFERED_BATCHES = 64;
+/** Ticks, not time, since a process that was stopped for a while has no stuck thread. */
+const STUCK_AFTER_TICKS = 60;
+/** The least time between two starts. */
+const RESTART_INTERVAL_MS = 1000;
+
+export type PassedEvent = Exclude<Event, { kind: 'log' | 'answer' | 'applied' }>;
+
+export interface ThreadEvents {
+  onEvent(event: PassedEvent): void;
+  /** The thread has died with all that it was told. What is sent from now on goes to a new one. */
+  onDeath(): void;
+}
+
+interface Batch {
+  readonly commands: Command[];
+  readonly waiters: (() => void)[];
+  isPosted: boolean;
+}
+
+interface Question {
+  resolve(value: unknown): void;
+  reject(error: Error): void;
+}
+
+export class PacketThread {
+  #worker?: Worker;
+  #batches: Batch[] = [];
+  readonly #questions = new Map<number, Question>();
+  #lastId = 0;
+  #silentTicks = 0;
+  #startedAtMs = 0;
+  #state: 'starting' | 'running' | 'closed' = 'starting';
+
+  constructor(
+    private readonly settings: ThreadSettings,
+    private readonly log: Log,
+    private readonly events: ThreadEvents,
+  ) {
+    this.#start();
+  }
+
+  newId(): number {
+    return ++this.#lastId;
+  }
+
+  send(command: Command): void {
+    if (this.#state === 'closed') return wipeBytesIn(keysIn(command));
+    const last = this.#batches.at(-1);
+    if (last && !last.isPosted && last.commands.length < COMMANDS_PER_BATCH) {
+      last.commands.push(command);
+    } else if (this.#batches.push({ commands: [command], waiters: [], isPosted: false }) === 1) {
+      queueMicrotask(() => this.#post());
+    }
+  }
+
+  /** For what may be lost. Returns whether there was room. */
+  offer(command: Command): boolean {
+    if (this.#batches.length >= MAX_OFFERED_BATCHES) return false;
+    this.send(command);
+    return true;
+  }
+
+  /** Calls back once all that was sent so far has been applied, or has gone with its thread. */
+  whenApplied(callback: () => void): void {
+    const last = this.#batches.at(-1);
+    if (last) last.waiters.push(callback);
+    else callback();
+  }
+
+  applied(): Promise<void> {
+    return new Promise((resolve) => this.whenApplied(resolve));
+  }
+
+  ask<Name extends keyof Queries>(
+    name: Name,
+    ...args: Parameters<Queries[Name]>
+  ): Promise<ReturnType<Queries[Name]>> {
+    if (this.#state === 'closed') return Promise.reject(new Failure('the gateway is stopping'));
+    const id = this.newId();
+    this.send({ kind: 'query', id, name, args });
+    return new Promise((resolve, reject) => this.#questions.set(id, { resolve, reject }));
+  }
+
+  /** Ends a thread that has stopped applying commands. Call it about twice a second. */
+  tick(): void {
+    if (!this.#batches[0]?.isPosted || ++this.#silentTicks !== STUCK_AFTER_TICKS) return;
+    this.log.error('the packet thread does not answer');
+    void this.#worker?.terminate();
+  }
+
+  /** Afterwards no thread uses any descriptor. */
+  async close(): Promise<void> {
+    // A thread that dies instead has let go of them too.
+    if (this.#worker) await this.ask('close').catch(() => undefined);
+    this.#state = 'closed';
+    await this.#worker?.terminate();
+    this.#abandon('the gateway is stopping').forEach((waiter) => waiter());
+  }
+
+  #start(): void {
+    if (this.#state === 'closed') return;
+    this.#startedAtMs = performance.now();
+    this.#silentTicks = 0;
+    let cause = 'it was ended';
+    try {
+      this.#worker = new Worker(new URL('../../dataplane/thread.js', import.meta.url), {
+        workerData: this.settings,
+      });
+    } catch (error) {
+      return void setImmediate(() => this.#onExit(messageOf(error)));
+    }
+    this.#worker
+      .on('message', (events: Event[]) => events.forEach((event) => this.#receive(event)))
+      .on('error', (error) => (cause = error.stack ?? messageOf(error)))
+      .on('exit', () => this.#onExit(cause));
+    this.#post();
+  }
+
+  #post(): void {
+    const [batch] = this.#batches;
+    if (batch === undefined || batch.isPosted || this.#worker === undefined) return;
+    batch.isPosted = true;
+    this.#worker.postMessage(batch.commands, buffersIn(batch.commands.map(keysIn)));
+  }
+
+  #receive(event: Event): void {
+    if (event.kind === 'log') return this.log[event.level](event.message, event.fields);
+    if (event.kind === 'answer') {
+      const question = this.#questions.get(event.id);
+      this.#questions.delete(event.id);
+      if (event.failure === undefined) question?.resolve(event.value);
+      else question?.reject(new Failure(event.failure));
+    } else if (event.kind === 'applied') {
+      if (this.#state === 'starting') this.#state = 'running';
+      this.#silentTicks = 0;
+      const batch = this.#batches.shift();
+      this.#post();
+      for (const waiter of batch?.waiters ?? []) waiter();
+    } else {
+      this.events.onEvent(event);
+    }
+  }
+
+  #onExit(cause: string): void {
+    this.#worker = undefined;
+    if (this.#state === 'starting') this.#state = 'closed';
+    const isClosed = this.#state === 'closed';
+    const waiters = this.#abandon(
+      isClosed ? `the packet thread cannot run: ${cause}` : 'the packet thread has died; try again',
+    );
+    if (!isClosed) {
+      this.log.error(`the packet thread has died, and is replaced with new SAs: ${cause}`);
+      const delayMs = this.#startedAtMs + RESTART_INTERVAL_MS - performance.now();
+      setTimeout(() => this.#start(), Math.max(0, delayMs));
+      this.events.onDeath();
+    }
+    for (const waiter of waiters) this.whenApplied(waiter);
+  }
+
+  /** Drops every command, and returns those who waited for one. */
+  #abandon(why: string): (() => void)[] {
+    const batches = this.#batches.splice(0);
+    for (const { commands, isPosted } of batches) if (!isPosted) wipeBytesIn(commands.map(keysIn));
+    for (const question of this.#questions.values()) question.reject(new Failure(why));
+    this.#questions.clear();
+    return batches.flatMap(({ waiters }) => waiters);
+  }
+}
+
+/** They are moved to the thread, since a copy would be left unwiped. */
+function keysIn(command: Command): object {
+  return command.kind === 'install' ? [command.params.inbound, command.params.outbound] : [];
+}

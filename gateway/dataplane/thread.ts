@@ -1,0 +1,236 @@
+// A packet thread: its own dataplane, engine, framework and arena, and the commands that steer them.
+// It only moves packets, so nothing that the control thread does can hold one up.
+import { randomFillSync } from 'node:crypto';
+import { parentPort, workerData } from 'node:worker_threads';
+import type { MessagePort } from 'node:worker_threads';
+import type { Datagram } from '../../ipsec/ike/api.js';
+import { KeyingServer } from '../../ipsec/keying/server.js';
+import { PacketPool } from '../../ipsec/packet.js';
+import type { Packet } from '../../ipsec/packet.js';
+import { Flow } from '../../ipsec/spd/flow.js';
+import type { Fields, Log } from '../daemon/log.js';
+import { Failure, messageOf } from '../failure.js';
+import { Producers } from '../ocf/producers.js';
+import { Taps } from '../tools/capture/tap.js';
+import { Dataplane } from './dataplane.js';
+import type { AttachDevice, Device } from './dataplane.js';
+import { DropLog } from './drop-log.js';
+import { dropCountersIn } from './messages.js';
+import type { Command, Event, Queries, ThreadSettings } from './messages.js';
+import { asPacket } from './outer-header.js';
+import { Sockets } from './sockets.js';
+
+const TICK_MS = 500;
+/** Of IKE messages that came merged with ESP. Anyone can send those, and each costs a message. */
+const DATAGRAMS_PER_TICK = 256;
+
+class PacketPath implements Queries {
+  readonly #pool = new PacketPool();
+  readonly #devices = new Map<number, Device>();
+  readonly #producers: Producers;
+  readonly #keying: KeyingServer;
+  readonly #dataplane: Dataplane;
+  readonly #sockets: Sockets;
+  readonly #taps: Taps;
+  readonly #dropLog: DropLog;
+  readonly #timer = setInterval(() => this.#tick(), TICK_MS);
+  #events: Event[] = [];
+  #datagramBudget = DATAGRAMS_PER_TICK;
+
+  constructor(
+    private readonly port: MessagePort,
+    private readonly attachDevice: AttachDevice,
+    settings: ThreadSettings,
+  ) {
+    const pool = this.#pool;
+    const drops = dropCountersIn(settings.dropCounters);
+    const log = forwardingLog(this.#tell);
+    this.#dropLog = new DropLog(log, drops);
+    this.#producers = new Producers(settings.crypto, (driver, error) =>
+      log.error(`crypto failed: ${messageOf(error)}`, { driver }),
+    );
+    const { framework } = this.#producers;
+
+    this.#keying = new KeyingServer({
+      framework,
+      pool,
+      drops,
+      fillRandom: randomFillSync,
+      counters: settings.childCounters,
+      tell: this.#tell,
+      onInstalled: (child) => taps.installed(child),
+      onDrop: (packet, reason) => {
+        if (taps.isOn && reason === 'unknown_spi' && packet.saCount === 0) taps.stray(packet);
+        this.#dropLog.onDrop(packet, reason);
+      },
+      ports: {
+        transmit: (packet) => {
+          if (taps.isOn) taps.sent(packet);
+          sockets.transmit(packet);
+        },
+        deliver: (packet) => {
+          const device = this.#devices.get(packet.interfaceId);
+          dataplane.enqueue(packet, device?.outbox, 'tun_write_failed');
+        },
+      },
+    });
+    const { engine } = this.#keying;
+    const taps = (this.#taps = new Taps(engine, pool, this.#tell));
+
+    const dataplane = (this.#dataplane = new Dataplane({
+      pool,
+      drops,
+      log,
+      offload: settings.offload,
+      crypto: framework,
+      engine: {
+        output: (packet) => engine.output(packet),
+        input: (packet) => {
+          if (taps.isOn) taps.received(packet);
+          engine.input(packet);
+        },
+      },
+    }));
+    const sockets = (this.#sockets = new Sockets(dataplane, {
+      onDatagram: (datagram) => {
+        if (this.#datagramBudget-- > 0) this.#tell({ kind: 'datagram', datagram });
+        else drops.receive_queue_full++;
+      },
+      onSizeReport: (report) => this.#apply({ kind: 'size-report', report }),
+    }));
+    this.#tick();
+  }
+
+  applyBatch(commands: readonly Command[]): void {
+    for (const command of commands) this.#apply(command);
+    this.#tell({ kind: 'applied' });
+  }
+
+  lookUp(...[interfaceId, fields]: Parameters<Queries['lookUp']>): ReturnType<Queries['lookUp']> {
+    const flow = new Flow();
+    flow.describe(...fields);
+    const entry = this.#keying.engine.lookUp(interfaceId, flow);
+    const child = entry?.senderFor(flow);
+    return {
+      policy: entry && this.#keying.handleOfPolicy(entry.policy),
+      child: child && this.#keying.handleOfChild(child),
+    };
+  }
+
+  listProducers(): ReturnType<Queries['listProducers']> {
+    return this.#producers.list();
+  }
+
+  attachProducer(name: string): void {
+    this.#producers.attach(name);
+  }
+
+  detachProducer(name: string): void {
+    this.#producers.detach(name);
+  }
+
+  endTap(id: number): void {
+    this.#taps.end(id);
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    for (const interfaceId of this.#devices.keys()) this.#detachDevice(interfaceId);
+    this.#sockets.detachAll();
+    this.#dropLog.report();
+  }
+
+  #apply(command: Command): void {
+    switch (command.kind) {
+      case 'attach-socket':
+        return this.#sockets.attach(command.socket);
+      case 'attach-device':
+        return this.#attachDevice(command.interfaceId, command.device);
+      case 'detach-device':
+        return this.#detachDevice(command.interfaceId);
+      case 'input':
+        return this.#feed('input', this.#pool.copyOf(command.bytes));
+      case 'size-report': {
+        const { remote, protocol, spi, mtu } = command.report;
+        return this.#keying.engine.reportPathMtu(remote, protocol, spi, mtu);
+      }
+      case 'send-via':
+        return this.#sendVia(command.datagram, command.via);
+      case 'tap':
+        return this.#taps.update(command.id, command.settings);
+      case 'tap-ike':
+        return this.#taps.ike(command.datagram, command.direction);
+      case 'tap-read':
+        return this.#taps.noteRead(command.id, command.bytes);
+      case 'query':
+        return this.#answer(command.id, command.name, command.args);
+      default:
+        return this.#keying.apply(command);
+    }
+  }
+
+  #answer(id: number, name: keyof Queries, args: unknown[]): void {
+    try {
+      const value = (this[name] as (...args: unknown[]) => unknown)(...args);
+      this.#tell({ kind: 'answer', id, value });
+    } catch (error) {
+      if (!(error instanceof Failure)) throw error;
+      this.#tell({ kind: 'answer', id, failure: error.message });
+    }
+  }
+
+  #attachDevice(interfaceId: number, description: unknown): void {
+    const onLost = (): void => {
+      this.#detachDevice(interfaceId);
+      this.#tell({ kind: 'device-lost', interfaceId });
+    };
+    const device = this.attachDevice(this.#dataplane, interfaceId, description, onLost);
+    this.#devices.set(interfaceId, device);
+  }
+
+  #detachDevice(interfaceId: number): void {
+    this.#devices.get(interfaceId)?.detach();
+    this.#devices.delete(interfaceId);
+  }
+
+  #sendVia(datagram: Datagram, via: string): void {
+    const packet = asPacket(this.#pool, datagram);
+    if (packet) packet.via = via;
+    this.#feed('output', packet);
+  }
+
+  /** At once, since the next command may remove the SA that it needs. */
+  #feed(direction: 'input' | 'output', packet: Packet | undefined): void {
+    const { engine, drops, crypto } = this.#dataplane.options;
+    if (packet === undefined) return void drops.no_buffer++;
+    engine[direction](packet);
+    crypto?.flush();
+  }
+
+  #tick(): void {
+    const nowMs = performance.now();
+    this.#datagramBudget = DATAGRAMS_PER_TICK;
+    this.#keying.engine.tick(nowMs);
+    this.#dropLog.report(nowMs);
+  }
+
+  readonly #tell = (event: Event): void => {
+    if (this.#events.push(event) > 1) return;
+    queueMicrotask(() => {
+      this.port.postMessage(this.#events);
+      this.#events = [];
+    });
+  };
+}
+
+function forwardingLog(tell: (event: Event) => void): Log {
+  const at = (level: keyof Log) => (message: string, fields?: Fields) =>
+    tell({ kind: 'log', level, message, fields });
+  return { error: at('error'), warn: at('warn'), info: at('info'), debug: at('debug') };
+}
+
+const settings = workerData as ThreadSettings;
+const port = parentPort as MessagePort;
+const { attachDevice } = (await import(settings.deviceModule)) as { attachDevice: AttachDevice };
+const path = new PacketPath(port, attachDevice, settings);
+port.on('message', (commands: Command[]) => path.applyBatch(commands));

@@ -1,0 +1,185 @@
+// The boundary between key management and an engine, with its messages delayed at will.
+import { randomFillSync } from 'node:crypto';
+import t from 'tap';
+import { KeyingClient } from '#ipsec/keying/client.js';
+import { newCounterTable } from '#ipsec/keying/messages.js';
+import { KeyingServer } from '#ipsec/keying/server.js';
+import { parse, udp } from './support/packets.js';
+import { GATEWAYS, HOSTS, net, policyOf, Rig, saOf } from './support/rig.js';
+
+const OUTGOING = udp({ from: HOSTS[4].local, to: HOSTS[4].remote });
+
+class Boundary {
+  commands = [];
+  events = [];
+  /** What key management was told, as `[name, child or policy, …]`. */
+  heard = [];
+  #nextSpi = 0x1000;
+
+  constructor(t, { children = 8, ...options } = {}) {
+    this.rig = new Rig(t, options);
+    this.counters = newCounterTable(children);
+    const names = ['acquire', 'expire', 'peerMoved', 'refused', 'lost'];
+    this.client = new KeyingClient({
+      channel: { send: (command) => this.commands.push(structuredClone(command)) },
+      counters: this.counters,
+      fillRandom: randomFillSync,
+      events: Object.fromEntries(
+        names.map((name) => [name, (...details) => this.heard.push([name, ...details])]),
+      ),
+    });
+    this.startEngine();
+  }
+
+  startEngine() {
+    this.server = new KeyingServer({
+      ...this.rig.context,
+      counters: this.counters,
+      ports: { transmit: (packet) => (this.sent = parse(this.rig.copyOut(packet)).payload) },
+      tell: (event) => this.events.push(structuredClone(event)),
+    });
+  }
+
+  addPolicy(fields) {
+    const policy = policyOf(fields);
+    this.client.addPolicy(policy);
+    return policy;
+  }
+
+  connect(policy, { sas = 'aes128gcm16', ...fields } = {}) {
+    const bundle = () => sas.split(' ').map((text) => saOf(text, this.#nextSpi++));
+    this.params = {
+      ...{ policy, local: policy.local, remote: policy.remote, mode: 'tunnel' },
+      ...{ path: GATEWAYS[4], replayWindow: 64, pathMtu: 1500 },
+      ...{ inbound: bundle(), outbound: bundle(), ...fields },
+    };
+    const child = this.client.install(this.params);
+    this.client.activate(child);
+    return child;
+  }
+
+  apply(count = Infinity) {
+    for (const command of this.commands.splice(0, count)) this.server.apply(command);
+  }
+
+  settle() {
+    this.apply();
+    for (const event of this.events.splice(0)) this.client.receive(event);
+  }
+
+  /** The SPI and the sequence number that a packet leaves with, or why it does not. */
+  send() {
+    this.sent = undefined;
+    this.server.engine.output(this.rig.pool.copyOf(OUTGOING));
+    const [reason] = Object.keys(this.rig.flush().drops);
+    return reason ?? [this.sent.readUInt32BE(0), this.sent.readUInt32BE(4)];
+  }
+}
+
+t.test('counters are read with no message, and keys are wiped once installed', async (t) => {
+  const boundary = new Boundary(t);
+  const child = boundary.connect(boundary.addPolicy());
+  const { params } = boundary.commands.find(({ kind }) => kind === 'install');
+  t.same([child.mtu, child.driver], [1446, ''], 'the MTU is known at once');
+  boundary.settle();
+  t.same([child.mtu, child.driver], [1446, 'openssl']);
+  t.notOk([...params.inbound, ...params.outbound].some(({ key }) => key.some(Boolean)));
+  boundary.send();
+  t.same([child.packetsOut, child.bytesOut, boundary.events], [1, OUTGOING.length, []]);
+});
+
+t.test('no wider tunnel gets the traffic of one that is being replaced', async (t) => {
+  const boundary = new Boundary(t);
+  const narrow = { tunnel: 'narrow', order: 1, remote: [net('10.2.0.0/24')] };
+  const old = boundary.addPolicy(narrow);
+  boundary.connect(old);
+  boundary.connect(boundary.addPolicy({ tunnel: 'wide', order: 2 }));
+  boundary.settle();
+  boundary.client.replacePolicies(() => {
+    boundary.client.removePolicy(old);
+    boundary.connect(boundary.addPolicy(narrow));
+  });
+  const outcomes = boundary.commands.slice().map(() => (boundary.apply(1), boundary.send()));
+  t.same(outcomes, [...Array(4).fill('policy_discard'), [boundary.params.outbound[0].spi, 1]]);
+});
+
+t.test('policies change places together, and a new engine gets the new places', async (t) => {
+  const boundary = new Boundary(t);
+  const protecting = boundary.addPolicy({ order: 1 });
+  const discarding = boundary.addPolicy({ order: 2, action: 'discard' });
+  boundary.connect(protecting);
+  boundary.settle();
+  boundary.client.reorderPolicies([
+    [protecting, 4],
+    [discarding, 3],
+  ]);
+  boundary.apply(1);
+  t.same([boundary.send(), protecting.order], ['policy_discard', 1]);
+  boundary.startEngine();
+  boundary.client.startOver();
+  boundary.settle();
+  t.equal(boundary.send(), 'policy_discard');
+});
+
+t.test('an expiry that crosses a removal touches no later child', async (t) => {
+  const boundary = new Boundary(t, { children: 2 });
+  const policy = boundary.addPolicy();
+  const first = boundary.connect(policy, { hardLifetime: { packets: 1 } });
+  boundary.settle();
+  boundary.send();
+  t.equal(boundary.send(), 'sa_expired');
+  boundary.client.remove(first);
+  const second = boundary.connect(policy);
+  t.throws(() => boundary.connect(policy), /2 Child SAs are the most/);
+  boundary.settle();
+  const third = boundary.connect(policy);
+  boundary.client.remove(first);
+  boundary.settle();
+  boundary.send();
+  boundary.send();
+  const counts = [first, second, third].map(({ packetsOut }) => packetsOut);
+  t.same([counts, boundary.heard], [[1, 0, 2], []]);
+});
+
+t.test('a child that no producer takes is refused, and frees its row', async (t) => {
+  const boundary = new Boundary(t, { children: 1, drivers: ['openssl'] });
+  const policy = boundary.addPolicy();
+  const child = boundary.connect(policy, { sas: 'aes128-aesxcbc' });
+  boundary.settle();
+  const [[name, subject, reason]] = boundary.heard;
+  t.same([name, subject === child], ['refused', true]);
+  t.match(reason, /no crypto producer takes aes-cbc with aes-xcbc/);
+  t.doesNotThrow(() => boundary.connect(policy));
+});
+
+t.test('a new engine gets no key again, and manual keys go on counting', async (t) => {
+  const boundary = new Boundary(t);
+  const policy = boundary.addPolicy();
+  const manual = { manual: true, lastSequences: new Uint32Array(new SharedArrayBuffer(4)) };
+  const child = boundary.connect(policy, manual);
+  boundary.settle();
+  boundary.send();
+  boundary.startEngine();
+  boundary.client.startOver();
+  t.same(
+    boundary.commands.map(({ kind }) => kind),
+    ['add-policy'],
+  );
+  t.same([boundary.heard.length, boundary.heard[0][0], child.packetsOut], [1, 'lost', 1]);
+  boundary.connect(policy, manual);
+  boundary.settle();
+  t.equal(boundary.send()[1], 2);
+});
+
+t.test('no CPI is offered twice in a round, nor while it is installed', async (t) => {
+  const boundary = new Boundary(t);
+  const child = boundary.connect(boundary.addPolicy(), { sas: 'ipcomp aes128gcm16' });
+  const negotiable = Array.from({ length: 61440 - 256 }, (_, index) => 256 + index);
+  const missingFromRound = () => {
+    const offered = new Set(negotiable.map(() => boundary.client.reserveSpi('ipcomp')));
+    return negotiable.filter((cpi) => !offered.has(cpi)).slice(0, 3);
+  };
+  t.strictSame(missingFromRound(), [boundary.params.inbound[0].spi]);
+  boundary.client.remove(child);
+  t.strictSame(missingFromRound(), []);
+});
