@@ -3,7 +3,7 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-/** Which folders each folder may import (docs/architecture.md). */
+/** Which folders each folder may import (docs/internals/architecture.md). */
 const MAY_IMPORT = {
   ocf: [],
   drivers: ['ocf'],

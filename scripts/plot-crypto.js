@@ -1,9 +1,9 @@
-// Draws the output of `espgate crypto bench --json`, given on standard input, into docs/plots.
+// Draws the output of `espgate crypto bench --json`, on standard input, into docs/internals/plots.
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 
-const FOLDER = join(import.meta.dirname, '../docs/plots');
+const FOLDER = join(import.meta.dirname, '../docs/internals/plots');
 const PLOTTED = /^(throughput|rsa-|contention|cards-)/;
 const COLOURS = ['#0072b2', '#e69f00', '#009e73', '#cc79a7', '#56b4e9'];
 const [WIDTH, HEIGHT] = [760, 300];

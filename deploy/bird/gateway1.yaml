@@ -1,4 +1,4 @@
-# Gateway 1, at 192.0.2.11. See docs/high-availability.md.
+# Gateway 1, at 192.0.2.11. See docs/guides/high-availability.md.
 tunnels:
   far:
     remote: 203.0.113.7

@@ -1,4 +1,4 @@
-# Gateway 2, at 192.0.2.12. See docs/high-availability.md.
+# Gateway 2, at 192.0.2.12. See docs/guides/high-availability.md.
 tunnels:
   far:
     remote: 203.0.113.7

@@ -1,4 +1,4 @@
-# The same file, and the same branch.psk, on both machines. See docs/high-availability.md.
+# The same file, and the same branch.psk, on both machines. See docs/guides/high-availability.md.
 tunnels:
   branch:
     # The shared outside address. The machine that lacks it waits, with its guard up.

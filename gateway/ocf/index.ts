@@ -1,4 +1,4 @@
-// The library `espgate/ocf` (docs/producers.md). Every name here is a promise to its users.
+// The library `espgate/ocf` (docs/reference/producers.md). Each name is a promise to its users.
 export { attachDrivers } from '../../drivers/index.js';
 export { Framework } from '../../ocf/framework.js';
 export { stateOf } from '../../ocf/producer.js';

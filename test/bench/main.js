@@ -1,4 +1,4 @@
-// `npm run bench`. docs/performance.md gives the method.
+// `npm run bench`. docs/internals/performance.md gives the method.
 import { writeFileSync } from 'node:fs';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { CONTENDERS } from './contenders/index.js';

@@ -11,7 +11,9 @@ import { AUTH_KEY, ikeGateway, ikeTunnel, IN_KEY, OUT_KEY, PSK, workspace } from
 
 const { directory, load, onlyMistake, warnings, write } = workspace(t);
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
-const examples = docExamples('docs/configuration.md', { language: 'yaml' }).map(({ code }) => code);
+const examples = docExamples('docs/reference/configuration.md', { language: 'yaml' }).map(
+  ({ code }) => code,
+);
 const schema = JSON.parse(read('espgate.schema.json'));
 
 const ca = new Pki(`${directory}/pki`).authority('ca');
@@ -69,7 +71,7 @@ t.test('the manual names every key', async (t) => {
     if (name === 'properties') for (const key of Object.keys(value)) keys.add(key);
     return value;
   });
-  const page = read('docs/configuration.md');
+  const page = read('docs/reference/configuration.md');
   t.ok(keys.has('tfc_padding'));
   t.strictSame(
     [...keys].filter((key) => !new RegExp(`[\`. ]${key}[\`:.]`).test(page)),

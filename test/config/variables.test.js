@@ -103,7 +103,7 @@ t.test('a mistake names the variable', async (t) => {
 });
 
 t.test('every variable is read, and is in the manual', async (t) => {
-  const manual = readFileSync(new URL('../../docs/containers.md', import.meta.url), 'utf8');
+  const manual = readFileSync(new URL('../../docs/guides/containers.md', import.meta.url), 'utf8');
   for (const name of VARIABLES) {
     t.match(mistakes({ [name]: '' }), new RegExp(`^${name}: `, 'm'));
     t.ok(manual.includes(`\`${name}\``), name);

@@ -1,4 +1,4 @@
-// docs/limits.md: past a limit comes a quick refusal, and below it the cost follows the size.
+// docs/reference/limits.md: past a limit comes a quick refusal; below it, cost follows size.
 import { execFile } from 'node:child_process';
 import { join } from 'node:path';
 import { promisify } from 'node:util';

@@ -10,7 +10,7 @@ import { docExamples } from '../support/doc-examples.js';
 import { buildImage, ROOT, startEngine } from './support/engine.js';
 import { podOptions } from './support/pod.js';
 
-const DOCKER_RUN = docExamples('docs/containers.md').find(({ code }) =>
+const DOCKER_RUN = docExamples('docs/guides/containers.md').find(({ code }) =>
   /^docker run/.test(code),
 ).code;
 const ASSIGNED = '10.200.0.5';
@@ -127,7 +127,7 @@ t.test(
 );
 
 t.test('containers reaching a partner', async (t) => {
-  const [{ code: file }, { code: start }] = docExamples('docs/jobs/containers.md');
+  const [{ code: file }, { code: start }] = docExamples('docs/guides/jobs/containers.md');
   const app = { image: 'base', command: 'sleep infinity', stop_signal: 'SIGKILL' };
   const folder = folderWith({
     'partner/compose.yaml': file,
@@ -188,7 +188,10 @@ for (const [name, source] of [
 }
 
 t.test('the systemd unit', async (t) => {
-  const config = docExamples('docs/configuration.md')[0].code.replace('203.0.113.7', p.address[4]);
+  const config = docExamples('docs/reference/configuration.md')[0].code.replace(
+    '203.0.113.7',
+    p.address[4],
+  );
   const folder = folderWith({ 'espgate.yaml': config, 'branch.psk': PSK });
   await engine.run(`podman run --detach --name=machine --systemd=always --network=host --tty \
     --cap-add=NET_ADMIN,NET_RAW,SYS_ADMIN --device=/dev/net/tun --volume=${folder}:/mnt espgate-systemd`);

@@ -1,4 +1,4 @@
-// `npm run soak`. docs/security.md gives the method.
+// `npm run soak`. docs/reference/security.md gives the method.
 import { randomInt } from 'node:crypto';
 import { Command, InvalidArgumentError } from 'commander';
 import { median } from '../bench/statistics.js';

@@ -1,5 +1,5 @@
-// The client of the crypto service (docs/crypto-service.md). Threads may share one: they take
-// turns.
+// The client of the crypto service (docs/reference/crypto-service.md). Threads may share one: they
+// take turns.
 #pragma once
 
 #include <stdbool.h>

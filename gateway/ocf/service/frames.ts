@@ -1,4 +1,4 @@
-// The frames on the socket (docs/crypto-service.md): a header of 12 bytes, and a body.
+// The frames on the socket (docs/reference/crypto-service.md): a header of 12 bytes, and a body.
 import type { Socket } from 'node:net';
 import { checkMessageTypes, CryptoError, invalid } from '../../../ocf/promises.js';
 import type { CryptResult, Message } from '../../../ocf/promises.js';

@@ -1,4 +1,4 @@
-// `npm run bench:scale`. docs/scale.md gives the method.
+// `npm run bench:scale`. docs/internals/scale.md gives the method.
 import { cpus } from 'node:os';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { MEASUREMENTS, TITLES } from './measurements.js';

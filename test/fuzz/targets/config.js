@@ -65,7 +65,7 @@ scratchFile('ca.pem', root.cert);
 scratchFile('crl.pem', crl.pem);
 
 export function seeds() {
-  const examples = docExamples('docs/configuration.md', { language: 'yaml' });
+  const examples = docExamples('docs/reference/configuration.md', { language: 'yaml' });
   return [EVERYTHING, MANUAL, ...examples.map(({ code }) => code)].map((text) =>
     joinParts(text, MORE, `${'0f1e'.repeat(8)}\n`),
   );

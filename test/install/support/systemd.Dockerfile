@@ -1,4 +1,4 @@
-# A machine for the unit to run on, set up as docs/install.md says.
+# A machine for the unit to run on, set up as docs/guides/install.md says.
 FROM localhost/espgate
 RUN apt-get update && apt-get install --yes --no-install-recommends systemd
 COPY systemd/*.service /etc/systemd/system/

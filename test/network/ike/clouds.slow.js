@@ -1,4 +1,4 @@
-// The snippets of docs/peers.md, each against a strongSwan that stands in for that provider.
+// The snippets of docs/guides/peers.md, each against a strongSwan that stands in for that provider.
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
@@ -96,7 +96,7 @@ async function failOver(t, { a, g, m, b }, gateway, peer) {
 
 t.jobs = 2;
 
-for (const { heading, code } of docExamples('docs/peers.md', { language: 'yaml' })) {
+for (const { heading, code } of docExamples('docs/guides/peers.md', { language: 'yaml' })) {
   t.test(heading, async (t) => {
     const standIn = STAND_INS[heading];
     const line = await createLine(t);

@@ -1,4 +1,4 @@
-// docs/jobs/cloud-vpn.md. Each end of the cloud is a strongSwan with BIRD.
+// docs/guides/jobs/cloud-vpn.md. Each end of the cloud is a strongSwan with BIRD.
 import t from 'tap';
 import { docExamples } from '../../support/doc-examples.js';
 import { readableHeartbeats, startHeartbeat } from '../support/heartbeat.js';
@@ -15,7 +15,9 @@ import {
 import { createNodes, createSwitch, nextHops, spawnBird, writeSecrets } from '../support/site.js';
 import { startStrongSwan } from '../support/strongswan.js';
 
-const [gatewayFile, birdFile] = docExamples('docs/jobs/cloud-vpn.md').map(({ code }) => code);
+const [gatewayFile, birdFile] = docExamples('docs/guides/jobs/cloud-vpn.md').map(
+  ({ code }) => code,
+);
 const PUBLIC_ADDRESS = '198.51.100.9';
 const CLOUD = '172.31.0.0/16';
 /** Both ends answer to it, in the place of a network behind them. */

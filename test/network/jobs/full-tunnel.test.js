@@ -1,4 +1,4 @@
-// docs/jobs/full-tunnel.md, with a TCP connection on port 22 in the place of SSH.
+// docs/guides/jobs/full-tunnel.md, with a TCP connection on port 22 in the place of SSH.
 import t from 'tap';
 import { docExamples } from '../../support/doc-examples.js';
 import { readableHeartbeats, startHeartbeat } from '../support/heartbeat.js';
@@ -6,7 +6,7 @@ import { capture, createLab, reaches, startGateway } from '../support/index.js';
 import { createNodes, writeSecrets } from '../support/site.js';
 import { connect, serve } from '../support/talk.js';
 
-const [machineFile, exitFile, masquerade] = docExamples('docs/jobs/full-tunnel.md').map(
+const [machineFile, exitFile, masquerade] = docExamples('docs/guides/jobs/full-tunnel.md').map(
   ({ code }) => code,
 );
 

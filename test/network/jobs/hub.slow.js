@@ -1,4 +1,4 @@
-// docs/jobs/hub.md: North has a public address, and South is behind NAT.
+// docs/guides/jobs/hub.md: North has a public address, and South is behind NAT.
 import t from 'tap';
 import { docExamples } from '../../support/doc-examples.js';
 import { readableHeartbeats, startHeartbeat } from '../support/heartbeat.js';
@@ -16,7 +16,7 @@ import { createNodes } from '../support/site.js';
 
 /** Well short of the 40 s after which liveness checks would have mended the tunnel anyway. */
 const PROMPTLY_MS = 15_000;
-const [certificates, hubFile, catchAll, northFile] = docExamples('docs/jobs/hub.md').map(
+const [certificates, hubFile, catchAll, northFile] = docExamples('docs/guides/jobs/hub.md').map(
   ({ code }) => code,
 );
 const southFile = northFile.replaceAll('north', 'south').replace('10.1.0.0', '10.2.0.0');

@@ -1,4 +1,4 @@
-// docs/jobs/one-host.md
+// docs/guides/jobs/one-host.md
 import t from 'tap';
 import { docExamples } from '../../support/doc-examples.js';
 import { SECRETS, translate } from '../support/ike.js';
@@ -7,7 +7,7 @@ import { createNodes, writeSecrets } from '../support/site.js';
 import { startStrongSwan } from '../support/strongswan.js';
 import { connect, serve } from '../support/talk.js';
 
-const fileUnder = (heading) => docExamples('docs/jobs/one-host.md', { heading })[0].code;
+const fileUnder = (heading) => docExamples('docs/guides/jobs/one-host.md', { heading })[0].code;
 
 /** Our machine G, a router M that is also a third host, and the peer P. */
 async function createNetwork(t) {

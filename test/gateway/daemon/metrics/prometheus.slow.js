@@ -71,7 +71,11 @@ t.test('a scrape of many tunnels', async (t) => {
   const served = new Set(keys.map((key) => key.split('{')[0]));
   const namesIn = (file) =>
     new Set(readFileSync(path(file), 'utf8').match(/\b(espgate|process)_\w+/g));
-  t.same([...namesIn('docs/monitoring.md')].sort(), [...served].sort(), 'the page lists them all');
+  t.same(
+    [...namesIn('docs/guides/monitoring.md')].sort(),
+    [...served].sort(),
+    'the page lists them all',
+  );
   const inAlerts = [...namesIn('deploy/prometheus/alerts.yml')];
   t.same(
     inAlerts.filter((name) => !served.has(name)),

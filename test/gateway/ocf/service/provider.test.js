@@ -18,7 +18,7 @@ const socket = join(folder, 'crypto.sock');
 const read = (name) => readFileSync(join(folder, name));
 const write = (name, content) => writeFileSync(join(folder, name), content);
 
-const [{ code: documented }] = docExamples('docs/crypto-service.md', { language: 'ini' });
+const [{ code: documented }] = docExamples('docs/reference/crypto-service.md', { language: 'ini' });
 write(
   'openssl.cnf',
   documented

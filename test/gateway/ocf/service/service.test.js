@@ -145,7 +145,7 @@ t.test('it is hardware only, unless allowed otherwise', async (t) => {
 });
 
 t.test('the documented exchange, and sessions that belong to their connection', async (t) => {
-  const [open, opened, crypt, crypted] = docExamples('docs/crypto-service.md', {
+  const [open, opened, crypt, crypted] = docExamples('docs/reference/crypto-service.md', {
     heading: 'An exchange',
   }).map(({ code }) => hex(code));
   const [owner, stranger] = [rawClient(t), rawClient(t)];
@@ -162,7 +162,7 @@ t.test('the documented exchange, and sessions that belong to their connection', 
 });
 
 t.test('a client that does not read holds up only itself', async (t) => {
-  const [open] = docExamples('docs/crypto-service.md', { heading: 'An exchange' });
+  const [open] = docExamples('docs/reference/crypto-service.md', { heading: 'An exchange' });
   const deaf = rawClient(t);
   deaf.raw.write(hex(open.code));
   const body = Buffer.concat([hex('00000001 01100000 00000000 00000000'), Buffer.alloc(65_552)]);

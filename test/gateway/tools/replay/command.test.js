@@ -115,7 +115,9 @@ t.test('--outbound sends only what an SA selects, and needs whole keys', async (
 });
 
 t.test('the tap test in the documentation passes', async (t) => {
-  const [, example] = /```js\n([^]*?)```/.exec(readFileSync(join(ROOT, 'docs/replay.md'), 'utf8'));
+  const [, example] = /```js\n([^]*?)```/.exec(
+    readFileSync(join(ROOT, 'docs/guides/replay.md'), 'utf8'),
+  );
   const run = spawnSync(process.execPath, ['--input-type=module', '--eval', example], {
     cwd: ROOT,
   });
