@@ -16,7 +16,7 @@ const KUBE_PROXY = `set -e
 const onlyMarked = (mark) => `nft 'table inet walls {
   chain before { type filter hook postrouting priority 0; meta l4proto { udp, esp } meta mark != ${mark} drop; }
   chain after { type filter hook postrouting priority 200; meta l4proto { udp, esp } meta mark != ${mark} drop; }
-  chain out { type nat hook postrouting priority 100; }
+  chain translate { type nat hook postrouting priority 100; }
 }'`;
 
 const hostToHost = (far) => ({ tunnels: { lab: { remote: far.address[4], psk: PSK } } });
@@ -43,7 +43,7 @@ for (const mark of [undefined, '0xf0004001']) {
 const EXEMPTIONS = {
   nftables: `nft 'table inet walls {
     chain ours { meta mark 0x45535000 accept; }
-    chain out { type nat hook postrouting priority 100; jump ours; meta l4proto udp masquerade to :7000-7999; }
+    chain translate { type nat hook postrouting priority 100; jump ours; meta l4proto udp masquerade to :7000-7999; }
   }'`,
   ...Object.fromEntries(
     ['iptables-nft', 'iptables-legacy'].map((command) => [
