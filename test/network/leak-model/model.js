@@ -1,5 +1,5 @@
-// What routing.md and configuration.md of the manual promise for a packet. Nothing here may come from
-// the product's code, or the two would agree on a mistake.
+// What routing.md and configuration.md of the manual promise for a packet. Nothing here may come
+// from the product's code, or the two would agree on a mistake.
 //
 // A flow is `{ local, remote, protocol, localPort, remotePort }`. A port that is left out is one
 // that no selector names.
