@@ -3,6 +3,7 @@ import type { Family } from '../../ipsec/ip/address.js';
 import type { Mode, SaParams } from '../../ipsec/keying.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import type { Advice, Place, Report } from '../diagnostic.js';
+import type { IkeKeys } from './ike-keys.js';
 
 /** The bytes of an address or an SPI. The bits that are clear in `mask` may be anything. */
 export interface Pattern {
@@ -44,6 +45,11 @@ export interface SaEntry {
   readonly tfcPadTo?: number;
 }
 
+export interface Keys {
+  readonly entries: readonly SaEntry[];
+  readonly ikeKeys: readonly IkeKeys[];
+}
+
 /** Ends the reading of one entry. Any word may be a key, so the advice repeats none. */
 export class BadEntry extends Error implements Advice {
   constructor(
@@ -64,7 +70,11 @@ export class UnsupportedEntry extends BadEntry {
 export type EntryFields = Omit<SaEntry, 'place'>;
 
 /** What one line or record yields, with any trouble put in the report. */
-export function entriesAt(place: Place, report: Report, read: () => EntryFields[]): SaEntry[] {
+export function entriesAt<Fields = EntryFields>(
+  place: Place,
+  report: Report,
+  read: () => Fields[],
+): (Fields & { place: Place })[] {
   try {
     return read().map((fields) => ({ ...fields, place }));
   } catch (error) {
@@ -76,12 +86,12 @@ export function entriesAt(place: Place, report: Report, read: () => EntryFields[
 }
 
 /** For the formats in which every line but a comment stands by itself. */
-export function entriesByLine(
+export function entriesByLine<Fields = EntryFields>(
   text: string,
   file: string,
   report: Report,
-  read: (line: string) => EntryFields[],
-): SaEntry[] {
+  read: (line: string) => Fields[],
+): (Fields & { place: Place })[] {
   return text.split('\n').flatMap((untrimmed, index) => {
     const line = untrimmed.trim();
     if (line === '' || line.startsWith('#')) return [];

@@ -5,7 +5,11 @@ import { MAX_FILE_BYTES } from '../limits.js';
 import type { Environment } from '../values/secret.js';
 import { readTextFile } from '../yaml/text-file.js';
 import { readAhTable } from './ah-table.js';
-import type { SaEntry } from './entry.js';
+import { CHARON_KEY, CHARON_THREAD, readCharonLog } from './charon.js';
+import type { Keys, SaEntry } from './entry.js';
+import { FORTIGATE_SA, readFortigate } from './fortigate.js';
+import { IKE_TABLE_ROW, readIkeTable } from './ike-keys.js';
+import { readSetkey, SETKEY_HEADING } from './setkey.js';
 import { readTcpdump } from './tcpdump.js';
 import { readWireshark } from './wireshark.js';
 import { readXfrm } from './xfrm.js';
@@ -18,49 +22,69 @@ const MAX_LINE_CHARACTERS = 65_536;
 /** `ip -c` writes these into a file too, and is a common alias. */
 const COLOUR_CODE = /\p{Cc}\[[\d;]{0,16}m/gu;
 const CONFIGURATION = /^[ \t{]*["']?(tunnels|include)["']?[ \t]*:/m;
+const NO_KEYS: Keys = { entries: [], ikeKeys: [] };
+
+type Reader<Result> = (text: string, file: string, report: Report) => Result;
+
+function sasOf(read: Reader<SaEntry[]>): Reader<Keys> {
+  return (...input) => ({ ...NO_KEYS, entries: read(...input) });
+}
+
 /** A line of each format, less its leading space. */
-const FORMATS = [
-  [/^"?(IPv[46]|Any)"?\s*[,;\t]/i, readWireshark],
-  [/(^|\s)proto\s+(esp|ah|comp)\b|\b(xfrm|x)\s+s\w{0,4}\s+(a|add|update)\s/, readXfrm],
-  [/^(\S+\s+){3}(tunnel|transport)\s+(hmac|aes)-/i, readAhTable],
+const FORMATS: readonly (readonly [RegExp, Reader<Keys>])[] = [
+  [CHARON_KEY, readCharonLog],
+  [IKE_TABLE_ROW, (...input) => ({ ...NO_KEYS, ikeKeys: readIkeTable(...input) })],
+  [/^"?(IPv[46]|Any)"?\s*[,;\t]/i, sasOf(readWireshark)],
+  [/(^|\s)proto\s+(esp|ah|comp)\b|\b(xfrm|x)\s+s\w{0,4}\s+(a|add|update)\s/, sasOf(readXfrm)],
+  [SETKEY_HEADING, sasOf(readSetkey)],
+  [FORTIGATE_SA, sasOf(readFortigate)],
+  [CHARON_THREAD, readCharonLog],
+  [/^(\S+\s+){3}(tunnel|transport)\s+(hmac|aes)-/i, sasOf(readAhTable)],
   [
     /(^|(^|\s)-E\s*)["']?(\w+@\S+\s+[\w-]+:|[\w-]+:0x|[\w-]+-(cbc|hmac96):|ikev2\s|file\s)/i,
-    readTcpdump,
+    sasOf(readTcpdump),
   ],
-] as const;
+];
 
-export interface SaFiles {
-  readonly entries: readonly SaEntry[];
+export interface SaFiles extends Keys {
   readonly warnings: readonly Diagnostic[];
 }
 
-/** Throws a ConfigError that lists the mistakes. */
-export async function readSaFiles(paths: readonly string[], env: Environment): Promise<SaFiles> {
+/** Throws a ConfigError that lists the mistakes. With `readsIke`, there need be no ESP or AH key. */
+export async function readSaFiles(
+  paths: readonly string[],
+  env: Environment,
+  readsIke = false,
+): Promise<SaFiles> {
   const report = new Report();
-  const entries = (await Promise.all(paths.map((path) => readSaFile(path, env, report)))).flat();
+  const files = await Promise.all(paths.map((path) => readSaFile(path, env, report)));
+  const entries = files.flatMap((keys) => keys.entries);
+  const ikeKeys = files.flatMap((keys) => keys.ikeKeys);
   const excess = entries.filter((entry) => entry.spiPattern).at(MAX_WILDCARD_ENTRIES);
   if (excess) {
     const problem = `more than ${MAX_WILDCARD_ENTRIES} keys have a wildcard for their SPI`;
     report.mistake(excess.place, { problem, fix: 'write the SPIs out' });
   }
-  if (entries.length === 0 && report.mistakes.length === 0) {
-    const advice = { problem: 'this file has no usable ESP or AH key', fix: 'give one that has' };
+  if (entries.length === 0 && !readsIke && report.mistakes.length === 0) {
+    const fix = ikeKeys.length > 0 ? 'add --ike to use its IKE keys' : 'give one that has';
+    const advice = { problem: 'this file has no usable ESP or AH key', fix };
     for (const file of paths) report.mistake({ file }, advice);
     throw new ConfigError([...report.warnings.slice(0, MAX_MISTAKES_SHOWN), ...report.mistakes]);
   }
   if (report.mistakes.length > 0)
     throw new ConfigError(report.mistakes.slice(0, MAX_MISTAKES_SHOWN));
-  return { entries, warnings: report.warnings };
+  return { entries, ikeKeys, warnings: report.warnings };
 }
 
-async function readSaFile(file: string, env: Environment, report: Report): Promise<SaEntry[]> {
+async function readSaFile(file: string, env: Environment, report: Report): Promise<Keys> {
   const read = readTextFile(file, MAX_FILE_BYTES, 'this key file');
   // What was given in place of a file's name may be the secret itself, as tcpdump takes it.
   const name = /:|0x[\da-f]{16}/i.test(file) ? '--sa' : file;
-  if (read instanceof Refusal) return report.mistake({ file: name }, read) ?? [];
+  if (read instanceof Refusal) return report.mistake({ file: name }, read) ?? NO_KEYS;
   if (CONFIGURATION.test(read.text)) {
     // Its libraries take longer to load than most captures take to replay.
-    return (await import('./configuration.js')).readConfiguration(file, env, report);
+    const { readConfiguration } = await import('./configuration.js');
+    return { ...NO_KEYS, entries: readConfiguration(file, env, report) };
   }
 
   const text = read.text.replace(COLOUR_CODE, '');
@@ -68,14 +92,17 @@ async function readSaFile(file: string, env: Environment, report: Report): Promi
   const long = lines.findIndex((line) => line.length > MAX_LINE_CHARACTERS);
   if (long >= 0) {
     const problem = `this line is longer than ${MAX_LINE_CHARACTERS} characters`;
-    return report.mistake({ file, line: long + 1 }, { problem, fix: 'check the file' }) ?? [];
+    return report.mistake({ file, line: long + 1 }, { problem, fix: 'check the file' }) ?? NO_KEYS;
   }
   const content = lines.filter((line) => line !== '' && !line.startsWith('#'));
   const format = FORMATS.find(([shape]) => content.some((line) => shape.test(line)));
   if (format) return format[1](text, file, report);
-  if (content.length === 0) return [];
+  if (content.length === 0) return NO_KEYS;
   const fix =
-    'give the output of "ip xfrm state", "ip xfrm state add" lines, Wireshark\'s esp_sa, ' +
+    'give the output of "ip xfrm state", "setkey -D" or "diagnose vpn tunnel list", ' +
+    '"ip xfrm state add" lines, a log of charon, Wireshark\'s esp_sa or ikev2_decryption_table, ' +
     "tcpdump's -E secrets, or a configuration with manual keys";
-  return report.mistake({ file }, { problem: 'this is no key format that we know', fix }) ?? [];
+  return (
+    report.mistake({ file }, { problem: 'this is no key format that we know', fix }) ?? NO_KEYS
+  );
 }

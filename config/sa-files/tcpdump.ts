@@ -2,7 +2,7 @@
 import type { Report } from '../diagnostic.js';
 import { BadEntry, entriesByLine, UnsupportedEntry } from './entry.js';
 import type { EntryFields, SaEntry } from './entry.js';
-import { cipherFor, parseAddressPattern, parseKey, parseNumber } from './values.js';
+import { keyedCipher, parseAddressPattern, parseKey, parseNumber } from './values.js';
 
 const SECRET = /^(?:([^\s@]+)@(\S+)\s+)?([\w-]+):(.*)$/;
 const OPTION = /(?:^|\s)-E\s*(?:"([^"]*)"|'([^']*)'|((?:\w+@\S+\s+)?\S+))/;
@@ -36,9 +36,9 @@ function readSecret(text: string): EntryFields {
   const name = algorithm.toLowerCase();
   const keyword = keywordOf(name.replace(/-hmac96$/, '').replace(/-cbc$/, ''));
   const key = keyword === 'null' ? new Uint8Array(0) : parseKey(secret.trim());
-  const cipher = cipherFor(keyword, key);
+  const keyed = keyedCipher(keyword, key);
   return {
-    params: { protocol: 'esp', spi: spi ? parseNumber(spi, 'the SPI') : 0, cipher, key },
+    params: { protocol: 'esp', spi: spi ? parseNumber(spi, 'the SPI') : 0, ...keyed },
     spiPattern: spi ? undefined : ANY_SPI,
     destination: parseAddressPattern(address ?? '*', 'the address'),
     uncheckedIcvBytes: name.endsWith('-hmac96') ? HMAC96_BYTES : 0,
@@ -48,6 +48,7 @@ function readSecret(text: string): EntryFields {
 /** tcpdump takes OpenSSL's names. */
 function keywordOf(name: string): string {
   if (['3des', 'des3', 'des-ede3'].includes(name)) return '3des';
+  if (name === 'des') return name;
   if (name === 'none' || name === 'null') return 'null';
   if (/^aes(-?(128|192|256))?$/.test(name)) return name.replace('-', '');
   throw new UnsupportedEntry('this cipher');

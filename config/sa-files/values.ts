@@ -9,13 +9,14 @@ import {
   isAddress,
   numberToBytes,
 } from '../../ipsec/ip/address.js';
-import type { Authentication } from '../../ipsec/keying.js';
+import type { Authentication, EspParams } from '../../ipsec/keying.js';
 import { MAC_SIZES } from '../../ocf/algorithms.js';
 import type { MacName } from '../../ocf/algorithms.js';
 import { BadEntry, UnsupportedEntry } from './entry.js';
 import type { Pattern } from './entry.js';
 
 const MAX_KEY_BYTES = 512;
+const DES_KEY_BYTES = 8;
 const MIN_ICV_BITS = 96;
 const HEX_HINT = 'a key is 0x and hex digits; without 0x it is taken as text';
 
@@ -58,6 +59,12 @@ export function parseAddressPattern(text: string, what: string): Pattern | undef
   return { bytes, mask: bytes.map((byte, i) => ~((byte ^ upper[i]) | host[i])) };
 }
 
+/** The address of an SA in a dump, where the unspecified one stands for any. */
+export function parseEndpoint(text: string, what: string): Pattern | undefined {
+  const [address] = text.split('%');
+  return parseAddressPattern(address === '0.0.0.0' || address === '::' ? '*' : address, what);
+}
+
 /** The one address that a pattern stands for, if it has no wildcard. */
 export function exactAddress(pattern?: Pattern): string | undefined {
   return pattern?.mask.every((byte) => byte === 0xff) ? bytesToAddress(pattern.bytes) : undefined;
@@ -76,6 +83,17 @@ export function cipherFor(keyword: string, key: Uint8Array): Cipher {
     `${keyword} needs a key of ${sizes.join(' or ')} bytes${salt}, but this one has ${key.length}`,
     HEX_HINT,
   );
+}
+
+/** DES is 3DES with one key three times, so replay has it although no tunnel can. */
+export function keyedCipher(keyword: string, key: Uint8Array): Pick<EspParams, 'cipher' | 'key'> {
+  if (keyword !== 'des') return { cipher: cipherFor(keyword, key), key };
+  if (key.length !== DES_KEY_BYTES) {
+    const problem = `des needs a key of ${DES_KEY_BYTES} bytes, but this one has ${key.length}`;
+    throw new BadEntry(problem, HEX_HINT);
+  }
+  const tripled = Buffer.concat([key, key, key]);
+  return { cipher: { ...cipherFor('3des', tripled), keyword }, key: tripled };
 }
 
 export function authenticationFor(mac: MacName, icvBits: number, key: Uint8Array): Authentication {

@@ -6,7 +6,7 @@ import type { MacName } from '../../ocf/algorithms.js';
 import type { Report } from '../diagnostic.js';
 import { BadEntry, entriesByLine, UnsupportedEntry } from './entry.js';
 import type { EntryFields, Pattern, SaEntry } from './entry.js';
-import { authenticationFor, cipherFor, parseAddressPattern, parseKey } from './values.js';
+import { authenticationFor, keyedCipher, parseAddressPattern, parseKey } from './values.js';
 import { parseNumber } from './values.js';
 
 const REQUIRED_COLUMNS = 8;
@@ -15,6 +15,7 @@ const REQUIRED_COLUMNS = 8;
 const CIPHERS = new Map([
   ['null', ['null']],
   ['tripledes-cbc', ['3des']],
+  ['des-cbc', ['des']],
   ['aes-cbc', ['aes']],
   ['aes-ctr', ['aesctr']],
   ['aes-gcm', ['aesgcm16', 'aesgcm12', 'aesgcm8']],
@@ -33,7 +34,7 @@ export function readWireshark(text: string, file: string, report: Report): SaEnt
 }
 
 /** Wireshark writes a quote inside a cell as `\x22`. A spreadsheet may drop the outer quotes. */
-function cellsOf(line: string): string[] {
+export function cellsOf(line: string): string[] {
   const separator = /[,;\t]/.exec(line)?.[0] ?? ',';
   const cells = [''];
   for (const [index, part] of line.split('"').entries()) {
@@ -68,11 +69,13 @@ function readRow(cells: string[]): EntryFields[] {
     received: { high: parseNumber(high || '0', 'the high word of the ESN'), low: 0 },
   };
   return keywords.map((keyword) => {
-    const cipher = cipherFor(keyword, key);
+    const keyed = keyedCipher(keyword, key);
     const { auth, uncheckedIcvBytes } =
-      cipher.kind === 'plain' ? integrityOf(bareName(macName), keyOf(cells[7])) : NO_INTEGRITY;
+      keyed.cipher.kind === 'plain'
+        ? integrityOf(bareName(macName), keyOf(cells[7]))
+        : NO_INTEGRITY;
     const number = spiPattern ? 0 : parseNumber(spi, 'the SPI');
-    const params = { protocol: 'esp', spi: number, cipher, key, auth } as const;
+    const params = { protocol: 'esp', spi: number, ...keyed, auth } as const;
     return { ...shared, params, uncheckedIcvBytes };
   });
 }
@@ -91,7 +94,7 @@ function integrityOf(name: string, key: Uint8Array): IntegrityFields {
   return { auth: authenticationFor(`hmac-${hash.replace('-', '')}` as MacName, Number(bits), key) };
 }
 
-function bareName(name: string): string {
+export function bareName(name: string): string {
   return name.split('[')[0].trim().toLowerCase().replace(/\s+/g, ' ');
 }
 

@@ -2,7 +2,7 @@
 import type { Authentication, SaParams } from '../../ipsec/keying.js';
 import type { MacName } from '../../ocf/algorithms.js';
 import { BadEntry, UnsupportedEntry } from './entry.js';
-import { authenticationFor, cipherFor, parseKey } from './values.js';
+import { authenticationFor, keyedCipher, parseKey } from './values.js';
 
 export interface XfrmAlgorithm {
   readonly name: string;
@@ -18,6 +18,8 @@ const CIPHERS = new Map([
   ['rfc3686(ctr(aes))', 'aesctr'],
   ['cbc(des3_ede)', '3des'],
   ['des3_ede', '3des'],
+  ['cbc(des)', 'des'],
+  ['des', 'des'],
   ['ecb(cipher_null)', 'null'],
   ['cipher_null', 'null'],
   ['rfc4106(gcm(aes)) 64', 'aesgcm8'],
@@ -53,14 +55,8 @@ export function xfrmParams(protocol: string, spi: number, algorithms: XfrmAlgori
   const { aead, enc = { name: 'cipher_null', key: '' } } = algorithms;
   const keyword = CIPHERS.get(aead ? `${aead.name} ${aead.icvBits}` : enc.name);
   if (keyword === undefined) throw new UnsupportedEntry('this cipher');
-  const key = keyOf(aead ?? enc);
-  return {
-    protocol: 'esp',
-    spi,
-    cipher: cipherFor(keyword, key),
-    key,
-    auth: aead ? undefined : auth,
-  };
+  const keyed = keyedCipher(keyword, keyOf(aead ?? enc));
+  return { protocol: 'esp', spi, ...keyed, auth: aead ? undefined : auth };
 }
 
 function authenticationOf(algorithm: XfrmAlgorithm): Authentication | undefined {

@@ -7,7 +7,7 @@ import type { Report } from '../diagnostic.js';
 import { parseSubnet } from '../values/addresses.js';
 import { BadEntry, entriesAt, UnsupportedEntry } from './entry.js';
 import type { EntryFields, SaEntry, SequenceNumber } from './entry.js';
-import { parseAddressPattern, parseNumber } from './values.js';
+import { parseEndpoint, parseNumber } from './values.js';
 import { checkFilledIn, xfrmParams } from './xfrm-algorithms.js';
 import type { XfrmAlgorithms } from './xfrm-algorithms.js';
 import { xfrmRecords } from './xfrm-records.js';
@@ -155,8 +155,7 @@ class State {
   }
 
   #address(keyword: string): SaEntry['source'] {
-    const text = this.#values.get(keyword) ?? '*';
-    return parseAddressPattern(text === '0.0.0.0' || text === '::' ? '*' : text, keyword);
+    return parseEndpoint(this.#values.get(keyword) ?? '*', keyword);
   }
 
   #traffic(addressKeyword: string, portKeyword: string): Selector[] | undefined {

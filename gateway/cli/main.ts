@@ -204,17 +204,26 @@ program
   .command('replay')
   .description('decrypt a capture with the packet engine; needs no privileges')
   .argument('<capture>', 'pcap or pcapng, perhaps gzipped; - reads standard input')
-  .requiredOption(
+  .option(
     '--sa <file>',
     'keys, in any known format; may be repeated',
     (file: string, files: string[] = []) => [...files, file],
   )
   .option('-o, --output <file>', 'write the packets that come out, as raw IP; - is standard output')
+  .addOption(
+    new Option('--ike', 'list the IKE messages, and say why a negotiation failed').conflicts(
+      'outbound',
+    ),
+  )
   .option('--list', "print each frame's verdict")
   .option('--json', 'print JSON')
   .option('--replay-window <packets>', 'drop duplicates, and packets this far behind', windowSize)
   .option('--strict', 'fail if a packet has an unknown SPI')
   .option('--outbound', 'protect a plain capture instead')
+  .hook('preAction', (command) => {
+    const { sa, ike } = command.opts();
+    if (!sa && !ike) command.error("error: required option '--sa <file>' not specified");
+  })
   .action(lazily(async () => (await import('./replay.js')).replayCommand));
 crypto
   .command('serve')

@@ -8,7 +8,8 @@ import { replay } from '../tools/replay/index.js';
 import { JsonPrinter, Progress, TextPrinter } from '../tools/replay/print.js';
 
 export interface ReplayFlags {
-  sa: string[];
+  sa?: string[];
+  ike?: boolean;
   output?: string;
   outbound?: boolean;
   replayWindow?: number;

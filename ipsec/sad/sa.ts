@@ -19,6 +19,8 @@ export interface SaOptions {
   mayWrap?: boolean;
   /** For traces of ESP whose integrity key is not known: the ICV is cut off unchecked. */
   uncheckedIcvBytes?: number;
+  /** For traces: the session of an SA with the same keys. Only that one may be retired. */
+  session?: Session;
 }
 
 const PROTOCOL_NUMBERS = { esp: Protocol.Esp, ah: Protocol.Ah, ipcomp: Protocol.Ipcomp } as const;
@@ -91,7 +93,7 @@ export class Sa {
     this.#mayWrap = options.mayWrap ?? false;
     this.window = new ReplayWindow(options.replayWindow ?? 0);
     this.dropsReplays = options.dropsReplays ?? (options.replayWindow ?? 0) > 0;
-    this.session = framework.newSession(sessionParamsOf(params));
+    this.session = options.session ?? framework.newSession(sessionParamsOf(params));
   }
 
   get isExhausted(): boolean {

@@ -18,8 +18,10 @@ export type { ReplayedPacket, ReplayReport };
 export interface ReplayOptions {
   /** pcap or pcapng, perhaps gzipped: a path, the bytes, or a stream of them. */
   readonly capture: string | Uint8Array | AsyncIterable<Uint8Array>;
-  /** The paths of key files, in any mix of formats. */
-  readonly sa: string | readonly string[];
+  /** The paths of key files, in any mix of formats. Only `ike` can do without. */
+  readonly sa?: string | readonly string[];
+  /** Also reads the IKE messages, and says why a negotiation failed. */
+  readonly ike?: boolean;
   /** Gets the packets that come out, as pcap of raw IP. A stream is left open. */
   readonly output?: string | Writable;
   /** Protects plain packets, instead of the reverse. */
@@ -39,21 +41,30 @@ const MAX_HELD_OUTPUT_BYTES = 1024 * 1024;
 export async function replay(options: ReplayOptions): Promise<ReplayReport> {
   checkOptions(options);
   const { output, outbound = false, replayWindow = 0, strict = false, onPacket } = options;
-  const keys = await readSaFiles([options.sa].flat(), process.env);
+  const keys = await readSaFiles([options.sa ?? []].flat(), process.env, options.ike);
+  const ike = options.ike
+    ? new (await import('./ike/listing.js')).IkeListing(keys.ikeKeys)
+    : undefined;
   const writer = output === undefined ? undefined : new PcapWriter(output);
-  const player = new Player(keys.entries, { outbound, replayWindow, writer, onPacket });
+  const player = new Player(keys.entries, { outbound, replayWindow, writer, onPacket, ike });
   try {
     const ending = await playAll(options.capture, player, writer);
     const { sas, unknown, warnings } = player.findings(ending === 'cut');
     const { frames, packets } = player;
+    const listed = ike?.findings();
     const results = {
       frames,
       packets,
       verdicts: Object.fromEntries(player.verdicts),
       sas,
       unknown,
+      ...(listed && { ike: listed.ike }),
     };
-    const failures = (outbound ? outboundFailures : inboundFailures)(results, strict);
+    const failures = outbound
+      ? outboundFailures(results, strict)
+      : inboundFailures(results, strict, () => player.contents.describe(results.verdicts));
+    failures.push(...(listed?.failures ?? []));
+    warnings.push(...(listed?.warnings ?? []));
     if (ending instanceof DamagedCapture) {
       failures.unshift(`the capture is damaged after frame ${frames}: ${ending.message}`);
     } else if (ending === 'cut') {
@@ -102,9 +113,11 @@ function playUntilFull(reader: CaptureReader, player: Player, writer?: PcapWrite
   return false;
 }
 
-function checkOptions({ capture, sa, output, replayWindow = 0 }: ReplayOptions): void {
+function checkOptions(options: ReplayOptions): void {
+  const { capture, sa = [], ike, outbound, output, replayWindow = 0 } = options;
   const paths = [sa].flat();
-  if (paths.length === 0 || paths.some((path) => typeof path !== 'string')) {
+  if (ike && outbound) throw new TypeError('ike cannot go with outbound');
+  if ((paths.length === 0 && !ike) || paths.some((path) => typeof path !== 'string')) {
     throw new TypeError('sa must be the path of a key file, or a list of them');
   }
   if (!capture) throw new TypeError('capture must be a path, bytes or a stream');

@@ -1,4 +1,5 @@
 // Decides whether a replay has failed.
+import { MAX_CARRIERS } from '../pcap/carriers.js';
 import { counted, describeSa, VERDICT_REASONS } from './report.js';
 import type { ReplayReport, ReplayVerdict, VerdictCounts } from './report.js';
 
@@ -7,13 +8,18 @@ const INTENDED: readonly ReplayVerdict[] = ['dummy', 'ecn_congestion'];
 /** On the way out, frames that were never meant to be protected, or have been. */
 const UNREMARKABLE: readonly ReplayVerdict[] = ['ok', 'fragment', 'not_ip', 'unknown_link_type'];
 
-type Results = Pick<ReplayReport, 'frames' | 'packets' | 'verdicts' | 'sas' | 'unknown'>;
+type Results = Pick<ReplayReport, 'frames' | 'packets' | 'verdicts' | 'sas' | 'unknown' | 'ike'>;
 
 export function entriesOf(counts: VerdictCounts): [ReplayVerdict, number][] {
   return Object.entries(counts) as [ReplayVerdict, number][];
 }
 
-export function inboundFailures(results: Results, strict: boolean): string[] {
+/** `contents` describes the traffic that is not IPsec. */
+export function inboundFailures(
+  results: Results,
+  strict: boolean,
+  contents: () => string,
+): string[] {
   const failures = results.sas.flatMap((sa) =>
     entriesOf(sa.dropped)
       .filter(([verdict]) => !INTENDED.includes(verdict))
@@ -21,7 +27,9 @@ export function inboundFailures(results: Results, strict: boolean): string[] {
   );
   const hasUnknown = results.unknown.length > 0 || results.verdicts.unknown_spi !== undefined;
   if (strict && hasUnknown) failures.push('some packets have an unknown SPI');
-  if (results.packets === 0) failures.push(`nothing was decrypted${whyNothing(results)}`);
+  if (results.packets === 0 && !results.ike?.messages.length) {
+    failures.push(`nothing was decrypted${whyNothing(results, contents)}`);
+  }
   return failures;
 }
 
@@ -37,9 +45,13 @@ function describeDrop(verdict: ReplayVerdict, count: number): string {
   return `${counted(count, 'packet')} failed: ${VERDICT_REASONS[verdict]}`;
 }
 
-function whyNothing({ frames, verdicts, sas, unknown }: Results): string {
+function whyNothing({ frames, verdicts, sas, unknown }: Results, contents: () => string): string {
   if (sas.length > 0) return '';
   if (unknown.length > 0) return ': the keys are for none of the SPIs in the capture';
   if (verdicts.snap_length) return `: frames were ${VERDICT_REASONS.snap_length}`;
-  return frames === 0 ? ': the capture is empty' : ': the capture shows no ESP or AH';
+  if (verdicts.too_deep) return `: frames lie inside more than ${MAX_CARRIERS} tunnels`;
+  if (verdicts.unknown_link_type) return `: ${VERDICT_REASONS.unknown_link_type}`;
+  if (frames === 0) return ': the capture is empty';
+  const held = contents();
+  return `: the capture shows no ESP or AH${held && `; it holds ${held}`}`;
 }

@@ -35,11 +35,37 @@ const USUAL_PAYLOADS: readonly number[] = [
   ...[Protocol.Ipv4, Protocol.Ipv6, Protocol.Ipcomp, Protocol.DestinationOptions, Protocol.None],
 ];
 
-export function openSa(guess: Guess, spi: number, pipeline: Pipeline, options: SaOptions = {}): Sa {
-  const { params } = guess.entry;
-  const uncheckedIcvBytes = guess.icvBytes ?? guess.entry.uncheckedIcvBytes;
-  const esn = guess.high !== undefined;
-  return new Sa({ ...params, spi }, pipeline, { ...options, esn, uncheckedIcvBytes });
+/** SAs with the same key share a crypto session, which is most of what one costs. */
+export class SaOpener {
+  readonly #pipeline: Pipeline;
+  readonly #owners = new Map<SaEntry, Sa>();
+
+  constructor(pipeline: Pipeline) {
+    this.#pipeline = pipeline;
+  }
+
+  has(entry: SaEntry): boolean {
+    return this.#owners.has(entry);
+  }
+
+  open({ entry, high, icvBytes }: Guess, spi: number, options: SaOptions = {}): Sa {
+    const owner = this.#owners.get(entry);
+    const sa = new Sa({ ...entry.params, spi }, this.#pipeline, {
+      replayWindow: options.replayWindow,
+      dropsReplays: options.dropsReplays,
+      esn: high !== undefined,
+      uncheckedIcvBytes: icvBytes ?? entry.uncheckedIcvBytes,
+      session: owner?.session,
+    });
+    if (owner === undefined) this.#owners.set(entry, sa);
+    return sa;
+  }
+
+  /** Wipes the keys of all that it has opened. */
+  close(): void {
+    for (const sa of this.#owners.values()) sa.retire();
+    this.#owners.clear();
+  }
 }
 
 /** What a key file says, taken at its word. */
@@ -50,6 +76,7 @@ export function firstGuess(entry: SaEntry): Guess {
 /** It has a framework of its own, so that it can answer in the middle of the replay's batch. */
 export class KeySearch implements InboundRules {
   readonly #inbound = new Inbound(new EngineContext(newContextOptions(2)), this);
+  readonly #opener = new SaOpener(this.#inbound);
   #wideTrialsLeft = WIDE_TRIALS;
   #sa: Sa | undefined;
   #hasPassed = false;
@@ -110,8 +137,8 @@ export class KeySearch implements InboundRules {
   }
 
   #open(guess: Guess, packet: Packet): Sa {
-    this.close();
-    return (this.#sa = openSa(guess, packet.spi, this.#inbound));
+    if (!this.#opener.has(guess.entry)) this.close();
+    return (this.#sa = this.#opener.open(guess, packet.spi));
   }
 
   #passes({ bytes, start, end }: Packet): boolean {
@@ -124,7 +151,7 @@ export class KeySearch implements InboundRules {
   }
 
   close(): void {
-    this.#sa?.retire();
+    this.#opener.close();
   }
 
   findSa(): Sa | 'unknown_spi' {

@@ -1,14 +1,15 @@
 // Feeds frames to the engine in batches, and gives out the results in the order of the capture.
 import type { SaEntry } from '../../../config/sa-files/entry.js';
 import type { EngineContextOptions } from '../../../ipsec/datapath/pipeline.js';
-import { IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, parseIp } from '../../../ipsec/ip/header.js';
 import { MAX_PACKET_BYTES } from '../../../ipsec/packet.js';
-import type { Packet } from '../../../ipsec/packet.js';
+import { parseCaptured } from '../pcap/captured-ip.js';
 import type { Frame } from '../pcap/format.js';
-import { stripLink } from '../pcap/link.js';
+import { EtherType, stripLink } from '../pcap/link.js';
 import type { PcapWriter } from '../pcap/writer.js';
+import { Contents } from './contents.js';
 import { newContextOptions } from './direction.js';
 import type { ReplayDirection, SaFindings } from './direction.js';
+import type { IkeListing } from './ike/listing.js';
 import { Outcome } from './outcome.js';
 import { Protector } from './protect.js';
 import { counted } from './report.js';
@@ -24,6 +25,7 @@ const TICK_SECONDS = 5;
 export interface PlayerOptions {
   readonly outbound: boolean;
   readonly replayWindow: number;
+  readonly ike?: IkeListing;
   readonly writer?: PcapWriter;
   readonly onPacket?: (packet: ReplayedPacket) => void;
 }
@@ -32,6 +34,7 @@ export class Player {
   frames = 0;
   packets = 0;
   readonly verdicts = new Map<ReplayVerdict, number>();
+  readonly contents = new Contents();
   readonly #outcomes = Array.from({ length: BATCH_FRAMES }, () => new Outcome());
   readonly #unknownLinkTypes = new Set<number>();
   readonly #options: PlayerOptions;
@@ -49,7 +52,11 @@ export class Player {
     };
     this.#direction = options.outbound
       ? new Protector(entries, this.#context, outcomes)
-      : new Unprotector(entries, this.#context, outcomes, options.replayWindow);
+      : new Unprotector(entries, this.#context, outcomes, {
+          replayWindow: options.replayWindow,
+          onIke: (packet) => options.ike?.add(packet, this.frames + packet.tag + 1),
+          onOther: (packet) => this.contents.addPacket(packet),
+        });
   }
 
   play(frame: Frame): void {
@@ -61,9 +68,8 @@ export class Player {
     const tag = this.#batched++;
     const outcome = this.#outcomes[tag];
     outcome.reset(frame.seconds, frame.microseconds);
-    const link = stripLink(frame);
-    if (link === 'unknown_link_type') this.#unknownLinkTypes.add(frame.linkType);
-    const verdict = link === 'pass' ? this.#feed(frame, tag) : link;
+    const type = stripLink(frame);
+    const verdict = type === EtherType.Ip ? this.#feed(frame, tag) : this.#passOver(frame, type);
     if (verdict !== 'taken') outcome.verdict = verdict;
     if (this.#batched === BATCH_FRAMES) this.flush();
   }
@@ -103,37 +109,31 @@ export class Player {
     this.#direction.close();
   }
 
+  #passOver({ linkType }: Frame, etherType: number): ReplayVerdict {
+    if (etherType === EtherType.UnknownLink) {
+      this.#unknownLinkTypes.add(linkType);
+      return 'unknown_link_type';
+    }
+    this.contents.addLink(etherType);
+    return 'not_ip';
+  }
+
   #feed({ bytes, start, end, isCut }: Frame, tag: number): ReplayVerdict | 'taken' {
     const { pool } = this.#context;
     const packet = pool.copyOf(bytes.subarray(start, Math.min(end, start + MAX_PACKET_BYTES)));
     if (packet === undefined) return 'no_buffer';
     packet.tag = tag;
-    // Segmentation offload leaves the length to the network card.
-    if (isIpv4WithoutLength(packet) && !isCut) fitLength(packet);
-    const verdict = parseIp(packet);
+    const verdict = parseCaptured(packet, isCut);
     if (verdict === 'pass') {
       this.#direction.feed(packet);
       return 'taken';
     }
     const shortage = isCut ? 'snap_length' : 'truncated';
-    if (verdict === 'truncated' && fitLength(packet) && parseIp(packet) === 'pass') {
+    if (verdict === 'partial') {
       this.#direction.feedCut(packet, shortage);
       return 'taken';
     }
     pool.release(packet);
     return verdict === 'truncated' ? shortage : verdict;
   }
-}
-
-function isIpv4WithoutLength({ bytes, view, start }: Packet): boolean {
-  return bytes[start] >> 4 === 4 && view.getUint16(start + 2) === 0;
-}
-
-/** Makes the IP header claim just the bytes that are there, if it is there itself. */
-function fitLength({ bytes, view, start, length }: Packet): boolean {
-  const isIpv4 = bytes[start] >> 4 === 4;
-  if (length < (isIpv4 ? IPV4_HEADER_BYTES : IPV6_HEADER_BYTES)) return false;
-  if (isIpv4) view.setUint16(start + 2, length > 0xffff ? 0 : length);
-  else view.setUint16(start + 4, length - IPV6_HEADER_BYTES);
-  return true;
 }

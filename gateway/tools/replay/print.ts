@@ -1,8 +1,9 @@
 // What the command prints: packets and summary, as text or one JSON document, and its progress.
 import type { Writable } from 'node:stream';
+import { printable } from '../../printable.js';
 import { entriesOf } from './judge.js';
 import { counted, describeSa, VERDICT_REASONS } from './report.js';
-import type { ReplayedPacket, ReplayReport, SaSummary } from './report.js';
+import type { IkeMessage, ReplayedPacket, ReplayReport, SaSummary } from './report.js';
 
 abstract class Printer {
   readonly #screen: Writable;
@@ -33,17 +34,35 @@ export class TextPrinter extends Printer {
     this.text += `${words.filter(Boolean).join('  ')}\n`;
   }
 
-  summary({ frames, packets, verdicts, sas, unknown }: ReplayReport): void {
+  summary({ frames, packets, verdicts, sas, unknown, ike }: ReplayReport): void {
     const counts = entriesOf(verdicts).map(([verdict, count]) => `${count} ${verdict}`);
     const lines = [
+      ...(ike?.messages.flatMap(ikeLines) ?? []).map(printable),
       ...sas.flatMap(saLines),
       ...unknown.map(
         (sa) => `${describeSa(sa)}  unknown SPI: ${counted(sa.packets, 'packet')} (${sa.reason})`,
       ),
       `${counted(frames, 'frame')} in${frames > 0 ? ` (${counts.join(', ')})` : ''}, ${counted(packets, 'packet')} out`,
+      ...(ike?.failures ?? []).map(({ frame, local, remote, code, reason }) =>
+        printable(`IKE failed at frame ${frame}, as ${local} sees ${remote}: ${code}: ${reason}`),
+      ),
     ];
     this.text += `${lines.join('\n')}\n`;
   }
+}
+
+function ikeLines(message: IkeMessage): string[] {
+  const { frame, source, sourcePort, destination, destinationPort, payloads, note } = message;
+  const ends = `${source}[${sourcePort}] > ${destination}[${destinationPort}]`;
+  const kind = `${message.exchange} ${message.response ? 'response' : 'request'} ${message.messageId}`;
+  const types = payloads.map(({ type }) => type);
+  const isOpened =
+    /^SKF?$/.test(types[0]) && note === '' && (types[0] === 'SK' || types.length > 1);
+  const list = isOpened ? `${types[0]} {${types.slice(1).join(', ')}}` : types.join(', ');
+  return [
+    [frame, ends, kind, list, note && `(${note})`].filter(Boolean).join('  '),
+    ...payloads.filter(({ detail }) => detail).map(({ type, detail }) => `    ${type}: ${detail}`),
+  ];
 }
 
 function saLines(sa: SaSummary): string[] {

@@ -10,6 +10,7 @@ const OWN_VERDICTS = {
   ike: 'an IKE message',
   keepalive: 'a NAT keepalive',
   unknown_link_type: 'the framing is of a kind that we do not read',
+  too_deep: 'it lies inside more tunnels than we look into',
   snap_length: 'cut short by the snap length; capture again with -s 0',
 } as const;
 
@@ -62,6 +63,45 @@ export interface ReplayedPacket {
   readonly output: readonly Uint8Array[];
 }
 
+export interface IkePayload {
+  /** As RFC 7296 abbreviates it, such as `KE` or `N(COOKIE)`. */
+  readonly type: string;
+  /** What it says, or nothing. */
+  readonly detail: string;
+}
+
+export interface IkeMessage {
+  readonly frame: number;
+  readonly source: string;
+  readonly sourcePort: number;
+  readonly destination: string;
+  readonly destinationPort: number;
+  /** Sixteen hex digits each. */
+  readonly initiatorSpi: string;
+  readonly responderSpi: string;
+  readonly exchange: string;
+  readonly response: boolean;
+  readonly messageId: number;
+  /** Those after `SK` were inside it. The fragment that completes a message has them after `SKF`. */
+  readonly payloads: readonly IkePayload[];
+  /** Why it could not be read, or nothing. */
+  readonly note: string;
+}
+
+/** What the status of a gateway at `local` would say. */
+export interface IkeFailure {
+  readonly frame: number;
+  readonly local: string;
+  readonly remote: string;
+  readonly code: string;
+  readonly reason: string;
+}
+
+export interface IkeReport {
+  readonly messages: readonly IkeMessage[];
+  readonly failures: readonly IkeFailure[];
+}
+
 export interface ReplayReport {
   /** Whether `failures` is empty. */
   readonly ok: boolean;
@@ -75,6 +115,8 @@ export interface ReplayReport {
   /** In the order in which the capture shows them. */
   readonly sas: readonly SaSummary[];
   readonly unknown: readonly UnknownSpi[];
+  /** Only with the option `ike`. */
+  readonly ike?: IkeReport;
 }
 
 export function counted(count: number, noun: string): string {

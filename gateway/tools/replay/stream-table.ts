@@ -55,13 +55,14 @@ export class StreamTable {
     if (!hasIpsecHeader(packet)) return 'not_ipsec';
     const isEspPort = index.isEspPort(from) || index.isEspPort(to);
     packet.spi = spiOf(packet);
-    if (packet.spi === 0) return isEspPort ? 'ike' : 'not_ipsec';
+    const isIkePort = from === IKE_PORT || to === IKE_PORT;
+    if (packet.spi === 0) return isEspPort || isIkePort ? 'ike' : 'not_ipsec';
 
     const stream = this.#find(packet, 'esp');
     if (stream) return stream;
     const entries = index.candidates(packet, 'esp');
     if (isEspPort || this.#isClaimed(packet, entries)) return this.#add(packet, 'esp', entries);
-    return from === IKE_PORT || to === IKE_PORT ? 'ike' : 'not_ipsec';
+    return isIkePort ? 'ike' : 'not_ipsec';
   }
 
   /** A wildcard matches any datagram, so such a key has to verify it. */

@@ -1,13 +1,12 @@
 // The packets of a capture that share a protocol, an SPI and both addresses, and the SA that they get.
 import type { SaEntry } from '../../../config/sa-files/entry.js';
-import type { Pipeline } from '../../../ipsec/datapath/pipeline.js';
 import { destinationAddress, sourceAddress } from '../../../ipsec/ip/header.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import type { Sa, SaOptions } from '../../../ipsec/sad/sa.js';
 import { verifies } from './key-index.js';
 import type { KeyIndex } from './key-index.js';
-import { firstGuess, openSa } from './key-search.js';
-import type { Guess, KeySearch } from './key-search.js';
+import { firstGuess } from './key-search.js';
+import type { Guess, KeySearch, SaOpener } from './key-search.js';
 import { algorithmOf, Tally } from './outcome.js';
 import type { SaName } from './report.js';
 
@@ -15,7 +14,7 @@ import type { SaName } from './report.js';
 export interface StreamTools {
   readonly index: KeyIndex;
   readonly search: KeySearch;
-  readonly pipeline: Pipeline;
+  readonly opener: SaOpener;
   readonly saOptions: SaOptions;
 }
 
@@ -35,7 +34,7 @@ export class Stream {
   endsUnfinished = false;
 
   readonly #spi: number;
-  readonly #addresses: number[] = [];
+  readonly #addresses: number[];
   #isAmbiguous: boolean;
   #guess: Guess | undefined;
   #sa: Sa | undefined;
@@ -52,7 +51,9 @@ export class Stream {
   ) {
     this.#spi = packet.spi;
     this.tally = new Tally(protocol, packet.spi, sourceAddress(packet), destinationAddress(packet));
-    for (let i = 0; i < addressWords(packet); i++) this.#addresses.push(addressWord(packet, i));
+    this.#addresses = Array.from({ length: addressWords(packet) }, (_, i) =>
+      addressWord(packet, i),
+    );
     if (this.isKnown) this.tally.algorithm = algorithmOf(entries[0].params, !!entries[0].esn);
     this.#isAmbiguous = protocol !== 'ipcomp' && (entries.length > 1 || entries.some(isOpen));
   }
@@ -83,10 +84,6 @@ export class Stream {
     return this.#sa ?? this.#adopt(firstGuess(this.entries[0]), 0, tools);
   }
 
-  close(): void {
-    this.#sa?.retire();
-  }
-
   #search(packet: Packet, sequence: number, tools: StreamTools): boolean {
     const failures = this.#failedSearches++;
     if (failures > FAILURES_PER_SEARCH && failures % FAILURES_PER_SEARCH !== 0) return false;
@@ -108,9 +105,8 @@ export class Stream {
   }
 
   /** A new SA, as the packets in flight still need the old one's window. */
-  #adopt(guess: Guess, sequence: number, { index, pipeline, saOptions }: StreamTools): Sa {
-    this.close();
-    const sa = (this.#sa = openSa(guess, this.#spi, pipeline, saOptions));
+  #adopt(guess: Guess, sequence: number, { index, opener, saOptions }: StreamTools): Sa {
+    const sa = (this.#sa = opener.open(guess, this.#spi, saOptions));
     sa.window.seek(guess.high ?? 0, sequence);
     this.#guess = guess;
     this.endsTunnel = index.endsTunnel(guess.entry);

@@ -12,9 +12,11 @@ import { Protocol } from '../../../ipsec/ip/protocols.js';
 import { Reassembler } from '../../../ipsec/ip/reassembly.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import type { Sa } from '../../../ipsec/sad/sa.js';
+import { parseCaptured } from '../pcap/captured-ip.js';
+import { isCarrierProtocol, MAX_CARRIERS, stripCarrier } from '../pcap/carriers.js';
 import type { ReplayDirection, SaFindings } from './direction.js';
 import { KeyIndex } from './key-index.js';
-import { KeySearch } from './key-search.js';
+import { KeySearch, SaOpener } from './key-search.js';
 import type { Outcome } from './outcome.js';
 import { VERDICT_REASONS } from './report.js';
 import type { ReplayVerdict, UnknownSpi } from './report.js';
@@ -25,9 +27,17 @@ import type { Stream, StreamTools } from './stream.js';
 const OBSERVING_WINDOW = 4096;
 const MAX_NESTED_DATAGRAMS = 256;
 
+export interface UnprotectorOptions {
+  readonly replayWindow: number;
+  /** These two see the packets that are passed over, and must leave them as they are. */
+  readonly onIke: (packet: Packet) => void;
+  readonly onOther: (packet: Packet) => void;
+}
+
 export class Unprotector implements ReplayDirection, InboundRules {
   readonly #context: EngineContext;
   readonly #outcomes: readonly Outcome[];
+  readonly #options: UnprotectorOptions;
   readonly #inbound: Inbound;
   readonly #reassembler: Reassembler;
   readonly #tools: StreamTools;
@@ -37,27 +47,29 @@ export class Unprotector implements ReplayDirection, InboundRules {
 
   constructor(
     entries: readonly SaEntry[],
-    options: EngineContextOptions,
+    context: EngineContextOptions,
     outcomes: readonly Outcome[],
-    replayWindow: number,
+    options: UnprotectorOptions,
   ) {
-    this.#context = new EngineContext(options);
+    const { replayWindow } = (this.#options = options);
+    this.#context = new EngineContext(context);
     this.#outcomes = outcomes;
     this.#inbound = new Inbound(this.#context, this);
-    this.#reassembler = new Reassembler(options.pool, this.#context.count);
+    this.#reassembler = new Reassembler(context.pool, this.#context.count);
     this.#tools = {
       index: new KeyIndex(entries),
       search: new KeySearch(),
-      pipeline: this.#inbound,
+      opener: new SaOpener(this.#inbound),
       saOptions: { replayWindow: replayWindow || OBSERVING_WINDOW, dropsReplays: replayWindow > 0 },
     };
     this.#streams = new StreamTable(this.#tools);
   }
 
-  feed(packet: Packet): void {
+  feed(packet: Packet, carriers = 0): void {
     const wasFragment = packet.isFragment;
     if (wasFragment && !this.#reassemble(packet)) return;
     const stream = this.#identify(packet, false);
+    if (stream === 'not_ipsec') return this.#lookInside(packet, carriers);
     if (typeof stream === 'string') return this.#discard(packet, stream);
     stream.endsUnfinished = false;
     if (wasFragment && stream.unfinished > 0) stream.unfinished -= 1;
@@ -66,8 +78,9 @@ export class Unprotector implements ReplayDirection, InboundRules {
     this.#discard(packet, 'unknown_spi');
   }
 
-  feedCut(packet: Packet, verdict: ReplayVerdict): void {
+  feedCut(packet: Packet, verdict: ReplayVerdict, carriers = 0): void {
     const stream = packet.isLaterFragment ? verdict : this.#identify(packet, false);
+    if (stream === 'not_ipsec') return this.#lookInside(packet, carriers, verdict);
     if (typeof stream === 'string') {
       return this.#discard(packet, stream === 'truncated' ? verdict : stream);
     }
@@ -95,7 +108,7 @@ export class Unprotector implements ReplayDirection, InboundRules {
   }
 
   close(): void {
-    for (const stream of this.#streams.known) stream.close();
+    this.#tools.opener.close();
     this.#tools.search.close();
   }
 
@@ -134,6 +147,16 @@ export class Unprotector implements ReplayDirection, InboundRules {
     this.#outcomes[packet.tag].emit(packet);
   }
 
+  /** `shortage` is the verdict for IPsec that lacks its end, if the packet around it does too. */
+  #lookInside(packet: Packet, carriers: number, shortage?: ReplayVerdict): void {
+    if (!stripCarrier(packet)) return this.#discard(packet, 'not_ipsec');
+    if (carriers === MAX_CARRIERS) return this.#discard(packet, 'too_deep');
+    const verdict = parseCaptured(packet, shortage !== undefined);
+    if (verdict === 'pass') this.feed(packet, carriers + 1);
+    else if (verdict === 'partial') this.feedCut(packet, shortage ?? 'truncated', carriers + 1);
+    else this.#discard(packet, shortage ?? verdict);
+  }
+
   /** An AH that is passed over still counts as an unknown SPI. */
   #identify(packet: Packet, isInBundle: boolean): Stream | ReplayVerdict {
     const stream = this.#streams.identify(packet, isInBundle);
@@ -145,7 +168,7 @@ export class Unprotector implements ReplayDirection, InboundRules {
 
   /** Returns whether the packet is now the whole datagram. Otherwise it has been released. */
   #reassemble(packet: Packet): boolean {
-    if (!mayHoldIpsec(packet)) {
+    if (!mayHoldIpsec(packet) && !isCarrierProtocol(packet.protocol)) {
       this.#discard(packet, 'not_ipsec');
       return false;
     }
@@ -181,6 +204,8 @@ export class Unprotector implements ReplayDirection, InboundRules {
   }
 
   #discard(packet: Packet, verdict: ReplayVerdict): void {
+    if (verdict === 'ike') this.#options.onIke(packet);
+    else if (verdict === 'not_ipsec') this.#options.onOther(packet);
     this.#outcomes[packet.tag].verdict = verdict;
     this.#context.pool.release(packet);
   }

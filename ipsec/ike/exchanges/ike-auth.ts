@@ -13,6 +13,7 @@ import {
 import type { Payload, Payloads } from '../message/payloads.js';
 import { offerPayload } from '../message/sa-payload.js';
 import {
+  authenticationRefused,
   explainRefusal,
   natForbidsRaw,
   noCommonProposal,
@@ -100,14 +101,8 @@ function* checkResponder(
   const { sa } = handshake;
   const { settings } = connection;
   if (response.says(Notify.AUTHENTICATION_FAILED)) {
-    const evidence =
-      settings.credentials.kind === 'psk'
-        ? 'has the same pre-shared key'
-        : 'trusts our certificate';
-    const expected =
-      settings.remoteId === 'any' ? '' : `, goes by ${quoteIdentity(settings.remoteId)}`;
-    const reason = `the peer refused our authentication as ${quoteIdentity(ownIdentity(settings, sa.path))}; check that it expects this identity${expected}, and ${evidence}`;
-    throw new IkeError('authentication_refused', reason);
+    const method = settings.credentials.kind === 'psk' ? 'psk' : 'certificate';
+    throw authenticationRefused(ownIdentity(settings, sa.path), settings.remoteId, method);
   }
   if (response.error && response.find(PayloadType.AUTH) === undefined) {
     throw explainRefusal(response.error, { subject: 'IKE_AUTH', proposals: settings.proposals });

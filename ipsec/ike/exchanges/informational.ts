@@ -2,18 +2,13 @@
 import { Exchange, Notify, ProtocolId } from '../message/numbers.js';
 import { deletePayload, readDeletions } from '../message/payloads.js';
 import type { Deletion, Payload, Payloads } from '../message/payloads.js';
-import { subjectOf } from '../negotiation/failures.js';
+import { REJECTED_AFTER_AUTH, subjectOf } from '../negotiation/failures.js';
 import { deletionOf } from '../sa/child-sa.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
 
 const MAX_REMEMBERED_SPIS = 256;
-const REJECTED = {
-  code: 'authentication_refused',
-  reason:
-    'the peer authenticated, and then rejected us; check that it expects our local_id, and has our secret or trusts our CA',
-};
 
 export function* checkLiveness(session: Session): Task {
   session.liveness.noteCheck(session.context.nowMs);
@@ -36,7 +31,7 @@ export function answerInformational(session: Session, sa: IkeSa, request: Payloa
   const deletions = readDeletions(request);
   if (request.says(Notify.AUTHENTICATION_FAILED)) {
     sa.respond([]);
-    session.end(REJECTED, 'close');
+    session.end(REJECTED_AFTER_AUTH, 'close');
   } else if (deletions.some(({ protocol }) => protocol === ProtocolId.ike)) {
     sa.respond([]);
     sa.close();

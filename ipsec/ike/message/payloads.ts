@@ -76,6 +76,11 @@ export class Payloads {
     this.#notifications = this.all(PayloadType.Notify).map(parseNotification);
   }
 
+  /** In the order of the message. */
+  get list(): readonly Payload[] {
+    return this.#payloads;
+  }
+
   all(type: number): Uint8Array[] {
     return this.#payloads.filter((payload) => payload.type === type).map(({ body }) => body);
   }

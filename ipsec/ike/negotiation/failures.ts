@@ -3,7 +3,7 @@ import { describeIdentity, formatIdentity } from '../../pki/identity.js';
 import type { Identity } from '../../pki/identity.js';
 import { FatalError, IkeError, shortened, temporary } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
-import { nameOf, Notify, ProtocolId } from '../message/numbers.js';
+import { Exchange, nameOf, Notify, ProtocolId } from '../message/numbers.js';
 import type { Notification } from '../message/payloads.js';
 import type { Proposal } from '../message/sa-payload.js';
 import type { ChildSettings } from '../settings.js';
@@ -42,6 +42,53 @@ export function wrongIdentity(received: Identity, expected: Identity): IkeError 
         code: 'unknown_identity',
         reason: `${facts}; if that is the right peer, set remote_id to what it sends`,
       });
+}
+
+const EVIDENCE = {
+  psk: 'has the same pre-shared key',
+  certificate: 'trusts our certificate',
+  eap: 'accepts our login',
+};
+
+export function authenticationRefused(
+  own: Identity,
+  remoteId: Identity | 'any',
+  method: keyof typeof EVIDENCE,
+): IkeError {
+  const expected = remoteId === 'any' ? '' : `, goes by ${quoteIdentity(remoteId)}`;
+  const reason = `the peer refused our authentication as ${quoteIdentity(own)}; check that it expects this identity${expected}, and ${EVIDENCE[method]}`;
+  return new IkeError('authentication_refused', reason);
+}
+
+export const REJECTED_AFTER_AUTH: Problem = {
+  code: 'authentication_refused',
+  reason:
+    'the peer authenticated, and then rejected us; check that it expects our local_id, and has our secret or trusts our CA',
+};
+
+export function noAnswer(
+  exchange: number,
+  { address, port }: { address: string; port: number },
+): IkeError {
+  const silence = `${nameOf(Exchange, exchange)} gets no answer from ${address} on UDP port ${port}`;
+  switch (exchange) {
+    case Exchange.IKE_SA_INIT:
+      return new FatalError(
+        'no_answer',
+        `${silence}; check that the peer runs IKEv2, knows our address, and that no firewall blocks the port`,
+      );
+    case Exchange.IKE_INTERMEDIATE:
+    case Exchange.IKE_AUTH:
+      return new FatalError(
+        'no_answer',
+        `${silence}, though IKE_SA_INIT got one; check that no firewall blocks that port or drops large packets`,
+      );
+    default:
+      return new FatalError(
+        'peer_dead',
+        `the peer is silent: ${silence}; check the peer and the network`,
+      );
+  }
 }
 
 export function natForbidsRaw(): IkeError {

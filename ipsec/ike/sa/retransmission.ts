@@ -1,9 +1,8 @@
 // A request of ours until it is answered. Each retransmission repeats its bytes (RFC 7296 §2.1).
 import { Reassembly } from '../message/encrypted.js';
-import { FatalError } from '../message/errors.js';
 import type { IkeError } from '../message/errors.js';
 import type { Message } from '../message/message.js';
-import { Exchange, nameOf } from '../message/numbers.js';
+import { noAnswer } from '../negotiation/failures.js';
 import { Timer } from './clock.js';
 import type { IkeContext } from './context.js';
 import type { IkePath } from './path.js';
@@ -65,26 +64,6 @@ export class PendingRequest {
   }
 
   #silence(): IkeError {
-    const { exchange } = this.message.header;
-    const { address, port } = this.path.remote;
-    const silence = `${nameOf(Exchange, exchange)} gets no answer from ${address} on UDP port ${port}`;
-    switch (exchange) {
-      case Exchange.IKE_SA_INIT:
-        return new FatalError(
-          'no_answer',
-          `${silence}; check that the peer runs IKEv2, knows our address, and that no firewall blocks the port`,
-        );
-      case Exchange.IKE_INTERMEDIATE:
-      case Exchange.IKE_AUTH:
-        return new FatalError(
-          'no_answer',
-          `${silence}, though IKE_SA_INIT got one; check that no firewall blocks that port or drops large packets`,
-        );
-      default:
-        return new FatalError(
-          'peer_dead',
-          `the peer is silent: ${silence}; check the peer and the network`,
-        );
-    }
+    return noAnswer(this.message.header.exchange, this.path.remote);
   }
 }

@@ -61,3 +61,8 @@ export function espgateReplay(args, input) {
 export function hex(packets) {
   return packets.map((packet) => Buffer.from(packet).toString('hex'));
 }
+
+/** The bytes of a file in test/fixtures/replay. */
+export function fixture(name) {
+  return readFileSync(join(ROOT, 'test/fixtures/replay', name));
+}
