@@ -29,7 +29,7 @@ export class Dummies {
       // Counted from when it was due, so that coarse ticks keep the average. A pause is not made up.
       const { dueMs, intervalMs } = timing;
       timing.dueMs = Math.max(dueMs, nowMs - intervalMs) + this.#below(2 * intervalMs);
-      if (!child.entry.senders.includes(child)) continue;
+      if (!child.entry.senders.has(child)) continue;
       this.#send(child, Math.max(child.tfcPadTo, this.#below(child.mtu + 1)));
     }
   }

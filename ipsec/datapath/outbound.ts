@@ -77,7 +77,7 @@ export class Outbound implements Pipeline {
     // The host's own rules carry out a bypass: the engine has no way to send in clear.
     if (entry === undefined || entry.policy.action === 'bypass') return 'no_policy';
     if (entry.policy.action === 'discard') return 'policy_discard';
-    if (packet.isFragment && entry.senders.some(usesPorts)) return this.#routeWhole(packet);
+    if (packet.isFragment && entry.senders.usePorts) return this.#routeWhole(packet);
     const child = entry.senderFor(this.#flow);
     // No SA is made for an error about traffic that has none (RFC 4301 §6.2).
     if (child === undefined || child.lifetime.holdsBack(packet.length))
@@ -220,10 +220,6 @@ function becomePayload(packet: Packet, protocol: number): void {
 /** AH covers the id, and a raw socket would replace one of 0. */
 function needsIdForAh({ family, view, start }: Packet, { outermost }: Child): boolean {
   return outermost.protocol === Protocol.Ah && family === 4 && view.getUint16(start + 4) === 0;
-}
-
-function usesPorts(child: Child): boolean {
-  return child.usesPorts;
 }
 
 function transmitFragment(fragment: Packet, ports: Ports): void {

@@ -51,13 +51,12 @@ export class Sad {
 
   activate(child: Child): void {
     if (!this.#children.has(child)) return;
-    const { entry } = child;
-    entry.senders = [child, ...entry.senders.filter((other) => other !== child)];
+    child.entry.senders.add(child);
     this.nesting.refresh(child);
   }
 
   deactivate(child: Child): void {
-    child.entry.senders = child.entry.senders.filter((other) => other !== child);
+    child.entry.senders.delete(child);
   }
 
   remove(child: Child): void {

@@ -6,10 +6,11 @@
 import type { Family } from '../ip/address.js';
 import { addressField, FLOW_FIELDS, OPAQUE_PORT, portField, PROTOCOL_FIELD } from './flow.js';
 import type { Flow } from './flow.js';
-import type { Matcher } from './matcher.js';
+import { MatcherTree } from './matcher.js';
+import type { Matcher, TrafficMatcher } from './matcher.js';
 import { NO_ROW, RuleRows } from './rule-rows.js';
 import type { Ranked, Row } from './rule-rows.js';
-import { ANY_PROTOCOL } from './selector.js';
+import { ANY_PROTOCOL, protocolsOverlap } from './selector.js';
 
 export interface ClassifierRule {
   readonly family: Family;
@@ -29,6 +30,29 @@ interface Table {
 const SHORT_BUCKET = 4;
 
 export class Classifier<Value extends Ranked> {
+  readonly #families = { 4: new FamilyClassifier<Value>(4), 6: new FamilyClassifier<Value>(6) };
+
+  /** Makes a rule for each pair of selectors, where a tree of local ones counts as one. */
+  add({ local, remote }: TrafficMatcher, value: Value): ClassifierRule[] {
+    const remotes = remote.flatMap((far) => (far instanceof MatcherTree ? far.members : far));
+    return local.flatMap((each) => {
+      const [near, tree] = each instanceof MatcherTree ? [each.hull, each] : [each];
+      return remotes
+        .filter((far) => near.family === far.family && protocolsOverlap(near, far))
+        .map((far) => this.#families[far.family].add(near, far, value, tree));
+    });
+  }
+
+  remove(rules: readonly ClassifierRule[]): void {
+    for (const rule of rules) this.#families[rule.family].remove(rule);
+  }
+
+  lookup(flow: Flow): Value | undefined {
+    return this.#families[flow.family].lookup(flow);
+  }
+}
+
+class FamilyClassifier<Value extends Ranked> {
   readonly #family: Family;
   readonly #rows: RuleRows<Value>;
   /** By `lowestOrder`, so that a lookup can stop early. */
@@ -43,7 +67,7 @@ export class Classifier<Value extends Ranked> {
     this.#lastFields = new Int32Array(FLOW_FIELDS[family]);
   }
 
-  add(local: Matcher, remote: Matcher, value: Value): ClassifierRule {
+  add(local: Matcher, remote: Matcher, value: Value, tree?: MatcherTree): ClassifierRule {
     this.#lastValue = undefined;
     const family = this.#family;
     const sample = new Int32Array(FLOW_FIELDS[family]);
@@ -52,7 +76,7 @@ export class Classifier<Value extends Ranked> {
     describe(remote, sample, fixed);
     const table = this.#chooseTable(sample, fixed);
     const key = hash(sample, table.mask);
-    const row = this.#rows.create(local, remote, value);
+    const row = this.#rows.create(local, remote, value, tree);
     table.buckets.set(key, this.#rows.link(bucketOf(table, sample), row));
     if (value.order < table.lowestOrder) {
       table.lowestOrder = value.order;
@@ -69,24 +93,25 @@ export class Classifier<Value extends Ranked> {
     if (table.buckets.size === 0) this.#tables = this.#tables.filter((other) => other !== table);
   }
 
-  lookup({ fields }: Flow): Value | undefined {
+  lookup(flow: Flow): Value | undefined {
+    const { fields } = flow;
     const last = this.#lastFields;
     let difference = 0;
     for (let field = 0; field < last.length; field++) {
       difference |= last[field] ^ fields[field];
       last[field] = fields[field];
     }
-    if (difference !== 0 || this.#lastValue === undefined) this.#lastValue = this.#search(fields);
+    if (difference !== 0 || this.#lastValue === undefined) this.#lastValue = this.#search(flow);
     return this.#lastValue;
   }
 
-  #search(fields: Int32Array): Value | undefined {
+  #search(flow: Flow): Value | undefined {
     const tables = this.#tables;
     const rows = this.#rows;
     let best = NO_ROW;
     for (let t = 0; t < tables.length; t++) {
       if (best !== NO_ROW && tables[t].lowestOrder > rows.orderOf(best)) break;
-      best = rows.findBetter(bucketOf(tables[t], fields), fields, best);
+      best = rows.findBetter(bucketOf(tables[t], flow.fields), flow, best);
     }
     return rows.valueAt(best);
   }

@@ -9,7 +9,8 @@ import {
   PROTOCOL_FIELD,
   Side,
 } from './flow.js';
-import type { Matcher } from './matcher.js';
+import type { Flow } from './flow.js';
+import type { Matcher, MatcherTree } from './matcher.js';
 import { ANY_PROTOCOL } from './selector.js';
 
 /** Of two values, the lower `order` wins, and then the lower `serial`. */
@@ -23,13 +24,15 @@ export type Row = number;
 export const NO_ROW = -1;
 
 /** From `Bounds` on, each field of a flow has its lowest and its highest value. */
-const Column = { Next: 0, Order: 1, Serial: 2, Bounds: 3 } as const;
+const Column = { Next: 0, Order: 1, Serial: 2, HasTree: 3, Bounds: 4 } as const;
 const LAST_PROTOCOL = 255;
 
 export class RuleRows<Value extends Ranked> {
   readonly #width: number;
   readonly #addressWords: number;
   readonly #values: (Value | undefined)[] = [];
+  /** For a row that holds only the hull of its local selectors. */
+  readonly #trees = new Map<Row, MatcherTree>();
   readonly #free: Row[] = [];
   #cells: Float64Array;
 
@@ -40,12 +43,15 @@ export class RuleRows<Value extends Ranked> {
   }
 
   /** A row that is in no chain yet. */
-  create(local: Matcher, remote: Matcher, value: Value): Row {
+  create(local: Matcher, remote: Matcher, value: Value, tree?: MatcherTree): Row {
     const row = this.#free.pop() ?? this.#append();
     this.#values[row / this.#width] = value;
-    this.#cells.set([NO_ROW, value.order, value.serial], row);
-    const setBounds = (field: number, lowest: number, highest: number): void =>
-      this.#cells.set([lowest, highest], row + Column.Bounds + 2 * field);
+    if (tree) this.#trees.set(row, tree);
+    this.#cells.set([NO_ROW, value.order, value.serial, tree ? 1 : 0], row);
+    const setBounds = (field: number, lowest: number, highest: number): void => {
+      this.#cells[row + Column.Bounds + 2 * field] = lowest;
+      this.#cells[row + Column.Bounds + 2 * field + 1] = highest;
+    };
 
     const protocol = local.protocol === ANY_PROTOCOL ? remote.protocol : local.protocol;
     setBounds(PROTOCOL_FIELD, protocol, protocol === ANY_PROTOCOL ? LAST_PROTOCOL : protocol);
@@ -73,6 +79,7 @@ export class RuleRows<Value extends Ranked> {
   /** Takes a row out of its chain and frees it. Returns the chain's new head. */
   delete(head: Row, row: Row): Row {
     this.#values[row / this.#width] = undefined;
+    this.#trees.delete(row);
     this.#free.push(row);
     if (head === row) return this.#next(row);
     let before = head;
@@ -87,11 +94,13 @@ export class RuleRows<Value extends Ranked> {
     return row === NO_ROW;
   }
 
-  /** The first row of a chain that matches the fields and outranks `best`; or else `best`. */
-  findBetter(head: Row, fields: Int32Array, best: Row): Row {
+  /** The first row of a chain that matches the flow and outranks `best`; or else `best`. */
+  findBetter(head: Row, flow: Flow, best: Row): Row {
     for (let row = head; row !== NO_ROW; row = this.#next(row)) {
       if (best !== NO_ROW && !this.#precedes(row, best)) break;
-      if (this.#matches(row + Column.Bounds, fields)) return row;
+      if (!this.#matches(row + Column.Bounds, flow.fields)) continue;
+      if (this.#cells[row + Column.HasTree] === 0 || this.#trees.get(row)?.matches(flow))
+        return row;
     }
     return best;
   }

@@ -13,7 +13,8 @@ type Bound = 'first' | 'last' | 'firstPort' | 'lastPort';
 
 /** Whether each of `inner` lies within one of `outer`. */
 export function containsAll(outer: readonly Selector[], inner: readonly Selector[]): boolean {
-  if (outer === inner) return true;
+  if (outer.length === inner.length && inner.every((one, i) => contains(outer[i], one)))
+    return true;
   if (Math.min(outer.length, inner.length) <= FEW)
     return inner.every((one) => outer.some((other) => contains(other, one)));
   const index = new SelectorIndex(outer);

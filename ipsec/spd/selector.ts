@@ -81,7 +81,7 @@ export function withPartnerIn(
   );
 }
 
-function protocolsOverlap(a: Selector, b: Selector): boolean {
+export function protocolsOverlap(a: { protocol: number }, b: { protocol: number }): boolean {
   return a.protocol === b.protocol || a.protocol === ANY_PROTOCOL || b.protocol === ANY_PROTOCOL;
 }
 

@@ -5,7 +5,8 @@ import { Classifier } from './classifier.js';
 import type { ClassifierRule } from './classifier.js';
 import type { Flow } from './flow.js';
 import { TrafficMatcher } from './matcher.js';
-import { ANY_PROTOCOL, hasPorts } from './selector.js';
+import { hasPorts } from './selector.js';
+import { Senders } from './senders.js';
 
 /** A policy, with the children that serve it. */
 export class SpdEntry {
@@ -13,8 +14,7 @@ export class SpdEntry {
   traffic: TrafficMatcher;
   rules: ClassifierRule[] = [];
   readonly children = new Set<Child>();
-  /** Those that may send, the most recently activated first. */
-  senders: Child[] = [];
+  readonly senders = new Senders();
 
   constructor(
     public policy: Policy,
@@ -26,19 +26,13 @@ export class SpdEntry {
 
   /** For a flow that the policy itself is known to select. */
   senderFor(flow: Flow): Child | undefined {
-    const { senders } = this;
-    for (let i = 0; i < senders.length; i++) {
-      if (senders[i].coversPolicy || senders[i].traffic.selects(flow)) return senders[i];
-    }
-    return undefined;
+    return this.senders.find(flow);
   }
 }
 
-type Classifiers = Record<4 | 6, Classifier<SpdEntry>>;
-
 export class Spd {
   readonly #entries = new Map<Policy, SpdEntry>();
-  readonly #byInterface = new Map<number, Classifiers>();
+  readonly #byInterface = new Map<number, Classifier<SpdEntry>>();
   readonly #byTunnel = new Map<string, SpdEntry[]>();
   #nextSerial = 0;
   #entriesWithPorts = 0;
@@ -76,8 +70,7 @@ export class Spd {
 
   remove(policy: Policy): void {
     const entry = this.entryOf(policy);
-    const classifiers = this.#classifiersOf(policy.interfaceId);
-    for (const rule of entry.rules) classifiers[rule.family].remove(rule);
+    this.#classifierOf(policy.interfaceId).remove(entry.rules);
     entry.rules = [];
     this.#entries.delete(policy);
     const others = this.#byTunnel.get(policy.tunnel)?.filter((other) => other !== entry) ?? [];
@@ -87,7 +80,7 @@ export class Spd {
   }
 
   lookup(interfaceId: number, flow: Flow): SpdEntry | undefined {
-    return this.#byInterface.get(interfaceId)?.[flow.family].lookup(flow);
+    return this.#byInterface.get(interfaceId)?.lookup(flow);
   }
 
   /** Looks among one tunnel's policies only: for the packets of a tunnel nested in it. */
@@ -101,15 +94,7 @@ export class Spd {
 
   #index(entry: SpdEntry): void {
     const { policy, traffic } = entry;
-    const classifiers = this.#classifiersOf(policy.interfaceId);
-    for (const local of traffic.local) {
-      for (const remote of traffic.remote) {
-        const protocols = [local.protocol, remote.protocol];
-        const canMeet = local.protocol === remote.protocol || protocols.includes(ANY_PROTOCOL);
-        if (local.family !== remote.family || !canMeet) continue;
-        entry.rules.push(classifiers[local.family].add(local, remote, entry));
-      }
-    }
+    entry.rules = this.#classifierOf(policy.interfaceId).add(traffic, entry);
     this.#entries.set(policy, entry);
     const siblings = this.#byTunnel.get(policy.tunnel);
     if (siblings === undefined) this.#byTunnel.set(policy.tunnel, [entry]);
@@ -117,13 +102,10 @@ export class Spd {
     if (namesPorts(policy)) this.#entriesWithPorts += 1;
   }
 
-  #classifiersOf(interfaceId: number): Classifiers {
-    const classifiers = this.#byInterface.get(interfaceId) ?? {
-      4: new Classifier<SpdEntry>(4),
-      6: new Classifier<SpdEntry>(6),
-    };
-    this.#byInterface.set(interfaceId, classifiers);
-    return classifiers;
+  #classifierOf(interfaceId: number): Classifier<SpdEntry> {
+    const classifier = this.#byInterface.get(interfaceId) ?? new Classifier<SpdEntry>();
+    this.#byInterface.set(interfaceId, classifier);
+    return classifier;
   }
 }
 

@@ -2,7 +2,9 @@ import assert from 'node:assert/strict';
 import t from 'tap';
 import { numberToAddress } from '#ipsec/ip/address.js';
 import { Flow } from '#ipsec/spd/flow.js';
+import { Matcher, TrafficMatcher } from '#ipsec/spd/matcher.js';
 import { prefixSelector } from '#ipsec/spd/selector.js';
+import { Senders } from '#ipsec/spd/senders.js';
 import { Spd } from '#ipsec/spd/spd.js';
 import fc from '../../support/fast-check.js';
 
@@ -31,7 +33,10 @@ const selector = inEitherFamily((family) =>
       return { family, first, last, protocol, firstPort, lastPort };
     }),
 );
-const selectors = fc.array(selector, { minLength: 1, maxLength: 3 });
+const selectors = fc.oneof(
+  { weight: 5, arbitrary: fc.array(selector, { minLength: 1, maxLength: 3 }) },
+  { weight: 1, arbitrary: fc.array(selector, { minLength: 4, maxLength: 24, size: 'max' }) },
+);
 const interfaceId = fc.constantFrom(0, 0, 0, 1);
 const policy = fc.record({ order: fc.nat(8), interfaceId, local: selectors, remote: selectors });
 
@@ -56,11 +61,11 @@ function scan(policies, packet) {
   return policies.toSorted((a, b) => a.order - b.order).find(matches);
 }
 
-function lookUp(spd, { family, interfaceId, protocol, local, remote }) {
+function flowOf({ family, protocol, local, remote }) {
   const flow = new Flow();
   const addresses = [local, remote].map(({ address }) => numberToAddress(family, address));
   flow.describe(protocol, ...addresses, local.port, remote.port);
-  return spd.lookup(interfaceId, flow)?.policy;
+  return flow;
 }
 
 t.test('the SPD agrees with a list scan, while policies come, change and go', async (t) => {
@@ -72,7 +77,7 @@ t.test('the SPD agrees with a list scan, while policies come, change and go', as
     const compare = () => {
       for (const one of packets) {
         const expected = scan(list, one);
-        assert.equal(lookUp(spd, one), expected);
+        assert.equal(spd.lookup(one.interfaceId, flowOf(one))?.policy, expected);
         outcomes[expected ? 'found' : 'missed'] += 1;
       }
     };
@@ -106,4 +111,66 @@ t.test('a flow that repeats sees every change of policy at once', async (t) => {
   t.equal(after('add', earlier), earlier);
   t.equal(after('remove', earlier), later);
   t.equal(after('remove', later), undefined);
+});
+
+const childOf = (traffic) => ({ ...traffic, traffic: new TrafficMatcher(traffic) });
+
+t.test("a policy's senders agree with a list scan, while they come, return and go", async (t) => {
+  let found = 0;
+  const agrees = (traffics, changes, packets) => {
+    const children = traffics.map((one) => childOf({ ...one, order: 0, interfaceId: 0 }));
+    const senders = new Senders();
+    let list = [];
+    for (const [pick, change] of changes) {
+      const child = children[pick % children.length];
+      senders[change](child);
+      list = [...(change === 'add' ? [child] : []), ...list.filter((other) => other !== child)];
+      assert.equal(senders.has(child), change === 'add');
+      for (const one of packets) {
+        const expected = scan(list, { ...one, interfaceId: 0 });
+        assert.equal(senders.find(flowOf(one)), expected);
+        if (expected) found += 1;
+      }
+    }
+  };
+  const some = (item, length) => fc.array(item, { minLength: length, maxLength: length });
+  const change = fc.tuple(fc.nat(), fc.constantFrom('add', 'add', 'delete'));
+  fc.assert(fc.property(some(policy, 30), some(change, 60), some(packet, 10), agrees), {
+    numRuns: 30,
+  });
+  t.ok(found > 1000, `${found} found`);
+});
+
+const subnets = (first, count) =>
+  Array.from({ length: count }, (_, i) =>
+    prefixSelector(`${first}.${i >> 6}.${(i & 63) * 4}.0`, 24),
+  );
+
+t.test('1,024 by 1,024 subnets cost their sum to add, and a few comparisons to find', async (t) => {
+  const wide = { order: 0, interfaceId: 0, local: subnets(10, 1024), remote: subnets(11, 1024) };
+  const spd = new Spd();
+  spd.add(wide);
+  const entry = spd.entryOf(wide);
+  t.equal(entry.rules.length, 1024);
+  const comparisons = t.capture(Matcher.prototype, 'compare', Matcher.prototype.compare);
+  const flow = new Flow();
+  for (const [local, isSelected] of Object.entries({ '10.15.248.1': true, '10.15.249.1': false })) {
+    flow.describe(17, local, '11.15.252.1');
+    t.equal(spd.lookup(0, flow) === entry, isSelected);
+    t.equal(entry.traffic.selects(flow), isSelected);
+    t.ok(comparisons().length < 200);
+  }
+});
+
+t.test('the oldest of 1,000 senders is found without trying the others', async (t) => {
+  const children = subnets(11, 1000).map((far) =>
+    childOf({ local: subnets(10, 1), remote: [far] }),
+  );
+  const senders = new Senders();
+  for (const child of children) senders.add(child);
+  const tries = t.capture(Matcher.prototype, 'matches', Matcher.prototype.matches);
+  const flow = new Flow();
+  flow.describe(17, '10.0.0.1', '11.0.0.1');
+  t.equal(senders.find(flow), children[0]);
+  t.ok(tries().length < 10);
 });
