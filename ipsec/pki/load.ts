@@ -14,7 +14,7 @@ import {
 } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { CertificateCredentials } from './credentials.js';
-import { parseCrl } from './crl.js';
+import { crlsIn } from './crl.js';
 import type { Crl } from './crl.js';
 import { ACCEPTED_KEYS } from './path-checks.js';
 import { MAX_PATH_LENGTH } from './path.js';
@@ -157,8 +157,7 @@ function readStore(files: Pick<CredentialFiles, 'ca' | 'crl'>, cache: Credential
       blaming(field, index, () => cache.once(field + cache.digestOf([file]), () => read(file))),
     );
   const certificates = readEach('ca', certificatesIn).flat();
-  // The second label is that of RFC 4945 §6.2.
-  const crls = readEach('crl', (file) => derIn(file, 'X509 CRL', 'CRL').map(parseCrl));
+  const crls = readEach('crl', (file) => crlsIn(file, cache.digestOf([file])));
   crls.forEach((lists, index) =>
     blaming('crl', index, () => lists.forEach((crl) => checkSigner(crl, certificates))),
   );

@@ -85,12 +85,15 @@ export function contentOf(element: Element | undefined, tag: number): Buffer {
   return element.content;
 }
 
-/** Two bytes of input become some 300 of objects. A longer list is for `eachChildOf`. */
+/** Two bytes of input become some 300 of objects. A longer list is for `elementEnd`. */
 const MAX_CHILDREN = 4096;
 
 export function childrenOf(element: Element | undefined, tag: number = Tag.Sequence): Element[] {
+  const content = contentOf(element, tag);
   const children: Element[] = [];
-  for (const child of eachChildOf(element, tag)) {
+  for (let offset = 0; offset < content.length;) {
+    const child = elementAt(content, offset);
+    offset += child.encoded.length;
     if (children.push(child) > MAX_CHILDREN) {
       throw new Error(`its DER has a list of over ${MAX_CHILDREN} elements`);
     }
@@ -98,35 +101,36 @@ export function childrenOf(element: Element | undefined, tag: number = Tag.Seque
   return children;
 }
 
-export function* eachChildOf(element: Element | undefined, tag: number): Generator<Element> {
-  const content = contentOf(element, tag);
-  for (let offset = 0; offset < content.length;) {
-    const child = elementAt(content, offset);
-    offset += child.encoded.length;
-    yield child;
-  }
-}
-
 function elementAt(bytes: Buffer, offset: number): Element {
-  let start = offset + 2;
-  if (start > bytes.length || (bytes[offset] & 0x1f) === 0x1f) throw malformed();
-  let length = bytes[offset + 1];
-  if (length >= 0x80) {
-    const digits = length & 0x7f;
-    if (digits === 0 || digits > 4 || start + digits > bytes.length) throw malformed();
-    length = bytes.readUIntBE(start, digits);
-    if (length < 0x80 || bytes[start] === 0) throw malformed();
-    start += digits;
-  }
-  const end = start + length;
-  if (end > bytes.length) throw malformed();
+  const end = elementEnd(bytes, offset, bytes.length);
   return {
     tag: bytes[offset],
-    content: bytes.subarray(start, end),
+    content: bytes.subarray(contentStart(bytes, offset), end),
     encoded: bytes.subarray(offset, end),
   };
 }
 
-function malformed(): Error {
+/** Checks the framing of the element at `offset`, which must end by `limit`. Allocates nothing. */
+export function elementEnd(bytes: Buffer, offset: number, limit: number): number {
+  let start = offset + 2;
+  if (start > limit || (bytes[offset] & 0x1f) === 0x1f) throw malformed();
+  let length = bytes[offset + 1];
+  if (length >= 0x80) {
+    const digits = length & 0x7f;
+    if (digits === 0 || digits > 4 || start + digits > limit) throw malformed();
+    length = bytes.readUIntBE(start, digits);
+    if (length < 0x80 || bytes[start] === 0) throw malformed();
+    start += digits;
+  }
+  if (start + length > limit) throw malformed();
+  return start + length;
+}
+
+/** For an element that `elementEnd` has accepted. */
+export function contentStart(bytes: Buffer, offset: number): number {
+  return offset + 2 + (bytes[offset + 1] < 0x80 ? 0 : bytes[offset + 1] & 0x7f);
+}
+
+export function malformed(): Error {
   return new Error('its DER is malformed');
 }
