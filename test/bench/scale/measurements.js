@@ -1,9 +1,9 @@
 // What is measured on a star whose tunnels are all up. Each gives figures by their titles.
-import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { iperf3 } from '../../network/support/index.js';
 import { median } from '../statistics.js';
-import { nameOf } from './star.js';
+import { cpuNanoseconds, percentile99, pingDuring, residentBytes } from './probes.js';
+import { addTunnels, nameOf } from './star.js';
 
 /** Two liveness intervals, of which the second is measured. */
 const [SETTLE_MS, IDLE_MS] = [10_000, 10_000];
@@ -15,23 +15,11 @@ const REKEY_WARM_UP_SECONDS = 5;
 const REKEY_SECONDS = 5;
 /** Fewer than the control socket takes. */
 const REKEYS_AT_ONCE = 16;
-const PING_INTERVAL_SECONDS = 0.002;
 
 export const TITLES = {
   memory: (end) => `Resident, ${end}, MB`,
   flow: 'TCP, one stream, Mbit/s',
 };
-
-/** The clock ticks of /proc/PID/stat are too coarse for an idle process. */
-function cpuNanoseconds({ process: { pid } }) {
-  return readdirSync(`/proc/${pid}/task`)
-    .map((thread) => parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8')))
-    .reduce((sum, each) => sum + each);
-}
-
-function residentBytes({ process: { pid } }) {
-  return readFileSync(`/proc/${pid}/status`, 'utf8').match(/^VmRSS:\s+(\d+) kB/m)[1] * 1024;
-}
 
 async function idle(star) {
   const ends = Object.entries(star.gateways);
@@ -55,21 +43,6 @@ async function flow({ hub, branches, source, target }) {
   const speeds = [];
   for (let run = 0; run < FLOW_RUNS; run++) speeds.push(await send(FLOW_SECONDS));
   return { [TITLES.flow]: median(speeds) };
-}
-
-/** Round trips in ms while `action` runs, in rising order, and the number of pings lost. */
-async function pingDuring({ branches, source, target }, action) {
-  // With -l, ping keeps its pace while answers are outstanding, so that a pause counts in full.
-  const pace = ['-i', PING_INTERVAL_SECONDS, '-l', 3];
-  const ping = branches.node.spawn(['ping', '-n', ...pace, '-I', source, target]);
-  await ping.waitFor(/time=/);
-  await action();
-  const { stdout } = await ping.stop('SIGINT');
-  const replies = [...stdout.matchAll(/icmp_seq=(\d+) .*time=([\d.]+) ms/g)];
-  return {
-    times: replies.map(([, , ms]) => Number(ms)).sort((a, b) => a - b),
-    lost: Number(replies.at(-1)[1]) - replies.length,
-  };
 }
 
 /** Never the last tunnel. Returns how many it has rekeyed a second. */
@@ -96,7 +69,7 @@ async function rekey(star) {
   return {
     'Tunnels rekeyed a second': rate,
     'Ping while rekeying, median, ms': median(times),
-    'Ping while rekeying, 99th percentile, ms': times[Math.floor(0.99 * times.length)],
+    'Ping while rekeying, 99th percentile, ms': percentile99(times),
     'Ping while rekeying, lost': lost,
   };
 }
@@ -105,7 +78,7 @@ async function reload(star) {
   const { hub } = star;
   const added = { remote_id: 'new.example.org', remote_subnets: '10.3.0.0/24' };
   const { psk } = hub.config.tunnels[nameOf(0)];
-  hub.rewrite({ ...hub.config, tunnels: { ...hub.config.tunnels, new: { ...added, psk } } });
+  addTunnels(hub, { new: { ...added, psk } });
   let seconds;
   const { times, lost } = await pingDuring(star, async () => {
     const startMs = performance.now();
@@ -114,6 +87,7 @@ async function reload(star) {
   });
   return {
     'Reload of the hub with one more tunnel, s': seconds,
+    'Ping while reloading, 99th percentile, ms': percentile99(times),
     'Ping while reloading, longest, ms': times.at(-1),
     'Ping while reloading, lost': lost,
   };

@@ -41,6 +41,7 @@ function countLines(gateway, pattern) {
 class Star {
   /** Test traffic goes from `source` to `target` through the last tunnel of both files. */
   target = HUB.host;
+  outer = BRANCHES_OUTER;
 
   constructor(lab, count) {
     this.lab = lab;
@@ -76,7 +77,12 @@ class Star {
   }
 }
 
-async function secondsUntil(gateway, pattern, count) {
+/** Writes the gateway's first file with these tunnels after its own, for the next reload. */
+export function addTunnels(gateway, tunnels) {
+  gateway.rewrite({ ...gateway.config, tunnels: { ...gateway.config.tunnels, ...tunnels } });
+}
+
+export async function secondsUntil(gateway, pattern, count) {
   const startMs = performance.now();
   const seen = countLines(gateway, pattern);
   await until(
