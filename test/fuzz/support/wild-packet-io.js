@@ -100,6 +100,26 @@ const RARE = {
   },
   openTun: (call) => open(call, bytes(0, Buffer.alloc(oneOf(0, 15, 16, 16, 17, 99), 'x'))),
   openUdp: (call) => open(call, near(6), near(500), near(0)),
+  openEspBeside(call) {
+    const first = io.openUdp(4, PORT + 1, 0);
+    const second = open(call, oneOf(first, first, -1, sink), near(4), near(PORT + 1), near(0));
+    closeSync(first);
+    return second;
+  },
+  /** To an abstract name of this node, where nothing listens: the kernel's refusal is the result. */
+  sendUnixDatagram(call) {
+    const refused = (...args) => {
+      try {
+        call(...args);
+      } catch ({ code }) {
+        assert.notEqual(code, 'EFAULT');
+        if (code === 'ECONNREFUSED') return true;
+      }
+      return undefined;
+    };
+    const name = bytes(0, Buffer.alloc(oneOf(0, 1, 107, 108, 109, 999)));
+    return callWildly(refused, name, view(Uint8Array, 2, oneOf(0, 7, 999)));
+  },
   openRaw: (call) => open(call, near(4), near(ESP), near(0), below(2)),
   openIcmpv6: (call) => open(call, near(2)),
   openNetlink: (call) => open(call, 0, near(1)),

@@ -1,9 +1,7 @@
 // What the outer sockets read before the engine does: ICMP errors about a packet's size, and the
 // start of UDP payloads. Each part of the input is an action, a child and some bytes.
 import assert from 'node:assert/strict';
-import { AhErrorReceiver } from '#gateway/dataplane/ah-errors.js';
-import { RawReceiver } from '#gateway/dataplane/raw-socket.js';
-import { UdpSocket } from '#gateway/dataplane/udp-socket.js';
+import { Sockets } from '#gateway/dataplane/sockets.js';
 import { PATH_MTU_AGE_MS } from '#ipsec/sad/child.js';
 import {
   addressBytes,
@@ -15,6 +13,7 @@ import {
   parse,
   u32,
   udp,
+  UDP,
 } from '../../ipsec/support/packets.js';
 import { GATEWAYS, NAT_T, Rig } from '../../ipsec/support/rig.js';
 import { joinParts, partsOf, pick, prefixed } from '../support/input.js';
@@ -24,40 +23,47 @@ const QUOTED_BYTES = 8;
 
 const rig = new Rig({ teardown() {} });
 const heard = { errors: [], datagrams: [], packets: [] };
-const readers = new Map();
 /** The newest child comes first, so that it sends its own sample. */
 let order = 10;
 let nowMs = 0;
 
-const opened = () => -1 - readers.size;
-const context = {
-  ...rig.context,
-  io: {
-    ...{ openRaw: opened, openUdp: opened, openIcmpv6: opened, receive: () => 0 },
-    readSizeErrors: () => heard.errors.splice(0),
+let attached;
+const dataplane = {
+  options: {
+    ...rig.context,
+    engine: { input: (packet) => heard.packets.push(rig.copyOut(packet)) },
   },
+  io: { receive: () => 0, readSizeErrors: () => heard.errors.splice(0) },
   inbox: {},
   offloads: { udpMerging: { request() {} }, udpSegmenting: { request() {} } },
-  watch: (fd, read) => readers.set(fd, read),
-  processor: { input: (packet) => heard.packets.push(rig.copyOut(packet)) },
-  onDatagram: (bytes, ...ends) => heard.datagrams.push([Buffer.from(bytes), ...ends]),
-  onPathMtu: (...report) => rig.engine.reportPathMtu(...report),
+  watch: (_fd, source) => (attached = source),
 };
+const sockets = new Sockets(dataplane, {
+  onDatagram: ({ bytes, local, remote }) =>
+    heard.datagrams.push([Buffer.from(bytes), local, remote]),
+  onSizeReport: ({ remote, protocol, spi, mtu }) =>
+    rig.engine.reportPathMtu(remote, protocol, spi, mtu),
+});
 
-const ahErrors = new AhErrorReceiver(context);
+function attach(family, protocol, port = 0) {
+  sockets.attach({ fd: -1, family, protocol, port });
+  return attached;
+}
+
+const ahErrors = attach(6, ICMPV6);
 const children = [4, 6].flatMap((family) => {
-  const udpSocket = new UdpSocket(context, family, NAT_T.localPort);
+  const udpSocket = attach(family, UDP, NAT_T.localPort);
   const connect = (socket, fields) => {
     const policy = rig.addPolicy({ order: --order });
     const link = rig.connect({ family, policy, ...fields });
     const [sent] = rig.send(link.outgoing()).wire;
     const name = [addressBytes(GATEWAYS[family].remote), u32(link.params.outbound[0].spi)];
-    return { link, family, sent, name, wake: readers.get(socket.options.fd), udpSocket };
+    return { link, family, sent, name, socket, udpSocket };
   };
   return [
     connect(udpSocket, { udp: NAT_T }),
-    connect(new RawReceiver(context, family, ESP), {}),
-    connect(new RawReceiver(context, family, AH), { sas: 'ah:sha256' }),
+    connect(attach(family, ESP), {}),
+    connect(attach(family, AH), { sas: 'ah:sha256' }),
   ];
 });
 
@@ -65,12 +71,12 @@ const inbound = (family) => ({ from: GATEWAYS[family].remote, to: GATEWAYS[famil
 
 const ACTIONS = {
   /** The MTU, the address and the quote, as the error queue gives them. */
-  queuedError({ wake, name: [{ length }] }, bytes) {
+  queuedError({ socket, name: [{ length }] }, bytes) {
     if (bytes.length < 4 + length) return;
     const remote = bytes.subarray(4, 4 + length);
     const quoted = bytes.subarray(4 + length).subarray(0, QUOTED_BYTES);
     heard.errors.push({ mtu: bytes.readUInt32BE(), remote, quoted, isLocal: false });
-    wake(true);
+    socket.read(true);
   },
   icmpv6(_child, payload) {
     ahErrors.accept(rig.pool.copyOf(ip({ ...inbound(6), protocol: ICMPV6, payload })));
