@@ -27,9 +27,8 @@ t.test('the examples in the docs compile, and print what their comments say', as
   mkdirSync(join(folder, 'node_modules'));
   symlinkSync(ROOT, join(folder, 'node_modules/espgate'));
   symlinkSync(join(ROOT, 'node_modules/@types'), join(folder, 'node_modules/@types'));
-  const examples = ['docs/reference/producers.md', 'docs/reference/crypto-service.md'].flatMap(
-    (page) => docExamples(page, { language: 'ts' }),
-  );
+  const pages = ['reference/producers', 'reference/crypto-service', 'internals/public-key'];
+  const examples = pages.flatMap((page) => docExamples(`docs/${page}.md`, { language: 'ts' }));
   examples.forEach(({ code }, index) => writeFileSync(join(folder, `${index}.mts`), code));
   const options =
     '--strict --skipLibCheck --module nodenext --target es2023 --lib es2023 --types node';
