@@ -40,8 +40,11 @@ t.test('every framing and carrier gives what Linux sent', async (t) => {
 
 t.test('tshark finds ESP in the same frames', async (t) => {
   const some = traces[0].wire.slice(0, 2);
+  // In pcapng, tshark 4.0 does not read PPP's direction as it does in pcap.
+  const framings = { ...FRAMINGS };
+  delete framings['PPP with a direction'];
   const sections = [
-    ...Object.values(FRAMINGS).map(([linkType, frame, bigEndian]) =>
+    ...Object.values(framings).map(([linkType, frame, bigEndian]) =>
       pcapng(some.map(frame), { linkType, bigEndian }),
     ),
     ...Object.values(CARRIERS).map((carry) => pcapng(carried(carry, some))),
@@ -57,7 +60,7 @@ t.test('tshark finds ESP in the same frames', async (t) => {
     'esp.spi',
   ]);
   const spis = stdout.toString().split('\n');
-  const names = Object.keys({ ...FRAMINGS, ...CARRIERS }).flatMap((name) => [name, name]);
+  const names = Object.keys({ ...framings, ...CARRIERS }).flatMap((name) => [name, name]);
   t.same(
     names.filter((_, index) => spis[index] !== traces[0].spi),
     [],

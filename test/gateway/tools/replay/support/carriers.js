@@ -6,7 +6,7 @@ const join = (...parts) =>
 const isIpv4 = (packet) => packet[0] >> 4 === 4;
 const typeOf = (packet) => (isIpv4(packet) ? '0800' : '86dd');
 const pppOf = (packet) => (isIpv4(packet) ? '21' : '57');
-const MACS = '020000000001 020000000002';
+const MACS = '005056f3f3f1 005056f3f3f2';
 const ethernet = (packet, tags = '') => join(MACS, tags, typeOf(packet), packet);
 const LABELS = '00064040 000c8040 0012c140';
 
