@@ -203,7 +203,9 @@ async function explain(
     );
   }
   if (error.signal) return new HostError(`${tool} failed: ${error.signal}`);
-  const reason = stderr.trim().split('\n')[0] || `${error.code}`;
+  // An old nft first warns of each iptables extension that it meets in other programs' rules.
+  const reason =
+    /^.*Error: .*/m.exec(stderr)?.[0] ?? (stderr.trim().split('\n')[0] || `${error.code}`);
   const command = (await findCommand()) ?? '';
   const place = command && ` at "${command.slice(0, QUOTED_CHARACTERS)}"`;
   const problem = `${tool} failed${place}: ${reason}`;

@@ -70,6 +70,11 @@ t.test('an old tool that does the job draws only a warning', async (t) => {
   t.ok(await gateway.process.waitFor(/nftables 0\.9\.3 is older.*upgrade to 0\.9\.8/));
 });
 
+t.test("nft's warnings about iptables rules do not stop a start", async (t) => {
+  const options = withTool('nft', "echo 'XT target MASQUERADE not found' >&2");
+  await t.resolves(spawnGateway(await lab.node('warned'), config, options).ready());
+});
+
 t.test('versions are compared by their numbers', async (t) => {
   t.match(describeOldKernel('5.4.0-216-generic'), /upgrade to 5\.10/);
   t.match(describeOldTool('ip', 'ip utility, iproute2-ss200127'), /upgrade to 5\.9/);
