@@ -103,8 +103,9 @@ export class Gateway {
 
   async status(name?: string): Promise<GatewayStatus> {
     const tunnels = name === undefined ? this.tunnels.all : [this.tunnels.get(name)];
-    await this.packets.measure(tunnels.map(({ needs }) => needs.peer.tunnel));
-    return { tunnels: tunnels.map((tunnel) => this.statusOf(tunnel)), ...this.counters() };
+    const names = tunnels.map(({ needs }) => needs.peer.tunnel);
+    const read = (one: string) => this.statusOf(this.tunnels.get(one));
+    return { tunnels: await this.packets.measure(names, read), ...this.counters() };
   }
 
   statusOf(tunnel: Tunnel): GatewayStatus['tunnels'][number] {

@@ -122,6 +122,19 @@ export class Engine {
     this.#spd.remove(policy);
   }
 
+  /** Packets for an inbound SPI wait from now until `releaseSpi`, which follows any `install`. */
+  reserveSpi(spi: number): void {
+    this.#inbound.larvalSas.add(spi);
+  }
+
+  isReserved(spi: number): boolean {
+    return this.#inbound.larvalSas.has(spi);
+  }
+
+  releaseSpi(spi: number): void {
+    this.#inbound.releaseSpi(spi);
+  }
+
   /** The child receives at once, and sends only after `activate`. */
   install(
     params: ChildParams<Child>,

@@ -79,6 +79,11 @@ export interface ChildParams<Installed = InstalledChild> {
    * it and keep it up to date, so that manual keys can be installed again without a step back.
    */
   readonly lastSequences?: Uint32Array;
+  /**
+   * Likewise, for an engine that takes over from a lost one: all else that the peer counts on.
+   * It has `CHECKPOINT_WORDS` for each place in a bundle, which start as zeros.
+   */
+  readonly checkpoint?: Uint32Array;
   readonly esn?: boolean;
   /** In packets; 0 turns the check off. */
   readonly replayWindow: number;
@@ -102,6 +107,9 @@ export interface ChildParams<Installed = InstalledChild> {
   /** Transport mode through a NAT: inner TCP and UDP checksums are redone (RFC 3948 §3.1.2). */
   readonly repairChecksums?: boolean;
 }
+
+/** The high word of the outbound sequence number, and both words of the highest one received. */
+export const CHECKPOINT_WORDS = 3;
 
 export interface ChildSizes {
   /** The largest outer packet. */
@@ -140,10 +148,11 @@ export interface Keying {
   removePolicy(policy: Policy): void;
   /**
    * Packets pass between any two calls. So a policy that `change` removes discards until all that
-   * it adds are in place, and no wider policy gets its traffic meanwhile.
+   * it adds are in place, and a child that it activates sends only then. So no tunnel gets
+   * another's traffic meanwhile.
    */
   replacePolicies<Result>(change: () => Result): Result;
-  /** Sets aside an unused inbound SPI (or CPI) until it is installed or released. */
+  /** Sets aside an unused inbound SPI (or CPI) until it is installed or released. Its packets wait. */
   reserveSpi(protocol: SaParams['protocol']): number;
   releaseSpi(protocol: SaParams['protocol'], spi: number): void;
   /** The child receives first, and sends only after `activate`. */

@@ -32,8 +32,9 @@ export type Command =
   | { kind: 'attach-socket'; socket: SocketDescription }
   | { kind: 'attach-device'; interfaceId: number; device: unknown }
   | { kind: 'detach-device'; interfaceId: number }
-  /** An ESP packet, or an error about one, that the kernel gave to IKE's socket. */
+  /** An ESP packet that the kernel gave to IKE's socket. */
   | { kind: 'input'; bytes: Uint8Array }
+  /** Likewise an error about one. */
   | { kind: 'size-report'; report: SizeReport }
   /** An IKE message that another tunnel has to carry. */
   | { kind: 'send-via'; datagram: Datagram; via: string }

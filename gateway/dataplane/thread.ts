@@ -24,7 +24,7 @@ const TICK_MS = 500;
 /** Of IKE messages that came merged with ESP. Anyone can send those, and each costs a message. */
 const DATAGRAMS_PER_TICK = 256;
 
-class PacketPath implements Queries {
+class PacketWorker implements Queries {
   readonly #pool = new PacketPool();
   readonly #devices = new Map<number, Device>();
   readonly #producers: Producers;
@@ -214,9 +214,13 @@ class PacketPath implements Queries {
     this.#dropLog.report(nowMs);
   }
 
+  /**
+   * Not in a microtask. The packets that a batch sends have then left before it counts as applied,
+   * and descriptors get their turn before the next batch, which Node would otherwise take at once.
+   */
   readonly #tell = (event: Event): void => {
     if (this.#events.push(event) > 1) return;
-    queueMicrotask(() => {
+    setImmediate(() => {
       this.port.postMessage(this.#events);
       this.#events = [];
     });
@@ -232,5 +236,5 @@ function forwardingLog(tell: (event: Event) => void): Log {
 const settings = workerData as ThreadSettings;
 const port = parentPort as MessagePort;
 const { attachDevice } = (await import(settings.deviceModule)) as { attachDevice: AttachDevice };
-const path = new PacketPath(port, attachDevice, settings);
-port.on('message', (commands: Command[]) => path.applyBatch(commands));
+const worker = new PacketWorker(port, attachDevice, settings);
+port.on('message', (commands: Command[]) => worker.applyBatch(commands));

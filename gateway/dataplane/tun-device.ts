@@ -1,4 +1,5 @@
 // The clear side: reads and writes a TUN device that `daemon/packets/tun-devices.ts` has opened.
+import { IP_HEADER_BYTES } from '../../ipsec/ip/header.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
 import { Joining, MAX_BATCH_FRAMES } from './addon.js';
@@ -65,7 +66,7 @@ class TunDevice implements Device, Source {
 }
 
 const LINK_LOCAL_MULTICAST = 0xff02;
-const IPV6_HEADER_BYTES = 40;
+const IPV6_HEADER_BYTES = IP_HEADER_BYTES[6];
 /** MLD always follows a hop-by-hop header of this size, with a router alert (RFC 3810 §5). */
 const ROUTER_ALERT_BYTES = 8;
 const MLD_REPORT = 143;

@@ -20,8 +20,6 @@ interface Detached {
 
 export class Producers {
   readonly framework: Framework;
-  /** Those that were wanted at the start and cannot run here. */
-  readonly missing: AttachReport['absent'];
   readonly #options: DriverOptions;
   readonly #ids = new Map<string, ProducerId>();
   readonly #reasons = new Map<string, string>();
@@ -31,7 +29,7 @@ export class Producers {
     this.framework = new Framework({ balance: config.balance, onProducerError });
     this.#options = config;
     for (const name of DRIVER_NAMES) this.#reasons.set(name, 'crypto.drivers does not list it');
-    this.missing = this.#load(config.drivers);
+    this.#load(config.drivers);
   }
 
   list(): ProducerStatus[] {

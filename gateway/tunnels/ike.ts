@@ -77,7 +77,11 @@ export class IkeTunnel implements Tunnel {
 
   followRoute(): void {
     const peerRoute = this.#routeToPeer.find();
-    if (!isDeepStrictEqual(peerRoute, this.#peerRoute)) this.#take(peerRoute);
+    if (!isDeepStrictEqual(peerRoute, this.#peerRoute)) {
+      this.#take(peerRoute);
+      // Until then the children show the MTUs of the old route.
+      this.#context.keying.whenApplied(() => this.#connection && this.#renewNeeds());
+    }
     for (const child of this.#children.values()) {
       if (child.prune(() => this.#policiesInUse(child))) this.#renewNeeds();
     }

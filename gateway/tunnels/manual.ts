@@ -1,6 +1,7 @@
 // A tunnel with manual keys. It is up whenever this host has a route to the peer.
 import { isDeepStrictEqual } from 'node:util';
 import type { ManualTunnelConfig } from '../../config/model.js';
+import { CHECKPOINT_WORDS } from '../../ipsec/keying.js';
 import type { InstalledChild, Policy } from '../../ipsec/keying.js';
 import { childStatus } from '../daemon/status.js';
 import type { TunnelStatus } from '../daemon/status.js';
@@ -27,6 +28,8 @@ export class ManualTunnel implements Tunnel {
   readonly #context: TunnelContext;
   /** If new SAs counted from 1, a peer with a replay window would drop as many as the old had sent. */
   readonly #lastSequences: Uint32Array;
+  /** Of the present child. Any other starts afresh, since its peer may have too. */
+  #checkpoint?: Uint32Array;
   /** The last route that worked. The SAs outlast its loss, so their sequence numbers do too. */
   #route?: Route;
   #downReason?: DownReason;
@@ -45,10 +48,9 @@ export class ManualTunnel implements Tunnel {
     const hasSameKeys =
       predecessor instanceof ManualTunnel &&
       isDeepStrictEqual(predecessor.#config.keying.outbound, config.keying.outbound);
-    const bytes = config.keying.outbound.length * Uint32Array.BYTES_PER_ELEMENT;
     this.#lastSequences = hasSameKeys
       ? predecessor.#lastSequences
-      : new Uint32Array(new SharedArrayBuffer(bytes));
+      : sharedWords(config.keying.outbound.length);
     const { route, downReason } = findRoute(config, context.mark);
     this.#route = route;
     this.#downReason = config.enabled ? downReason : DISABLED;
@@ -102,7 +104,7 @@ export class ManualTunnel implements Tunnel {
 
   /** Its IVs start at random again, as they do after a restart. */
   lost(): void {
-    this.#install();
+    this.#install(this.#checkpoint);
   }
 
   status(): TunnelStatus {
@@ -152,7 +154,8 @@ export class ManualTunnel implements Tunnel {
     if (!this.#downReason) this.#install();
   }
 
-  #install(): void {
+  #install(checkpoint = sharedWords(CHECKPOINT_WORDS * this.#lastSequences.length)): void {
+    this.#checkpoint = checkpoint;
     const { keying } = this.#context;
     const { mode, replayWindow, via, tfcPadTo, dummyIntervalMs, keying: manual } = this.#config;
     const [policy] = this.needs.policies;
@@ -166,6 +169,7 @@ export class ManualTunnel implements Tunnel {
       outbound: manual.outbound,
       manual: true,
       lastSequences: this.#lastSequences,
+      checkpoint,
       esn: manual.esn,
       replayWindow,
       via,
@@ -191,6 +195,10 @@ export class ManualTunnel implements Tunnel {
       log.info('up', { tunnel, local: path.local, remote: path.remote, mtu, driver });
     });
   }
+}
+
+function sharedWords(count: number): Uint32Array {
+  return new Uint32Array(new SharedArrayBuffer(count * Uint32Array.BYTES_PER_ELEMENT));
 }
 
 function selectsTheSame({ policies: [a] }: TunnelNeeds, { policies: [b] }: TunnelNeeds): boolean {

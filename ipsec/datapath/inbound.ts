@@ -16,6 +16,7 @@ import type { Sa } from '../sad/sa.js';
 import { ahInput } from './ah.js';
 import { espInput } from './esp.js';
 import { ipcompInput, ipcompSkip } from './ipcomp.js';
+import { LarvalSas } from './larval-sas.js';
 import { hasIpsecHeader, hasIpsecProtocol, ipsecProtocolOf, spiOf } from './locate.js';
 import type { EngineContext, Pipeline } from './pipeline.js';
 
@@ -36,6 +37,7 @@ export interface InboundRules {
 }
 
 export class Inbound implements Pipeline {
+  readonly larvalSas: LarvalSas;
   readonly #rules: InboundRules;
   readonly #reassembler: Reassembler;
 
@@ -43,6 +45,7 @@ export class Inbound implements Pipeline {
     readonly context: EngineContext,
     rules: InboundRules,
   ) {
+    this.larvalSas = new LarvalSas(context);
     this.#rules = rules;
     this.#reassembler = new Reassembler(context.pool, context.count);
   }
@@ -53,7 +56,14 @@ export class Inbound implements Pipeline {
     this.context.settle(packet, verdict === 'pass' ? this.#unwrap(packet) : verdict);
   }
 
+  /** The packets that waited for this SPI go on, to its SA if it has one by now. */
+  releaseSpi(spi: number): void {
+    for (const packet of this.larvalSas.delete(spi))
+      this.context.settle(packet, this.#unwrap(packet));
+  }
+
   tick(nowMs: number): void {
+    this.larvalSas.tick(nowMs);
     this.#reassembler.tick(nowMs);
   }
 
@@ -81,7 +91,7 @@ export class Inbound implements Pipeline {
     if (!hasIpsecHeader(packet)) return hasIpsecProtocol(packet) ? 'truncated' : 'policy_mismatch';
     packet.spi = spiOf(packet);
     const sa = this.#rules.findSa(packet, ipsecProtocolOf(packet));
-    if (typeof sa === 'string') return sa;
+    if (typeof sa === 'string') return this.larvalSas.hold(packet) ? 'taken' : sa;
     const verdict = packet.cross(sa);
     if (verdict !== 'pass') return verdict;
 

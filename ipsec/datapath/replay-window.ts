@@ -10,6 +10,7 @@ export class ReplayWindow {
   readonly #ringMask: number;
   #topHigh = 0;
   #topLow = 0;
+  #sharedTop: Uint32Array | undefined = undefined;
 
   constructor(size: number) {
     this.#size = size;
@@ -26,6 +27,14 @@ export class ReplayWindow {
     this.#topHigh = high;
     this.#topLow = low;
     this.#ring.fill(0);
+  }
+
+  /** Takes all up to `top`, a high and a low word, as received, and keeps `top` up to date. */
+  continueFrom(top: Uint32Array): void {
+    this.#sharedTop = top;
+    [this.#topHigh, this.#topLow] = top;
+    this.#ring.fill(-1);
+    this.#ring[(this.#topLow >>> 5) & this.#ringMask] = -1 >>> (31 - (this.#topLow & 31));
   }
 
   /**
@@ -55,6 +64,10 @@ export class ReplayWindow {
       for (let i = 1; i <= newWords; i++) this.#ring[(topWord + i) & this.#ringMask] = 0;
       this.#topHigh = high;
       this.#topLow = low;
+      if (this.#sharedTop !== undefined) {
+        this.#sharedTop[0] = high;
+        this.#sharedTop[1] = low;
+      }
     }
     if (-lead < this.#size) this.#ring[(low >>> 5) & this.#ringMask] |= 1 << low;
     return lead > 0;

@@ -109,8 +109,8 @@ export class KeyingClient implements Keying {
   readonly #children = new Map<ChildHandle, ChildRecord>();
   readonly #freeHandles: ChildHandle[] = [];
   #nextPolicyHandle = 0;
-  /** Inside `replacePolicies`: those that discard until it ends. */
-  #blocked: PolicyHandle[] | undefined;
+  /** Inside `replacePolicies`: what waits for its end. */
+  #deferred: { activations: (() => void)[]; removals: PolicyHandle[] } | undefined;
 
   constructor(options: KeyingClientOptions) {
     this.#options = options;
@@ -141,27 +141,31 @@ export class KeyingClient implements Keying {
     for (const child of children) this.#disown(child);
     this.#policies.delete(policy);
     this.#policiesByHandle.delete(handle);
-    this.#blocked?.push(handle);
-    this.#send({ kind: this.#blocked ? 'block-policy' : 'remove-policy', handle });
+    this.#deferred?.removals.push(handle);
+    this.#send({ kind: this.#deferred ? 'block-policy' : 'remove-policy', handle });
   }
 
   replacePolicies<Result>(change: () => Result): Result {
-    if (this.#blocked) return change();
-    const blocked: PolicyHandle[] = (this.#blocked = []);
+    if (this.#deferred) return change();
+    this.#deferred = { activations: [], removals: [] };
+    const { activations, removals } = this.#deferred;
     try {
       return change();
     } finally {
-      this.#blocked = undefined;
-      for (const handle of blocked) this.#send({ kind: 'remove-policy', handle });
+      this.#deferred = undefined;
+      for (const activation of activations) activation();
+      for (const handle of removals) this.#send({ kind: 'remove-policy', handle });
     }
   }
 
   reserveSpi(protocol: SaParams['protocol']): number {
-    return this.#spis.reserve(protocol);
+    const spi = this.#spis.reserve(protocol);
+    if (protocol !== 'ipcomp') this.#send({ kind: 'reserve-spi', spi });
+    return spi;
   }
 
   releaseSpi(protocol: SaParams['protocol'], spi: number): void {
-    this.#spis.release({ protocol, spi });
+    if (this.#spis.release({ protocol, spi })) this.#send({ kind: 'release-spi', spi });
   }
 
   install(params: ChildParams): InstalledChild {
@@ -194,10 +198,13 @@ export class KeyingClient implements Keying {
   }
 
   activate(child: InstalledChild): void {
-    this.#command('activate', own(child));
+    if (this.#deferred) this.#deferred.activations.push(() => this.activate(child));
+    else this.#command('activate', own(child));
   }
 
   deactivate(child: InstalledChild): void {
+    // Once more at the end, in case its activation waits there.
+    this.#deferred?.activations.push(() => this.deactivate(child));
     this.#command('deactivate', own(child));
   }
 
@@ -261,6 +268,7 @@ export class KeyingClient implements Keying {
   startOver(): void {
     for (const { handle, policy, order } of this.#policies.values())
       this.#send({ kind: 'add-policy', handle, policy: { ...policy, order } });
+    for (const spi of this.#spis.reserved) this.#send({ kind: 'reserve-spi', spi });
     const lost = [...this.#children.values()].filter(({ isLive }) => isLive);
     for (const child of this.#children.values()) this.#free(child);
     for (const child of lost) this.#options.events.lost(child);

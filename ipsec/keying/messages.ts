@@ -22,6 +22,8 @@ export type KeyingCommand =
   | { kind: 'reorder-policies'; orders: [handle: PolicyHandle, order: number][] }
   /** `block-policy` removes the children and leaves the policy in its place, discarding. */
   | { kind: 'block-policy' | 'remove-policy'; handle: PolicyHandle }
+  /** Packets for a reserved SPI wait until it is installed or released. */
+  | { kind: 'reserve-spi' | 'release-spi'; spi: number }
   | { kind: 'install'; handle: ChildHandle; params: Install }
   | { kind: 'activate' | 'deactivate' | 'remove' | 'measure'; handle: ChildHandle }
   | { kind: 'move'; handle: ChildHandle; path: Path; pathMtu?: number };

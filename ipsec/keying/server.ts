@@ -60,8 +60,15 @@ export class KeyingServer {
         this.#removeChildren(command.handle);
         this.engine.removePolicy(this.#policy(command.handle));
         return this.#policies.delete(command.handle);
+      case 'reserve-spi':
+        return this.engine.reserveSpi(command.spi);
+      case 'release-spi':
+        return this.engine.releaseSpi(command.spi);
       case 'install':
-        return this.#install(command.handle, command.params);
+        this.#install(command.handle, command.params);
+        for (const { protocol, spi } of command.params.inbound)
+          if (protocol !== 'ipcomp') this.engine.releaseSpi(spi);
+        return;
     }
     const child = this.#children.get(command.handle);
     if (child === undefined) return;

@@ -21,6 +21,11 @@ export class Spis {
 
   constructor(private readonly random: Random) {}
 
+  /** SPIs only. A CPI needs no reserving. */
+  get reserved(): ReadonlySet<number> {
+    return this.#reserved;
+  }
+
   reserve(protocol: SaParams['protocol']): number {
     if (protocol === 'ipcomp') return this.#nextCpi();
     const { esp, ah } = this.#installed;
@@ -32,8 +37,9 @@ export class Spis {
     }
   }
 
-  release({ protocol, spi }: Identifier): void {
-    if (protocol !== 'ipcomp') this.#reserved.delete(spi);
+  /** Returns whether it was still reserved. */
+  release({ protocol, spi }: Identifier): boolean {
+    return protocol !== 'ipcomp' && this.#reserved.delete(spi);
   }
 
   install(sa: Identifier): void {

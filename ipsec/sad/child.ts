@@ -5,6 +5,7 @@ import { OuterHeader } from '../datapath/outer-header.js';
 import type { Pipeline } from '../datapath/pipeline.js';
 import { familyOf } from '../ip/address.js';
 import { Protocol } from '../ip/protocols.js';
+import { CHECKPOINT_WORDS } from '../keying.js';
 import type { ChildParams, ChildSizes, Path, Policy, SaParams } from '../keying.js';
 import { TrafficMatcher } from '../spd/matcher.js';
 import { containsAll } from '../spd/selector-index.js';
@@ -97,9 +98,14 @@ export class Child implements ChildSizes {
       this.retire();
       throw error;
     }
-    const { lastSequences } = params;
+    const { lastSequences, checkpoint } = params;
     if (lastSequences)
       this.outbound.forEach((sa, index) => sa.continueFrom(lastSequences.subarray(index)));
+    if (checkpoint) {
+      const wordsOf = (index: number): Uint32Array => checkpoint.subarray(index * CHECKPOINT_WORDS);
+      this.outbound.forEach((sa, index) => sa.continueHighFrom(wordsOf(index)));
+      this.inbound.forEach((sa, index) => sa.window.continueFrom(wordsOf(index).subarray(1)));
+    }
     this.outermost = this.outbound[this.outbound.length - 1];
     this.#spreadMtu();
   }

@@ -51,6 +51,7 @@ export class Sa {
   ivLow: number;
   readonly #mayWrap: boolean;
   #lastSequence: Uint32Array | undefined = undefined;
+  #lastHigh: Uint32Array | undefined = undefined;
 
   readonly window: ReplayWindow;
   readonly dropsReplays: boolean;
@@ -107,6 +108,11 @@ export class Sa {
     this.sequenceLow = lastSequence[0];
   }
 
+  continueHighFrom(lastHigh: Uint32Array): void {
+    this.#lastHigh = lastHigh;
+    this.sequenceHigh = lastHigh[0];
+  }
+
   /** Steps to the next outbound sequence number, if there is one. */
   advanceSequence(): Verdict {
     if (this.sequenceLow < LAST_SEQUENCE) {
@@ -114,6 +120,7 @@ export class Sa {
     } else {
       if (this.isExhausted) return 'sequence_exhausted';
       if (this.esn && this.sequenceHigh < LAST_SEQUENCE) this.sequenceHigh += 1;
+      if (this.#lastHigh !== undefined) this.#lastHigh[0] = this.sequenceHigh;
       this.sequenceLow = 0;
     }
     if (this.#lastSequence !== undefined) this.#lastSequence[0] = this.sequenceLow;

@@ -4,16 +4,20 @@ import t from 'tap';
 import { KeyingClient } from '#ipsec/keying/client.js';
 import { newCounterTable } from '#ipsec/keying/messages.js';
 import { KeyingServer } from '#ipsec/keying/server.js';
-import { parse, udp } from './support/packets.js';
+import { ip, IP_IN_IP, parse, udp } from './support/packets.js';
 import { GATEWAYS, HOSTS, net, policyOf, Rig, saOf } from './support/rig.js';
+import { open, seal } from './support/twin.js';
 
 const OUTGOING = udp({ from: HOSTS[4].local, to: HOSTS[4].remote });
+const INCOMING = udp({ from: HOSTS[4].remote, to: HOSTS[4].local });
+const sharedWords = (count) => new Uint32Array(new SharedArrayBuffer(4 * count));
 
 class Boundary {
   commands = [];
   events = [];
   /** What key management was told, as `[name, child or policy, …]`. */
   heard = [];
+  delivered = 0;
   #nextSpi = 0x1000;
 
   constructor(t, { children = 8, ...options } = {}) {
@@ -35,7 +39,10 @@ class Boundary {
     this.server = new KeyingServer({
       ...this.rig.context,
       counters: this.counters,
-      ports: { transmit: (packet) => (this.sent = parse(this.rig.copyOut(packet)).payload) },
+      ports: {
+        transmit: (packet) => (this.sent = parse((this.wire = this.rig.copyOut(packet))).payload),
+        deliver: (packet) => (this.delivered += Number(INCOMING.equals(this.rig.copyOut(packet)))),
+      },
       tell: (event) => this.events.push(structuredClone(event)),
     });
   }
@@ -65,6 +72,23 @@ class Boundary {
   settle() {
     this.apply();
     for (const event of this.events.splice(0)) this.client.receive(event);
+  }
+
+  /** Packets with these sequence numbers come from the peer. */
+  receive(inbound, ...sequences) {
+    const { local, remote } = GATEWAYS[4];
+    const plain = ip({ from: remote, to: local, protocol: IP_IN_IP[4], payload: INCOMING });
+    for (const sequence of sequences)
+      this.server.engine.input(this.rig.pool.copyOf(seal(inbound, plain, sequence)));
+    return this.outcome();
+  }
+
+  /** How many packets were delivered since the last call, and the drops. */
+  outcome() {
+    const { drops } = this.rig.flush();
+    const { delivered } = this;
+    this.delivered = 0;
+    return { delivered, ...drops };
   }
 
   /** The SPI and the sequence number that a packet leaves with, or why it does not. */
@@ -101,6 +125,72 @@ t.test('no wider tunnel gets the traffic of one that is being replaced', async (
   });
   const outcomes = boundary.commands.slice().map(() => (boundary.apply(1), boundary.send()));
   t.same(outcomes, [...Array(4).fill('policy_discard'), [boundary.params.outbound[0].spi, 1]]);
+});
+
+t.test('a new tunnel sends nothing before one that goes ahead of it has moved', async (t) => {
+  const boundary = new Boundary(t);
+  const moving = boundary.addPolicy({ tunnel: 'narrow', order: 3, remote: [net('10.2.0.0/24')] });
+  boundary.connect(moving);
+  const [{ spi }] = boundary.params.outbound;
+  boundary.settle();
+  boundary.client.replacePolicies(() => {
+    boundary.connect(boundary.addPolicy({ tunnel: 'wide', order: 2 }));
+    boundary.client.reorderPolicies([[moving, 1]]);
+  });
+  const spis = new Set();
+  while (boundary.commands.length > 0) {
+    boundary.apply(1);
+    boundary.server.engine.output(boundary.rig.pool.copyOf(OUTGOING));
+    t.same(boundary.rig.flush().drops, {});
+    if (boundary.sent) spis.add(boundary.sent.readUInt32BE(0));
+  }
+  t.same([[...spis], boundary.sent.readUInt32BE(4)], [[spi], 4]);
+});
+
+t.test("a responder's packets wait for the SA that its answer makes", async (t) => {
+  const boundary = new Boundary(t);
+  const policy = boundary.addPolicy();
+  const reserve = () => [saOf('aes128gcm16', boundary.client.reserveSpi('esp'))];
+  const [installed, released, forgotten] = [reserve(), reserve(), reserve()];
+  boundary.commands = [];
+  boundary.client.startOver();
+  boundary.settle();
+  t.same(boundary.receive([saOf('aes128gcm16', 300)], 1), {
+    delivered: 0,
+    unknown_spi: 1,
+  });
+  for (const inbound of [installed, released, forgotten])
+    t.same(boundary.receive(inbound, 1, 2), { delivered: 0 });
+  boundary.connect(policy, { inbound: installed });
+  boundary.settle();
+  t.same(boundary.outcome(), { delivered: 2 });
+  boundary.client.releaseSpi('esp', released[0].spi);
+  boundary.settle();
+  t.same(boundary.outcome(), { delivered: 0, unknown_spi: 2 });
+  const flood = Array(255).fill(3);
+  t.same(boundary.receive(forgotten, ...flood), { delivered: 0, unknown_spi: 1 });
+  boundary.server.engine.tick(2000);
+  t.same(boundary.outcome(), { delivered: 0, unknown_spi: 256 });
+});
+
+t.test('manual keys in a new engine refuse replays, and keep the high word', async (t) => {
+  const boundary = new Boundary(t);
+  const policy = boundary.addPolicy();
+  const lastSequences = sharedWords(1).fill(2 ** 32 - 1);
+  const manual = { manual: true, esn: true, lastSequences, checkpoint: sharedWords(3) };
+  boundary.connect(policy, manual);
+  const { inbound, outbound } = boundary.params;
+  const receive = (...lows) => boundary.receive(inbound, ...lows.map(BigInt));
+  boundary.settle();
+  boundary.send();
+  t.same(receive(2, 1, 40), { delivered: 3 });
+  boundary.startEngine();
+  boundary.client.startOver();
+  boundary.connect(policy, { ...manual, inbound, outbound });
+  boundary.settle();
+  t.same(receive(1, 40, 70, 41), { delivered: 2, replay_duplicate: 2 });
+  boundary.send();
+  t.doesNotThrow(() => open(outbound, boundary.wire, 2n ** 32n + 1n));
 });
 
 t.test('policies change places together, and a new engine gets the new places', async (t) => {
@@ -155,7 +245,7 @@ t.test('a child that no producer takes is refused, and frees its row', async (t)
 t.test('a new engine gets no key again, and manual keys go on counting', async (t) => {
   const boundary = new Boundary(t);
   const policy = boundary.addPolicy();
-  const manual = { manual: true, lastSequences: new Uint32Array(new SharedArrayBuffer(4)) };
+  const manual = { manual: true, lastSequences: sharedWords(1) };
   const child = boundary.connect(policy, manual);
   boundary.settle();
   boundary.send();

@@ -17,9 +17,14 @@ import type { PacketSource } from './interfaces.js';
 import type { Log } from '../log.js';
 import { PacketThread } from './packet-thread.js';
 import type { PassedEvent } from './packet-thread.js';
-import { Ports } from './ports.js';
+import { OpenPorts } from './ports.js';
 import { cryptoForPackets, GatewayProducers } from './producers.js';
 import { TunnelCounters } from './tunnel-counters.js';
+
+/** Enough for every tunnel's Delete at a stop. Only a flood while the thread is stuck needs more. */
+const MAX_WAITING_DATAGRAMS = 32_768;
+/** A tunnel with many peers may never be without a new child. */
+const MAX_WAITS_FOR_INSTALLS = 8;
 
 export interface PacketPathOptions {
   readonly config: Config;
@@ -34,7 +39,7 @@ export class PacketPath {
   readonly thread: PacketThread;
   readonly keying: KeyingClient;
   readonly producers: GatewayProducers;
-  readonly ports: Ports;
+  readonly ports: OpenPorts;
   readonly interfaces: Interfaces;
   readonly tunnelCounters = new TunnelCounters();
   /** Who takes the bytes of each tap. */
@@ -44,6 +49,7 @@ export class PacketPath {
   readonly #drops = newDropCounters();
   readonly #threadDrops: DropCounters;
   readonly #dropLog: DropLog;
+  #waitingDatagrams = 0;
 
   constructor(options: PacketPathOptions) {
     const { config, log, source, events } = (this.#options = options);
@@ -69,7 +75,7 @@ export class PacketPath {
     });
     this.producers = new GatewayProducers(config.crypto, thread, log);
     const onDatagram = (datagram: Datagram): void => this.#receiveIke(datagram);
-    this.ports = new Ports({ thread, drops, mark: config.mark, offload, onDatagram });
+    this.ports = new OpenPorts({ thread, drops, mark: config.mark, offload, onDatagram });
     this.interfaces = new Interfaces(source, thread, drops);
     this.#threadDrops = dropCountersIn(settings.dropCounters);
     this.#dropLog = new DropLog(log, drops);
@@ -88,7 +94,10 @@ export class PacketPath {
       if (!isTaken) this.#drops.send_queue_full++;
       return;
     }
+    if (this.#waitingDatagrams === MAX_WAITING_DATAGRAMS) return void this.#drops.send_queue_full++;
+    this.#waitingDatagrams += 1;
     this.thread.whenApplied(() => {
+      this.#waitingDatagrams -= 1;
       this.ports.sendDatagram(datagram);
       this.#showToCaptures(datagram, CaptureDirection.Out);
     });
@@ -102,11 +111,25 @@ export class PacketPath {
     return { policy: this.keying.policyNamed(policy), child: this.keying.childNamed(child) };
   }
 
-  /** Afterwards these tunnels' children are installed, and show their present MTUs and producers. */
-  measure(tunnels: readonly string[]): Promise<void> {
+  /** Calls `read` for each tunnel at a time when its children show their present MTUs and producers. */
+  async measure<Result>(
+    tunnels: readonly string[],
+    read: (tunnel: string) => Result,
+  ): Promise<Result[]> {
     for (const tunnel of tunnels)
       for (const child of this.tunnelCounters.childrenOf(tunnel)) this.keying.measure(child);
-    return this.thread.applied();
+    await this.thread.applied();
+    const isNew = ({ driver }: InstalledChild): boolean => driver === '';
+    const results = [];
+    for (const tunnel of tunnels) {
+      // IKE goes on meanwhile, and may have made another.
+      for (let waits = 0; waits < MAX_WAITS_FOR_INSTALLS; waits++) {
+        if (!this.tunnelCounters.childrenOf(tunnel).some(isNew)) break;
+        await this.thread.applied();
+      }
+      results.push(read(tunnel));
+    }
+    return results;
   }
 
   countDrops(): DropCounters {
@@ -118,7 +141,6 @@ export class PacketPath {
   }
 
   tick(nowMs: number): void {
-    this.thread.tick();
     this.#dropLog.report(nowMs);
   }
 

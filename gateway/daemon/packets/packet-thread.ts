@@ -7,10 +7,11 @@ import type { Log } from '../log.js';
 
 /** One batch is under way at a time, so packets never wait for more than this many commands. */
 const COMMANDS_PER_BATCH = 32;
-/** While this many batches wait, what strangers can cause is refused. */
-const MAX_OFFERED_BATCHES = 64;
+/** Of commands that carry a packet, which anyone can cause. */
+const MAX_OFFERED_COMMANDS = 2048;
+const TICK_MS = 1000;
 /** Ticks, not time, since a process that was stopped for a while has no stuck thread. */
-const STUCK_AFTER_TICKS = 60;
+const Ticks = { UntilProbe: 5, UntilStuck: 30, UntilStuckWhenClosing: 5 } as const;
 /** The least time between two starts. */
 const RESTART_INTERVAL_MS = 1000;
 
@@ -25,6 +26,7 @@ export interface ThreadEvents {
 interface Batch {
   readonly commands: Command[];
   readonly waiters: (() => void)[];
+  offered: number;
   isPosted: boolean;
 }
 
@@ -38,9 +40,13 @@ export class PacketThread {
   #batches: Batch[] = [];
   readonly #questions = new Map<number, Question>();
   #lastId = 0;
+  #offered = 0;
+  readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
   #silentTicks = 0;
+  #stuckAfterTicks: number = Ticks.UntilStuck;
   #startedAtMs = 0;
   #state: 'starting' | 'running' | 'closed' = 'starting';
+  #whyClosed = 'the gateway is stopping';
 
   constructor(
     private readonly settings: ThreadSettings,
@@ -56,18 +62,16 @@ export class PacketThread {
 
   send(command: Command): void {
     if (this.#state === 'closed') return wipeBytesIn(keysIn(command));
-    const last = this.#batches.at(-1);
-    if (last && !last.isPosted && last.commands.length < COMMANDS_PER_BATCH) {
-      last.commands.push(command);
-    } else if (this.#batches.push({ commands: [command], waiters: [], isPosted: false }) === 1) {
-      queueMicrotask(() => this.#post());
-    }
+    this.#openBatch().commands.push(command);
   }
 
   /** For what may be lost. Returns whether there was room. */
   offer(command: Command): boolean {
-    if (this.#batches.length >= MAX_OFFERED_BATCHES) return false;
-    this.send(command);
+    if (this.#state === 'closed' || this.#offered === MAX_OFFERED_COMMANDS) return false;
+    const batch = this.#openBatch();
+    batch.commands.push(command);
+    batch.offered += 1;
+    this.#offered += 1;
     return true;
   }
 
@@ -86,26 +90,41 @@ export class PacketThread {
     name: Name,
     ...args: Parameters<Queries[Name]>
   ): Promise<ReturnType<Queries[Name]>> {
-    if (this.#state === 'closed') return Promise.reject(new Failure('the gateway is stopping'));
+    if (this.#state === 'closed') return Promise.reject(new Failure(this.#whyClosed));
     const id = this.newId();
     this.send({ kind: 'query', id, name, args });
     return new Promise((resolve, reject) => this.#questions.set(id, { resolve, reject }));
   }
 
-  /** Ends a thread that has stopped applying commands. Call it about twice a second. */
-  tick(): void {
-    if (!this.#batches[0]?.isPosted || ++this.#silentTicks !== STUCK_AFTER_TICKS) return;
-    this.log.error('the packet thread does not answer');
-    void this.#worker?.terminate();
-  }
-
   /** Afterwards no thread uses any descriptor. */
   async close(): Promise<void> {
+    this.#silentTicks = 0;
+    this.#stuckAfterTicks = Ticks.UntilStuckWhenClosing;
     // A thread that dies instead has let go of them too.
     if (this.#worker) await this.ask('close').catch(() => undefined);
     this.#state = 'closed';
+    clearInterval(this.#timer);
     await this.#worker?.terminate();
-    this.#abandon('the gateway is stopping').forEach((waiter) => waiter());
+    this.#abandon(this.#whyClosed).forEach((waiter) => waiter());
+  }
+
+  /** The last batch if it has room, or else a new one. */
+  #openBatch(): Batch {
+    const last = this.#batches.at(-1);
+    if (last && !last.isPosted && last.commands.length < COMMANDS_PER_BATCH) return last;
+    const batch = { commands: [], waiters: [], offered: 0, isPosted: false };
+    if (this.#batches.push(batch) === 1) queueMicrotask(() => this.#post());
+    return batch;
+  }
+
+  /** Ends a thread that applies nothing. One with nothing to apply gets an empty batch. */
+  #tick(): void {
+    if (this.#worker === undefined) return;
+    this.#silentTicks += 1;
+    if (this.#silentTicks === Ticks.UntilProbe) this.#openBatch();
+    if (this.#silentTicks !== this.#stuckAfterTicks) return;
+    this.log.error('the packet thread does not answer');
+    void this.#worker.terminate();
   }
 
   #start(): void {
@@ -145,6 +164,7 @@ export class PacketThread {
       if (this.#state === 'starting') this.#state = 'running';
       this.#silentTicks = 0;
       const batch = this.#batches.shift();
+      this.#offered -= batch?.offered ?? 0;
       this.#post();
       for (const waiter of batch?.waiters ?? []) waiter();
     } else {
@@ -154,10 +174,13 @@ export class PacketThread {
 
   #onExit(cause: string): void {
     this.#worker = undefined;
-    if (this.#state === 'starting') this.#state = 'closed';
+    if (this.#state === 'starting') {
+      this.#state = 'closed';
+      this.#whyClosed = `the packet thread cannot run: ${cause}`;
+    }
     const isClosed = this.#state === 'closed';
     const waiters = this.#abandon(
-      isClosed ? `the packet thread cannot run: ${cause}` : 'the packet thread has died; try again',
+      isClosed ? this.#whyClosed : 'the packet thread has died; try again',
     );
     if (!isClosed) {
       this.log.error(`the packet thread has died, and is replaced with new SAs: ${cause}`);
@@ -171,6 +194,7 @@ export class PacketThread {
   /** Drops every command, and returns those who waited for one. */
   #abandon(why: string): (() => void)[] {
     const batches = this.#batches.splice(0);
+    this.#offered = 0;
     for (const { commands, isPosted } of batches) if (!isPosted) wipeBytesIn(commands.map(keysIn));
     for (const question of this.#questions.values()) question.reject(new Failure(why));
     this.#questions.clear();

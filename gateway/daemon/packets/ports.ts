@@ -15,7 +15,7 @@ import type { SocketDescription } from '../../dataplane/sockets.js';
 import { codeOf, Failure } from '../../failure.js';
 import type { PacketThread } from './packet-thread.js';
 
-export interface PortsOptions {
+export interface OpenPortsOptions {
   readonly thread: Pick<PacketThread, 'send' | 'offer'>;
   readonly drops: DropCounters;
   /** The firewall mark on all that we send, or 0 for none. */
@@ -30,13 +30,13 @@ interface OpenSocket extends SocketDescription {
   countedDrops: number;
 }
 
-export class Ports {
-  readonly #options: PortsOptions;
+export class OpenPorts {
+  readonly #options: OpenPortsOptions;
   readonly #dataplane: Dataplane;
   readonly #ikeSockets: Sockets;
   readonly #open: OpenSocket[] = [];
 
-  constructor(options: PortsOptions) {
+  constructor(options: OpenPortsOptions) {
     const { thread, drops, offload, onDatagram } = (this.#options = options);
     const packets = MAX_BATCH_PACKETS;
     const pool = new PacketPool({ packets, largePackets: packets, shared: false });

@@ -72,13 +72,17 @@ export class Taps {
   /** Before the engine has touched it. */
   received(packet: Packet): void {
     if (parseIp(packet) !== 'pass' || !hasIpsecHeader(packet)) return;
-    const sa = this.engine.findInbound(ipsecProtocolOf(packet), spiOf(packet));
-    this.#showToTunnel(sa?.child, packet, CaptureDirection.In);
+    const spi = spiOf(packet);
+    const sa = this.engine.findInbound(ipsecProtocolOf(packet), spi);
+    if (sa) this.#showToTunnel(sa.child, packet, CaptureDirection.In);
+    else if (this.engine.isReserved(spi))
+      this.#showToPeer(sourceAddress(packet), packet, CaptureDirection.In);
   }
 
-  /** One that was received, and that no SA has turned out to know. */
+  /** One that was received, and that no SA has turned out to know. An early one was shown already. */
   stray(packet: Packet): void {
-    this.#showToPeer(sourceAddress(packet), packet, CaptureDirection.In);
+    if (!this.engine.isReserved(packet.spi))
+      this.#showToPeer(sourceAddress(packet), packet, CaptureDirection.In);
   }
 
   ike({ bytes, local, remote }: Datagram, direction: CaptureDirection): void {

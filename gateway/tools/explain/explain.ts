@@ -39,7 +39,7 @@ export async function explain(gateway: Gateway, given: unknown): Promise<Explana
   const back = out.outcome === 'in clear' && (await trace(gateway, facts, reversed(question)));
   const { outcome, reason, steps, child } = back && back.tunnel ? asArrival(back) : out;
   const isOpen = [question, reversed(question)].some((each) => dependsOnMore(gateway, each));
-  if (child) await gateway.packets.measure([child.policy.tunnel]);
+  if (child) await gateway.packets.measure([child.policy.tunnel], () => undefined);
   const sa = child ? childSteps(gateway, child) : [];
   return { outcome, reason, steps: [...steps, ...sa, ...(isOpen ? [askForMore(question)] : [])] };
 }

@@ -1,5 +1,6 @@
 // What each of a gateway's two threads does when the other is stopped, flooded or dead.
 import { rmSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { ikeTunnel, startPeer } from '../../network/support/ike.js';
@@ -113,4 +114,16 @@ t.test('a gateway runs with neither routes nor a TUN device', async (t) => {
   await gateway.until('connecting', () => gateway.stderr.includes('Child SA up'));
   t.ok(await reaches(line.b, '10.1.0.77'), 'an address that no host has');
   t.notMatch(await line.g.run('ip link; ip rule; nft list ruleset'), /esp|fwmark/);
+});
+
+t.test("the device's MTU falls with the route's while a Child SA is up", async (t) => {
+  const line = await createLine(t);
+  await startPeer(line);
+  const gateway = await startGateway(line.g, { tunnels: { lab: ikeTunnel(line, 'g') } });
+  await gateway.until('up');
+  const deviceMtu = async () => JSON.parse(await line.g.run('ip -j link show type tun'))[0].mtu;
+  t.ok((await deviceMtu()) > 1400);
+  await line.g.ip('link set to-m mtu 1400');
+  for (let tries = 0; tries < 150 && (await deviceMtu()) > 1400; tries++) await sleep(100);
+  t.ok((await deviceMtu()) < 1400);
 });

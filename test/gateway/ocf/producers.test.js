@@ -68,9 +68,11 @@ t.test('a named provider is the only source of ciphers', async (t) => {
     new Producers({ drivers: ['openssl', 'software'], opensslProvider });
   t.equal(withProvider('default').framework.newSession(GCM).driver, 'openssl');
   t.equal(withProvider('base').framework.newSession(GCM).driver, 'software', 'base has no cipher');
-  t.match(withProvider('no-such').missing, [
-    { name: 'openssl', reason: /cannot load the provider no-such/ },
-  ]);
+  const listed = withProvider('no-such').list();
+  t.match(
+    listed.find(({ name }) => name === 'openssl'),
+    { state: 'absent', reason: /cannot load the provider no-such/ },
+  );
 });
 
 t.test('detach strands no session, and attach loads what was not listed', async (t) => {

@@ -1,7 +1,7 @@
 // A dataplane without an engine. Each line of input is a batch of packets to send, in hex, and is
 // answered with all that has happened so far.
 import { createInterface } from 'node:readline';
-import { Ports } from '#gateway/daemon/packets/ports.js';
+import { OpenPorts } from '#gateway/daemon/packets/ports.js';
 import { Dataplane } from '#gateway/dataplane/dataplane.js';
 import { Sockets } from '#gateway/dataplane/sockets.js';
 import { newDropCounters } from '#ipsec/drops.js';
@@ -26,7 +26,7 @@ const thread = {
   send: ({ socket }) => sockets.attach(socket),
   offer: ({ report }) => onSizeReport(report),
 };
-const ports = new Ports({ thread, drops, mark: 0, offload: true });
+const ports = new OpenPorts({ thread, drops, mark: 0, offload: true });
 ports.open([4500], [50]);
 ports.attach();
 
