@@ -30,7 +30,7 @@ const DEFAULTS: Readonly<Record<ProtocolName, readonly Proposal[]>> = {
 };
 
 const NO_ENCRYPTION = /^null$|gmac$/;
-const NOT_FOR_IKE = /^(null|aes\d+gmac|aesxcbc|sha256_96|md5|none|esn|noesn)$/;
+const NOT_FOR_IKE = /^(null|aes\d+gmac|sha256_96|md5|none|esn|noesn)$/;
 
 /** Gives the same list to all tunnels that name the same proposals. */
 export class ProposalReader {

@@ -14,7 +14,7 @@ const ALIASES: readonly (readonly [RegExp, string])[] = [
   [/(gcm|ccm)64$/, '$18'],
   [/sha2_/, 'sha'],
   [/^sha$/, 'sha1'],
-  [/curve25519$/, 'x25519'],
+  [/curve(25519|448)$/, 'x$1'],
   [/modpnone$/, 'none'],
 ];
 

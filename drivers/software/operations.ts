@@ -2,6 +2,7 @@
 import { createCipheriv, createDecipheriv, createHmac } from 'node:crypto';
 import type { CipherCCMTypes } from 'node:crypto';
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
+import { aesXcbc } from '../../ocf/aes-xcbc.js';
 import { AEAD_SIZES, CIPHER_SIZES } from '../../ocf/algorithms.js';
 import type { SessionParams } from '../../ocf/algorithms.js';
 import type { Request, Status } from '../../ocf/request.js';
@@ -96,35 +97,6 @@ function authenticatedOf(request: Request): Uint8Array {
 
 function range(request: Request, start: number, length: number): Uint8Array {
   return request.buffer.subarray(start, start + length);
-}
-
-// AES-XCBC-MAC (RFC 3566 §4), which OpenSSL lacks, composed from its AES-CBC.
-
-const BLOCK_BYTES = 16;
-
-function aesXcbc(key: Uint8Array, message: Uint8Array): Uint8Array {
-  const isPadded = message.length === 0 || message.length % BLOCK_BYTES !== 0;
-  const chainKey = deriveKey(key, 1);
-  const lastBlockKey = deriveKey(key, isPadded ? 3 : 2);
-
-  const blocks = Buffer.alloc(Math.max(1, Math.ceil(message.length / BLOCK_BYTES)) * BLOCK_BYTES);
-  blocks.set(message);
-  if (isPadded) blocks[message.length] = 0x80;
-  const lastBlock = blocks.length - BLOCK_BYTES;
-  for (let index = 0; index < BLOCK_BYTES; index++)
-    blocks[lastBlock + index] ^= lastBlockKey[index];
-
-  const mac = encryptBlocks(chainKey, blocks).subarray(lastBlock);
-  for (const secret of [chainKey, lastBlockKey, blocks]) secret.fill(0);
-  return mac;
-}
-
-function deriveKey(key: Uint8Array, constant: number): Buffer {
-  return encryptBlocks(key, Buffer.alloc(BLOCK_BYTES, constant));
-}
-
-function encryptBlocks(key: Uint8Array, blocks: Uint8Array): Buffer {
-  return createCipheriv('aes-128-cbc', key, Buffer.alloc(BLOCK_BYTES)).update(blocks);
 }
 
 // Raw DEFLATE, as IPComp carries it (RFC 2394).

@@ -142,7 +142,7 @@ t.test('what would admit more, or not work, leaves its connection out', async (t
     ['rightid=*@example.com', 'wildcards'],
     ['right=198.51.100.0/24', 'range of addresses'],
     ['rightauth=pubkey', 'the other a certificate'],
-    ['esp=aes128-sha256-modp8192!', 'no proposal is left'],
+    ['esp=aes128-sha256-modp768!', 'no proposal is left'],
     ['rightsubnet=10.0.0.0/33', 'prefix length'],
     ['lifetime=soon', 'not understood'],
   ]) {

@@ -50,7 +50,6 @@ interface ModpGroup {
   readonly order?: Buffer;
 }
 
-const X25519_BYTES = 32;
 const UNCOMPRESSED_POINT = Uint8Array.of(4);
 
 export const EXCHANGES: Record<GroupName, () => Exchange> = {
@@ -59,11 +58,18 @@ export const EXCHANGES: Record<GroupName, () => Exchange> = {
   modp2048: once(() => modp(safeGroup('modp14'), 40)),
   modp3072: once(() => modp(safeGroup('modp15'), 56)),
   modp4096: once(() => modp(safeGroup('modp16'), 64)),
+  modp6144: once(() => modp(safeGroup('modp17'), 72)),
+  modp8192: once(() => modp(safeGroup('modp18'), 80)),
   modp2048s256: once(() => modp(subgroup(), 32)),
   ecp256: () => ecp('prime256v1', 32),
   ecp384: () => ecp('secp384r1', 48),
   ecp521: () => ecp('secp521r1', 66),
-  x25519,
+  ecp224bp: () => ecp('brainpoolP224r1', 28),
+  ecp256bp: () => ecp('brainpoolP256r1', 32),
+  ecp384bp: () => ecp('brainpoolP384r1', 48),
+  ecp512bp: () => ecp('brainpoolP512r1', 64),
+  x25519: () => montgomery('x25519', 32),
+  x448: () => montgomery('x448', 56),
   mlkem768: once(() => mlKem('ml_kem768', 1184, 1088)),
   mlkem1024: once(() => mlKem('ml_kem1024', 1568, 1568)),
 };
@@ -138,21 +144,21 @@ function ecp(curve: string, coordinateBytes: number): Exchange {
 }
 
 /** The secret is the scalar and then its public value: a JWK needs both, and loads fastest. */
-function x25519(): Exchange {
-  const curve = { kty: 'OKP', crv: 'X25519' };
+function montgomery(name: 'x25519' | 'x448', valueBytes: number): Exchange {
+  const curve = { kty: 'OKP', crv: name.toUpperCase() };
   const text = (bytes: Uint8Array): string => Buffer.from(bytes).toString('base64url');
   // Node's types lack the JWK encoding.
   const generate = generateKeyPairSync as (type: string, options: object) => unknown;
   return symmetric({
     start() {
-      const pair = generate('x25519', { privateKeyEncoding: { format: 'jwk' } });
+      const pair = generate(name, { privateKeyEncoding: { format: 'jwk' } });
       const { d, x } = (pair as { privateKey: Required<JsonWebKey> }).privateKey;
       const publicValue = Buffer.from(x, 'base64url');
       return { publicValue, secret: Buffer.concat([Buffer.from(d, 'base64url'), publicValue]) };
     },
     finish(secret, peerValue) {
-      checkLength(peerValue, X25519_BYTES);
-      const [d, x] = [secret.subarray(0, X25519_BYTES), secret.subarray(X25519_BYTES)].map(text);
+      checkLength(peerValue, valueBytes);
+      const [d, x] = [secret.subarray(0, valueBytes), secret.subarray(valueBytes)].map(text);
       const privateKey = createPrivateKey({ key: { ...curve, d, x }, format: 'jwk' });
       const publicKey = createPublicKey({ key: { ...curve, x: text(peerValue) }, format: 'jwk' });
       try {

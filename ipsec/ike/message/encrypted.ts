@@ -1,6 +1,7 @@
 // The Encrypted payload (RFC 7296 §3.14), whole or in fragments (RFC 7383).
 import { createCipheriv, createDecipheriv, createHmac, timingSafeEqual } from 'node:crypto';
 import type { CipherCCMTypes } from 'node:crypto';
+import { aesXcbc } from '../../../ocf/aes-xcbc.js';
 import type { Cipher, Integrity } from '../../algorithms.js';
 import { concat, NO_BYTES, Reader, uint16, uint32 } from './bytes.js';
 import { completeHeader, HEADER_BYTES } from './header.js';
@@ -115,19 +116,19 @@ export class Reassembly {
 export class MessageCipher {
   readonly #cipher: Cipher;
   readonly #icvBytes: number;
-  readonly #hash?: string;
+  /** Absent with an AEAD. */
+  readonly #integrity?: Integrity;
   readonly #keys: SenderKeys;
   #sealed = 0;
 
   constructor({ cipher, integrity }: { cipher: Cipher; integrity?: Integrity }, keys: SenderKeys) {
-    const isHmac = integrity?.algorithm.startsWith('hmac-') ?? false;
-    if (cipher.kind !== 'aead' && !(isHmac && cipher.kind === 'plain' && cipher.keyBytes > 0)) {
-      throw new TypeError('IKE needs an AEAD, or a cipher and an HMAC');
+    if (cipher.kind !== 'aead' && !(integrity && cipher.kind === 'plain' && cipher.keyBytes > 0)) {
+      throw new TypeError('IKE needs an AEAD, or a cipher and a MAC');
     }
     this.#cipher = cipher;
     this.#keys = keys;
     this.#icvBytes = cipher.kind === 'plain' ? (integrity?.icvBytes ?? 0) : cipher.icvBytes;
-    this.#hash = cipher.kind === 'plain' ? integrity?.algorithm.slice('hmac-'.length) : undefined;
+    this.#integrity = cipher.kind === 'plain' ? integrity : undefined;
   }
 
   /** The most that `seal` adds. */
@@ -152,9 +153,12 @@ export class MessageCipher {
     const padded = concat(plain, padding);
 
     const cipher = createCipheriv(...this.#setUp(iv)).setAutoPadding(false);
-    if (this.#hash === undefined) cipher.setAAD(headers, { plaintextLength: padded.length });
+    if (this.#integrity === undefined) cipher.setAAD(headers, { plaintextLength: padded.length });
     const covered = concat(headers, iv, cipher.update(padded), cipher.final());
-    return concat(covered, this.#hash ? this.#mac(this.#hash, covered) : cipher.getAuthTag());
+    return concat(
+      covered,
+      this.#integrity ? this.#mac(this.#integrity, covered) : cipher.getAuthTag(),
+    );
   }
 
   /** The plaintext of an authentic message, whose IV begins at `ivStart`. */
@@ -163,13 +167,16 @@ export class MessageCipher {
     const [start, end] = [ivStart + ivBytes, message.length - this.#icvBytes];
     if (end <= start || (end - start) % blockBytes !== 0) return undefined;
     const icv = message.subarray(end);
-    if (this.#hash && !timingSafeEqual(icv, this.#mac(this.#hash, message.subarray(0, end)))) {
+    if (
+      this.#integrity &&
+      !timingSafeEqual(icv, this.#mac(this.#integrity, message.subarray(0, end)))
+    ) {
       return undefined;
     }
 
     const decipher = createDecipheriv(...this.#setUp(message.subarray(ivStart, start)));
     decipher.setAutoPadding(false);
-    if (this.#hash === undefined) {
+    if (this.#integrity === undefined) {
       decipher
         .setAuthTag(icv)
         .setAAD(message.subarray(0, ivStart), { plaintextLength: end - start });
@@ -198,8 +205,13 @@ export class MessageCipher {
     ];
   }
 
-  #mac(hash: string, data: Uint8Array): Uint8Array {
-    return createHmac(hash, this.#keys.integrity).update(data).digest().subarray(0, this.#icvBytes);
+  #mac({ algorithm }: Integrity, data: Uint8Array): Uint8Array {
+    const key = this.#keys.integrity;
+    const mac =
+      algorithm === 'aes-xcbc'
+        ? aesXcbc(key, data)
+        : createHmac(algorithm.slice('hmac-'.length), key).update(data).digest();
+    return mac.subarray(0, this.#icvBytes);
   }
 }
 

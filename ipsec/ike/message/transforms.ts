@@ -28,7 +28,8 @@ export interface Prf {
   readonly keyword: string;
   readonly tier: Tier;
   readonly transformId: number;
-  readonly hash: HashName;
+  /** That of its HMAC. AES-XCBC has none. */
+  readonly hash?: HashName;
   readonly outputBytes: number;
 }
 
@@ -42,6 +43,7 @@ export const PRFS: readonly Prf[] = [
   { keyword: 'prfsha256', tier: 'default', transformId: 5, hash: 'sha256', outputBytes: 32 },
   { keyword: 'prfsha384', tier: 'default', transformId: 6, hash: 'sha384', outputBytes: 48 },
   { keyword: 'prfsha512', tier: 'default', transformId: 7, hash: 'sha512', outputBytes: 64 },
+  { keyword: 'prfaesxcbc', tier: 'named', transformId: 4, outputBytes: 16 },
   { keyword: 'prfsha1', tier: 'weak', transformId: 2, hash: 'sha1', outputBytes: 20 },
 ];
 
@@ -53,7 +55,14 @@ export const GROUPS: readonly Group[] = [
   { keyword: 'modp2048', tier: 'default', transformId: 14 },
   { keyword: 'modp3072', tier: 'named', transformId: 15 },
   { keyword: 'modp4096', tier: 'named', transformId: 16 },
+  { keyword: 'modp6144', tier: 'named', transformId: 17 },
+  { keyword: 'modp8192', tier: 'named', transformId: 18 },
   { keyword: 'modp2048s256', tier: 'named', transformId: 24 },
+  { keyword: 'ecp224bp', tier: 'named', transformId: 27 },
+  { keyword: 'ecp256bp', tier: 'named', transformId: 28 },
+  { keyword: 'ecp384bp', tier: 'named', transformId: 29 },
+  { keyword: 'ecp512bp', tier: 'named', transformId: 30 },
+  { keyword: 'x448', tier: 'named', transformId: 32 },
   { keyword: 'mlkem768', tier: 'named', transformId: 36 },
   { keyword: 'mlkem1024', tier: 'named', transformId: 37 },
   { keyword: 'modp1536', tier: 'weak', transformId: 5 },

@@ -1,5 +1,6 @@
 // Key derivation (RFC 7296 §2.13 to §2.18, RFC 9370 §2.2).
 import { createHmac } from 'node:crypto';
+import { aesXcbcPrf } from '../../../ocf/aes-xcbc.js';
 import type { Cipher } from '../../algorithms.js';
 import { concat, NO_BYTES, uint8s } from '../message/bytes.js';
 import type { SenderKeys } from '../message/encrypted.js';
@@ -13,13 +14,20 @@ export type ByRole<Value> = Readonly<Record<Role, Value>>;
 
 export const OTHER_ROLE = { initiator: 'responder', responder: 'initiator' } as const;
 
+/** For SKEYSEED, AES-XCBC takes only this much of each nonce (RFC 7296 §2.14). */
+const XCBC_NONCE_BYTES = 8;
+
 export interface IkeSuite extends Suite {
   readonly cipher: Cipher;
   readonly prf: Prf;
 }
 
 export function prf({ hash }: Prf, key: Uint8Array, ...data: readonly Uint8Array[]): Uint8Array {
-  return data.reduce((hmac, part) => hmac.update(part), createHmac(hash, key)).digest();
+  if (hash) return data.reduce((hmac, part) => hmac.update(part), createHmac(hash, key)).digest();
+  const message = concat(...data);
+  const output = aesXcbcPrf(key, message);
+  message.fill(0);
+  return output;
 }
 
 export function prfPlus(
@@ -100,7 +108,9 @@ export class IkeKeys {
     nonces: ByRole<Uint8Array>,
     spis: Spis,
   ): IkeKeys {
-    const skeyseed = prf(suite.prf, concat(nonces.initiator, nonces.responder), shared);
+    const end = suite.prf.hash ? undefined : XCBC_NONCE_BYTES;
+    const key = concat(nonces.initiator.subarray(0, end), nonces.responder.subarray(0, end));
+    const skeyseed = prf(suite.prf, key, shared);
     return new IkeKeys(suite, skeyseed, nonces, spis);
   }
 

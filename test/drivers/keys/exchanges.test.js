@@ -13,11 +13,18 @@ const SIZES = {
   modp2048: [256, 256, 256],
   modp3072: [384, 384, 384],
   modp4096: [512, 512, 512],
+  modp6144: [768, 768, 768],
+  modp8192: [1024, 1024, 1024],
   modp2048s256: [256, 256, 256],
   ecp256: [64, 64, 32],
   ecp384: [96, 96, 48],
   ecp521: [132, 132, 66],
+  ecp224bp: [56, 56, 28],
+  ecp256bp: [64, 64, 32],
+  ecp384bp: [96, 96, 48],
+  ecp512bp: [128, 128, 64],
   x25519: [32, 32, 32],
+  x448: [56, 56, 56],
   mlkem768: [1184, 1088, 32],
   mlkem1024: [1568, 1568, 32],
 };
@@ -87,12 +94,15 @@ t.test("modp2048s256 is OpenSSL's group, and checks the subgroup", async (t) => 
 
 t.test('points off the curve, and of small order, are refused', async (t) => {
   const curves = { ecp256: 'prime256v1', ecp384: 'secp384r1', ecp521: 'secp521r1' };
+  for (const bits of [224, 256, 384, 512]) curves[`ecp${bits}bp`] = `brainpoolP${bits}r1`;
   for (const [group, curve] of Object.entries(curves)) {
     const point = createECDH(curve).generateKeys().subarray(1);
     point[point.length - 1] ^= 1;
     for (const bad of [point, Buffer.alloc(point.length)])
       isRefused(t, group, bad, /not on the curve/);
   }
+  for (const point of ['00', '01'])
+    isRefused(t, 'x448', Buffer.from(point.padEnd(112, '0'), 'hex'), /small order/);
   const ofOrderEight = 'e0eb7a7c3b41b8ae1656e3faf19fc46ada098deb9c32b1fd866205165f49b800';
   for (const point of ['00'.repeat(32), '01'.padEnd(64, '0'), ofOrderEight]) {
     isRefused(t, 'x25519', Buffer.from(point, 'hex'), /small order/);
