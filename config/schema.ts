@@ -114,7 +114,12 @@ export const TUNNEL = z
     local_id: optional(scalar(parseLocalId), "Default: our certificate's subject, or our address."),
     remote_id: optional(
       scalar(parseRemoteId),
-      'Who the peer must prove to be, or any. Default: remote.',
+      'Who the peer must prove to be: an identity, a pattern such as "*.example.com", or any. Default: remote.',
+    ),
+    unique: optional(flag, "A peer's new IKE SA replaces its older ones. Default: false."),
+    childless: optional(
+      flag,
+      'Connects without a Child SA in IKE_AUTH, if the peer can. Default: false.',
     ),
     ike: optional(proposals, 'Proposals for IKE, such as aes256gcm16-prfsha384-x25519.'),
     rekey: optional(LIMITS, 'When renewal starts.'),

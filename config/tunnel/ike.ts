@@ -34,6 +34,8 @@ const NO_KEYS = {
   credentialsDigest: '',
   proposals: [],
   encap: 'auto',
+  unique: false,
+  childless: false,
   liveness: DEFAULT_LIVENESS,
 } as const;
 
@@ -51,6 +53,8 @@ export function readIkeTunnel(
     localId: tunnel.get('local_id'),
     proposals: readers.proposals.read('ike', tunnel.get('ike'), tunnel.place('ike')),
     encap: tunnel.get('encap') ?? 'auto',
+    unique: tunnel.get('unique') ?? false,
+    childless: tunnel.get('childless') ?? false,
     ...readIkeAges(tunnel),
     liveness: readLiveness(tunnel.section('liveness', LIVENESS)),
     children,

@@ -14,6 +14,7 @@ import { familyOf } from '../../ipsec/ip/address.js';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
 import { IKE_PORT, NAT_T_PORT, Protocol } from '../../ipsec/ip/protocols.js';
 import type { Path, Policy } from '../../ipsec/keying.js';
+import { isOneIdentity } from '../../ipsec/pki/identity-pattern.js';
 import { anyAddress, FAMILIES } from '../../ipsec/spd/ranges.js';
 import { prefixSelector } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
@@ -134,7 +135,7 @@ function peerNames(config: TunnelConfig): string[] {
   if (isManual(config) || config.remoteKind === 'address') return [];
   if (config.remoteKind === 'name') return [`host ${config.remote.toLowerCase()}`];
   const { remoteId } = config.keying;
-  return remoteId === 'any' ? [] : [`id ${remoteId.type} ${remoteId.data.join()}`];
+  return isOneIdentity(remoteId) ? [`id ${remoteId.type} ${remoteId.data.join()}`] : [];
 }
 
 export function sourceNatOf(

@@ -2,6 +2,7 @@
 import type { Lifetime, Mode, Policy } from '../keying.js';
 import type { Credentials } from '../pki/credentials.js';
 import type { Identity } from '../pki/identity.js';
+import type { RemoteId } from '../pki/identity-pattern.js';
 import { ProtocolId } from './message/numbers.js';
 import type { Proposal } from './message/sa-payload.js';
 
@@ -36,12 +37,16 @@ export function protocolOf({ proposals }: ChildSettings): 'esp' | 'ah' {
 export interface PeerSettings {
   /** If absent: our certificate's subject, or else our address. */
   readonly localId?: Identity;
-  /** With `any`, several peers may be connected at once, each with selectors of its own. */
-  readonly remoteId: Identity | 'any';
+  /** With `any` or a pattern, several peers may be connected at once, each with selectors of its own. */
+  readonly remoteId: RemoteId;
   readonly credentials: Credentials;
   readonly proposals: readonly Proposal[];
   /** `udp` starts on port 4500 and makes the peer see a NAT. `raw` refuses a peer that needs UDP. */
   readonly encap: 'auto' | 'udp' | 'raw';
+  /** Whether a new IKE SA replaces the others of its identity, even without INITIAL_CONTACT. */
+  readonly unique: boolean;
+  /** Whether our IKE_AUTH asks for no Child SA, where the responder allows that (RFC 6023). */
+  readonly childless: boolean;
   readonly rekeyMs: number;
   readonly lifetimeMs: number;
   readonly liveness: { readonly intervalMs: number; readonly timeoutMs: number };

@@ -53,16 +53,17 @@ export function decodeName(der: Uint8Array): Attribute[][] {
 
 /**
  * The same whatever the string types, ASCII case and spacing (RFC 5280 §7.1). The key of a name
- * starts with the key of each name above it.
+ * starts with the key of each name above it. Of the `ignored` relative names, only the types count.
  */
-export function nameKey(der: Uint8Array): string {
+export function nameKey(der: Uint8Array, ignored: readonly number[] = []): string {
   const keyOf = ({ oid, value }: Attribute): string => {
     const text = textOf(value);
     if (text === undefined) return `${oid}#${value.encoded.toString('hex')}`;
     return `${oid}=${lowerAscii(text).split(' ').filter(Boolean).join(' ')}`;
   };
   return decodeName(der)
-    .map((attributes) => JSON.stringify(attributes.map(keyOf).sort()))
+    .map((attributes, index) => attributes.map(ignored.includes(index) ? ({ oid }) => oid : keyOf))
+    .map((keys) => JSON.stringify(keys.sort()))
     .join('');
 }
 
@@ -83,12 +84,16 @@ export function formatName(der: Uint8Array): string {
 
 /** Also takes OpenSSL's `/C=CH/O=Acme`. A backslash makes the next character plain. */
 export function parseName(text: string): Uint8Array {
-  const parts = text.startsWith('/') ? split(text.slice(1), /\//y) : split(text, /,/y);
-  const relativeNames = parts.map((part) => {
+  const relativeNames = partsOf(text).map((part) => {
     const attributes = split(part, /\+(?= *[\w.]+ *=)/y).map(parseAttribute);
     return encode(Tag.Set, ...attributes.sort((a, b) => a.compare(b)));
   });
   return encode(Tag.Sequence, ...relativeNames);
+}
+
+/** The text of each relative name. */
+export function partsOf(text: string): string[] {
+  return text.startsWith('/') ? split(text.slice(1), /\//y) : split(text, /,/y);
 }
 
 export function textOf({ tag, content }: Element): string | undefined {
@@ -123,7 +128,7 @@ function parseAttribute(text: string): Buffer {
   if (equals < 0 || value === '') {
     throw new Error('each part of a DN is NAME=value; write a comma inside a value as \\,');
   }
-  if (value === '*') throw new Error('a DN cannot hold wildcards; give the whole name');
+  if (value === '*') throw new Error('a DN cannot hold wildcards here; give the whole name');
   const oid = oidOf(text.slice(0, equals).trim());
   return encode(Tag.Sequence, encodeOid(oid), encodeValue(oid, value));
 }

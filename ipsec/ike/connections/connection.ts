@@ -216,7 +216,9 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     const { context, childSas } = this.shared;
     const peer =
       this.peers.get(key) ??
-      new Peer<Session>(context, childSas, authenticated.identity, () => this.host.onChange());
+      new Peer<Session>(context, childSas, authenticated.identity, this.settings.unique, () =>
+        this.host.onChange(),
+      );
     this.peers.set(key, peer);
     this.configure(sa.path);
     const session = new Session(

@@ -9,6 +9,7 @@ import type {
 } from '../../pki/credentials.js';
 import { addressIdentity, identityKey } from '../../pki/identity.js';
 import type { Identity } from '../../pki/identity.js';
+import { admits } from '../../pki/identity-pattern.js';
 import { PayloadType } from '../message/numbers.js';
 import {
   authPayload,
@@ -92,8 +93,7 @@ export function* authenticate(
   const peerRole = OTHER_ROLE[handshake.sa.role];
   const { remoteId, credentials } = connection.settings;
   const identity = readIdentity(payloads, peerRole);
-  if (remoteId !== 'any' && identityKey(identity) !== identityKey(remoteId))
-    throw wrongIdentity(identity, remoteId);
+  if (remoteId !== 'any' && !admits(remoteId, identity)) throw wrongIdentity(identity, remoteId);
   const auth = readAuth(payloads, identity, credentials.kind);
   const signedOctets = handshake.signedOctets(peerRole, payloads.require(ID_PAYLOADS[peerRole]));
 

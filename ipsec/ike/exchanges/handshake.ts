@@ -79,6 +79,8 @@ export class Handshake {
   readonly nonces: ByRole<Uint8Array>;
   /** What the peer can verify (RFC 7427 §4). */
   readonly peerHashIds: readonly number[];
+  /** The responder takes an IKE_AUTH without a Child SA (RFC 6023). */
+  readonly mayBeChildless: boolean;
   readonly #initMessages: ByRole<Uint8Array>;
   #intermediates: ByRole<Uint8Array> = { initiator: NO_BYTES, responder: NO_BYTES };
   #authMessageId = 1;
@@ -106,6 +108,7 @@ export class Handshake {
       { length: hashes.length >> 1 },
       (_, i) => (hashes[2 * i] << 8) | hashes[2 * i + 1],
     );
+    this.mayBeChildless = responder.payloads.says(Notify.CHILDLESS_IKEV2_SUPPORTED);
     sa.path.mayFragment = theirs.says(Notify.IKEV2_FRAGMENTATION_SUPPORTED);
     sa.setKeys(IkeKeys.first(suite, shared, this.nonces, sa.spis));
     sa.countInit();

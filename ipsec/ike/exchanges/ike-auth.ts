@@ -1,6 +1,7 @@
 // IKE_AUTH, which authenticates both ends, begins their session and makes its first Child SA
 // (RFC 7296 §1.2, §2.21.2). First the initiator, then the responder.
 import { IDENTITY_TYPES, identityKey } from '../../pki/identity.js';
+import { isOneIdentity } from '../../pki/identity-pattern.js';
 import { FatalError, IkeError, isTemporary, temporary } from '../message/errors.js';
 import { Exchange, Notify, PayloadType } from '../message/numbers.js';
 import {
@@ -47,15 +48,16 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
   const wantedChildren = connection.wantedChildrenAt(sa.path.ends);
   const wanted =
     wantedChildren.find(({ settings }) => connection.wants(settings)) ?? wantedChildren[0];
-  const offer = new ChildOffer(sa.context, wanted, wanted.nextSelectors() ?? wanted.allowed);
+  const isChildless = connection.settings.childless && handshake.mayBeChildless;
+  const offer = isChildless
+    ? undefined
+    : new ChildOffer(sa.context, wanted, wanted.nextSelectors() ?? wanted.allowed);
   try {
-    const asked = askedOf(offer);
     const request = sa.compose(Exchange.IKE_AUTH, [
       ...idAndCerts,
       ...certReqAndIdr(connection),
       auth,
-      offerPayload(asked.proposals, offer.spi),
-      ...offer.payloads,
+      ...(offer ? [offerPayload(askedOf(offer).proposals, offer.spi), ...offer.payloads] : []),
       ...notifyIf(connection.isOnlyContact, Notify.INITIAL_CONTACT),
     ]);
     const { payloads } = yield* sa.send(request, {
@@ -68,10 +70,10 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
       wantedChildren,
       payloads.says(Notify.INITIAL_CONTACT),
     );
-    takeFirstChild(session, handshake, wanted, offer, payloads);
+    if (offer) takeFirstChild(session, handshake, wanted, offer, payloads);
     session.start();
   } finally {
-    offer.release();
+    offer?.release();
   }
 }
 
@@ -84,7 +86,7 @@ function askedOf({ subject: { settings }, traffic }: ChildOffer): Asked {
 
 /** An address is not asked for: a peer that goes by another name would refuse without saying it. */
 function certReqAndIdr({ settings: { credentials, remoteId } }: HandshakeOwner): Payload[] {
-  const isNamed = remoteId !== 'any' && !ADDRESS_TYPES.includes(remoteId.type);
+  const isNamed = isOneIdentity(remoteId) && !ADDRESS_TYPES.includes(remoteId.type);
   return [
     ...(credentials.kind === 'certificate'
       ? [certificateRequestPayload(credentials.authorityHashes)]

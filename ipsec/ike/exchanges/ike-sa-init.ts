@@ -178,6 +178,8 @@ export function* answerIkeSaInit(
       noncePayload(context.newNonce()),
       ...(traversesNat ? path.natDetectionPayloads(sa.spis) : []),
       ...(authorities ? [certificateRequestPayload(authorities)] : []),
+      // RFC 6023 §4 has Protocol ID 1, but RFC 7296 §3.10 has 0 wherever there is no SPI.
+      notify(Notify.CHILDLESS_IKEV2_SUPPORTED),
       ...echo(Notify.IKEV2_FRAGMENTATION_SUPPORTED),
       ...(payloads.says(Notify.SIGNATURE_HASH_ALGORITHMS) ? [SIGNATURE_HASHES] : []),
       ...(suite.additionalGroups.length > 0 ? echo(Notify.INTERMEDIATE_EXCHANGE_SUPPORTED) : []),

@@ -1,6 +1,8 @@
 // Why a negotiation failed, in words that say what to change.
 import { describeIdentity, formatIdentity } from '../../pki/identity.js';
 import type { Identity } from '../../pki/identity.js';
+import { describePattern, isPattern } from '../../pki/identity-pattern.js';
+import type { IdentityPattern, RemoteId } from '../../pki/identity-pattern.js';
 import { FatalError, IkeError, shortened, temporary } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
 import { Exchange, nameOf, Notify, ProtocolId } from '../message/numbers.js';
@@ -23,17 +25,17 @@ export function subjectOf({ name }: ChildSettings): string {
   return `the Child SA "${name}"`;
 }
 
-export function quoteIdentity(identity: Identity): string {
-  return shortened(describeIdentity(identity));
+export function quoteIdentity(identity: Identity | IdentityPattern): string {
+  return shortened(isPattern(identity) ? describePattern(identity) : describeIdentity(identity));
 }
 
 export function rejected({ code, reason }: Problem): IkeError {
   return new IkeError(code, reason, { type: Notify.AUTHENTICATION_FAILED });
 }
 
-export function wrongIdentity(received: Identity, expected: Identity): IkeError {
+export function wrongIdentity(received: Identity, expected: Identity | IdentityPattern): IkeError {
   const facts = `the peer identifies as ${quoteIdentity(received)}, and we expect ${quoteIdentity(expected)}`;
-  return formatIdentity(received) === formatIdentity(expected)
+  return !isPattern(expected) && formatIdentity(received) === formatIdentity(expected)
     ? rejected({
         code: 'identity_type',
         reason: `${facts}: the same text, but another type; force the type in remote_id with a prefix such as fqdn:`,
@@ -52,7 +54,7 @@ const EVIDENCE = {
 
 export function authenticationRefused(
   own: Identity,
-  remoteId: Identity | 'any',
+  remoteId: RemoteId,
   method: keyof typeof EVIDENCE,
 ): IkeError {
   const expected = remoteId === 'any' ? '' : `, goes by ${quoteIdentity(remoteId)}`;

@@ -2,6 +2,14 @@
 // by its address, and later by its identity. No lookup grows with their number.
 import { identityKey } from '../../pki/identity.js';
 import type { Identity } from '../../pki/identity.js';
+import {
+  isOneIdentity,
+  isPattern,
+  keyInShapeOf,
+  narrowerFirst,
+  remoteIdKey,
+  shapeOf,
+} from '../../pki/identity-pattern.js';
 import { fromHex, toHex } from '../message/bytes.js';
 import { isSameTransform, TRANSFORMS } from '../message/transforms.js';
 import type { ConnectionSettings, Ends } from '../settings.js';
@@ -52,6 +60,8 @@ class AddressPair<Entry extends PadEntry> {
   /** Those that answer IKE_SA_INIT alike. */
   readonly byProposal = new Index<Entry>();
   readonly byIdentity = new Index<Entry>();
+  /** Those with a pattern for an identity. */
+  readonly byShape = new Index<Entry>();
   readonly byAuthority = new Index<Entry>();
   /** Worked out on demand. */
   candidates?: ConnectionSettings[];
@@ -59,7 +69,8 @@ class AddressPair<Entry extends PadEntry> {
   update(change: 'add' | 'delete', connection: Entry): void {
     const { proposals, encap, via, remoteId, credentials } = connection.settings;
     this.byProposal[change](`${formatProposals(proposals)} ${encap} ${via}`, connection);
-    this.byIdentity[change](keyOf(remoteId), connection);
+    this.byIdentity[change](remoteIdKey(remoteId), connection);
+    if (isPattern(remoteId)) this.byShape[change](shapeOf(remoteId), connection);
     if (credentials.kind === 'certificate') {
       for (const hash of credentials.authorityHashes)
         this.byAuthority[change](toHex(hash), connection);
@@ -112,13 +123,21 @@ export class Pad<Entry extends PadEntry> {
       : [...new Set(indexes.flatMap((each) => each.keys()))].map(fromHex);
   }
 
-  /** An identity that has tunnels of its own never falls through to those for any identity. */
+  /** Its own tunnels, or else those whose pattern it fits, or else those for any identity. */
   find(ends: Ends, identity: Identity, limit: number): Entry[] {
     const pairs = this.#pairsFor(ends);
     const lookUp = (key: string): Entry[] =>
       pairs.flatMap(({ byIdentity }) => firstOf(byIdentity.get(key), limit)).slice(0, limit);
     const named = lookUp(identityKey(identity));
-    return named.length > 0 ? named : lookUp(ANY);
+    if (named.length > 0) return named;
+    const keys = pairs
+      .flatMap(({ byShape }) => byShape.samples())
+      .map(({ settings }) => settings.remoteId)
+      .filter(isPattern)
+      .sort(narrowerFirst)
+      .flatMap((pattern) => keyInShapeOf(pattern, identity) ?? []);
+    const fitting = [...new Set(keys)].flatMap(lookUp).slice(0, limit);
+    return fitting.length > 0 ? fitting : lookUp(remoteIdKey('any'));
   }
 
   /** The tunnel to tell of a failure, where the addresses leave only one. */
@@ -145,12 +164,8 @@ function addressKey({ local = ANY, remote = ANY }: Partial<Ends>): string {
   return `${local} ${remote}`;
 }
 
-function keyOf(remoteId: Identity | 'any'): string {
-  return remoteId === 'any' ? ANY : identityKey(remoteId);
-}
-
 function peerKey({ remoteId, remote }: ConnectionSettings): string {
-  return remoteId === 'any' ? addressKey({ remote }) : identityKey(remoteId);
+  return isOneIdentity(remoteId) ? identityKey(remoteId) : addressKey({ remote });
 }
 
 function isWeak({ proposals }: ConnectionSettings): boolean {

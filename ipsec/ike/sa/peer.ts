@@ -1,8 +1,9 @@
-// One authenticated identity: its Child SAs, and its session. For a while there can be two.
+// One authenticated identity: its Child SAs, and its sessions. Some peers have one for each subnet.
 import type { Identity } from '../../pki/identity.js';
 import type { Problem } from '../message/errors.js';
 import { isLower } from '../negotiation/keys.js';
 import type { Role } from '../negotiation/keys.js';
+import { sharesTraffic } from '../negotiation/traffic-selectors.js';
 import { ChildSet } from './child-sa.js';
 import type { ChildSa, ChildSaTable } from './child-sa.js';
 import { Timer } from './clock.js';
@@ -10,7 +11,9 @@ import type { IkeContext } from './context.js';
 import type { Closing } from './ike-sa.js';
 import type { Liveness } from './liveness.js';
 
-const MAX_SESSIONS = 2;
+const MAX_SESSIONS = 64;
+/** With `unique`: one, and for a while the one that it replaces. */
+const MAX_UNIQUE_SESSIONS = 2;
 /** A peer that reauthenticates deletes its old IKE SA itself, and is given this long to. */
 const REPLACED_GRACE_MS = 4000;
 /** Longer, so that an end which saw no collision acts first. */
@@ -19,6 +22,10 @@ const COLLISION_RECHECK_MS = 1000;
 /** A peer that connects again this soon after we pruned will do so every time. */
 const RECONNECTS_WITHIN_MS = 10_000;
 const REPLACED = { code: 'replaced', reason: 'a newer connection of the same peer took its place' };
+const TOO_MANY = {
+  code: 'replaced',
+  reason: `the peer has over ${MAX_SESSIONS} IKE SAs, so the oldest is closed; have it put its subnets in fewer`,
+};
 
 /** How a session came about. */
 export interface HandshakeSummary {
@@ -35,7 +42,15 @@ interface PeerSession {
   readonly liveness: Liveness;
   readonly children: readonly ChildSa[];
   checkLiveness(): void;
+  advanceSoon(): void;
   end(why: Problem, how: Closing): void;
+}
+
+/** Two sessions of which only one is to stay. */
+interface Contest<Session> {
+  readonly winner: Session;
+  readonly loser: Session;
+  readonly isCollision: boolean;
 }
 
 export class Peer<Session extends PeerSession> {
@@ -49,6 +64,7 @@ export class Peer<Session extends PeerSession> {
     private readonly context: IkeContext,
     childSas: ChildSaTable,
     readonly identity: Identity,
+    private readonly isUnique: boolean,
     onChange: () => void,
   ) {
     this.children = new ChildSet(context, childSas, onChange);
@@ -64,50 +80,80 @@ export class Peer<Session extends PeerSession> {
     this.sessions = [...earlier, session];
     for (const other of earlier) {
       const isForgotten = isInitialContact && !haveCollided(other, session);
-      if (isForgotten || this.sessions.length > MAX_SESSIONS) other.end(REPLACED, 'abandon');
+      const isReplaced = this.isUnique && this.sessions.length > MAX_UNIQUE_SESSIONS;
+      if (isForgotten || isReplaced) other.end(REPLACED, 'abandon');
     }
-    const [older] = this.sessions;
-    if (older === session || this.context.nowMs - this.#prunedAtMs < RECONNECTS_WITHIN_MS) return;
-    const isCollision = haveCollided(older, session);
-    if (isCollision) for (const each of this.sessions) each.checkLiveness();
-    this.#pruning.setIn(isCollision ? COLLISION_GRACE_MS : REPLACED_GRACE_MS);
+    if (this.sessions.length > MAX_SESSIONS) this.sessions[0].end(TOO_MANY, 'abandon');
+    if (this.sessions.length === 1 || this.context.nowMs - this.#prunedAtMs < RECONNECTS_WITHIN_MS)
+      return;
+    const collided = this.sessions.filter((other) => haveCollided(other, session));
+    if (collided.length > 0) {
+      for (const each of [...collided, session]) each.checkLiveness();
+      this.#pruning.setIn(COLLISION_GRACE_MS);
+    } else if (this.isUnique) {
+      this.#pruning.setIn(REPLACED_GRACE_MS);
+    }
   }
 
   remove(session: Session): void {
     this.sessions = this.sessions.filter((other) => other !== session);
-    this.#pruning.clear();
+    if (this.sessions.length < 2) this.#pruning.clear();
     if (this.sessions.length === 0) this.children.stopLingering();
+    // The newest asks for the Child SAs that went with it.
+    this.sessions.at(-1)?.advanceSoon();
   }
 
   /** Lets children on standby send. Of sessions that collided, both ends use the one that will stay. */
   promote(): void {
     this.children.promote();
-    if (this.sessions.length < MAX_SESSIONS) return;
-    const { winner, loser, isCollision } = this.#contest();
-    if (isCollision && !this.#isInDoubt(winner))
-      this.children.prefer(winner.children, loser.children);
+    const contest = this.#findContest();
+    if (contest?.isCollision && !this.#isInDoubt(contest.winner))
+      this.children.prefer(contest.winner.children, contest.loser.children);
   }
 
   #prune(): void {
-    const { winner, loser, isCollision } = this.#contest();
-    if (isCollision && this.#isInDoubt(winner)) return this.#pruning.setIn(COLLISION_RECHECK_MS);
-    this.#prunedAtMs = this.context.nowMs;
-    loser.end(REPLACED, 'delete');
+    for (let contest = this.#findContest(); contest; contest = this.#findContest()) {
+      if (contest.isCollision && this.#isInDoubt(contest.winner))
+        return this.#pruning.setIn(COLLISION_RECHECK_MS);
+      this.#prunedAtMs = this.context.nowMs;
+      contest.loser.end(REPLACED, 'delete');
+    }
   }
 
-  /** Both ends must pick the same loser, so after a collision the nonces decide. */
-  #contest(): { winner: Session; loser: Session; isCollision: boolean } {
-    const [older, newer] = this.sessions;
-    const isCollision = haveCollided(older, newer);
-    const newerLoses =
-      isCollision && isLower(newer.handshake.lowestNonce, older.handshake.lowestNonce);
-    const [winner, loser] = newerLoses ? [older, newer] : [newer, older];
-    return { winner, loser, isCollision };
+  /** Without `unique`, only a collision makes one, and so it takes a session that we began. */
+  #findContest(): Contest<Session> | undefined {
+    const { sessions } = this;
+    if (this.isUnique) return sessions.length > 1 ? contestOf(sessions[0], sessions[1]) : undefined;
+    for (const [ownIndex, own] of sessions.entries()) {
+      if (own.handshake.role !== 'initiator') continue;
+      for (const [index, other] of sessions.entries()) {
+        const contest = index < ownIndex ? contestOf(other, own) : contestOf(own, other);
+        if (contest.isCollision && !serveDifferentTraffic(own, other)) return contest;
+      }
+    }
+    return undefined;
   }
 
   #isInDoubt({ liveness }: Session): boolean {
     return liveness.checkDueMs <= this.context.nowMs;
   }
+}
+
+/** Both ends must pick the same loser, so after a collision the nonces decide. */
+function contestOf<Session extends PeerSession>(older: Session, newer: Session): Contest<Session> {
+  const isCollision = haveCollided(older, newer);
+  const newerLoses =
+    isCollision && isLower(newer.handshake.lowestNonce, older.handshake.lowestNonce);
+  const [winner, loser] = newerLoses ? [older, newer] : [newer, older];
+  return { winner, loser, isCollision };
+}
+
+function serveDifferentTraffic(
+  { children: ours }: PeerSession,
+  { children: theirs }: PeerSession,
+): boolean {
+  if (ours.length === 0 || theirs.length === 0) return false;
+  return !ours.some((one) => theirs.some((other) => sharesTraffic(one.terms, other.terms)));
 }
 
 /** Each end began one, and the handshakes overlapped. */

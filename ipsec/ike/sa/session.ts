@@ -46,7 +46,7 @@ export type ErrorKind = 'ike' | 'child' | 'child-rekey' | 'ike-rekey' | 'one-way
 export interface SessionOwner {
   readonly settings: ConnectionSettings;
   readonly host: ConnectionHost;
-  /** By identity. There is one at most, unless the tunnel takes any identity. */
+  /** By identity. There is one at most, unless `remote_id` is `any` or a pattern. */
   readonly peers: ReadonlyMap<string, Peer<Session>>;
   /** Whether it is for us to ask for this child's SAs. */
   wants(child: ChildSettings): boolean;

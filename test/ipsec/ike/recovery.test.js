@@ -12,6 +12,7 @@ import {
   P,
   problemOf,
   psk,
+  QUIET,
   spisOf,
   startEnd,
   startPair,
@@ -88,15 +89,34 @@ t.test('pitfall 12: while two sessions stand, both ends use and report one Child
   }
 });
 
-t.test('a peer that connects again and again holds two IKE SAs at most', async (t) => {
-  const { world, g } = connectScript();
+/** One more IKE SA under the same identity, without INITIAL_CONTACT. */
+function connectAgain(world) {
+  const script = new Script(world);
+  script.init();
+  script.send(script.seal({ exchange: AUTH, id: 1 }, script.authPayloads()));
+  world.run(100);
+}
+
+t.test('with unique, a peer that connects again and again holds two IKE SAs at most', async (t) => {
+  const { world, g } = connectScript({ unique: true });
   for (const round of range(30)) {
-    const script = new Script(world);
-    script.init();
-    script.send(script.seal({ exchange: AUTH, id: 1 }, script.authPayloads()));
-    world.run(3500);
+    connectAgain(world);
+    world.run(3400);
     t.same([g.ike.inventory.sas, g.installed.size], [2, 2], `round ${round}`);
   }
+  world.run(1000);
+  t.equal(g.connection.sessions.length, 1);
+});
+
+t.test('without it, 64 IKE SAs of one identity stay, and one more closes the oldest', async (t) => {
+  const { world, g } = connectScript(QUIET);
+  const [first] = g.connection.sessions;
+  for (let count = 1; count < 64; count++) connectAgain(world);
+  world.run(20_000);
+  t.same([g.connection.sessions.length, first.isOver], [64, false]);
+  connectAgain(world);
+  world.run(100);
+  t.same([g.connection.sessions.length, first.isOver], [64, true]);
 });
 
 t.test('pitfall 18: traffic returns unaided after an outage', async (t) => {

@@ -26,6 +26,10 @@ const SUITES = [
   ['aes256ctr-sha384-prfsha256-x25519', 'aes128-aesxcbc'],
   ['aes128gcm8-prfsha256-x25519', 'null-sha256'],
   ['3des-sha1-prfsha1-modp2048', '3des-md5'],
+  ['aes128-aesxcbc-prfaesxcbc-ecp256bp', 'aes128gcm16-ecp224bp'],
+  ['aes256gcm16-prfaesxcbc-x448', 'aes128gcm16-ecp384bp'],
+  ['aes256-aesxcbc-prfsha256-ecp512bp', 'aes128gcm16-modp6144'],
+  ['aes128gcm16-prfsha256-modp8192', 'aes128gcm16'],
 ];
 
 /** How each end spells an identity; N stands for a number of its own. */
@@ -62,6 +66,27 @@ function identitySpecs() {
       theirs: { local: { id: spell(1, far) }, remote: { id: spell(1, near) } },
     };
   });
+}
+
+/** Our `remote_id`, and who strongSwan says that it is; N stands for the role. */
+const PATTERNS = [
+  ['*.N.example.org', 'one.branch.N.Example.org'],
+  ['*@N.example.org', 'alice@N.example.org'],
+  ['C=CH, O=*, OU=N, CN=*', 'C=CH, O=Example, OU=N, CN=site'],
+];
+
+function patternSpecs() {
+  return inBothRoles(PATTERNS.map((forms) => ({ title: forms[0], forms }))).map(
+    ({ forms, ...spec }) => {
+      const [pattern, id] = forms.map((form) => form.replace(/\bN\b/, spec.role));
+      return {
+        ...spec,
+        ours: { remote_id: pattern },
+        theirs: { local: { id } },
+        expected: { remote_id: id },
+      };
+    },
+  );
 }
 
 function certificateSpecs(lab) {
@@ -110,7 +135,9 @@ t.test('algorithms, through a rekey from each side', async (t) => {
 t.test('identities, and certificates with RFC 7427 signatures', async (t) => {
   const line = await createLine(t);
   const { specs, credentials } = certificateSpecs(line.lab);
-  const lab = await startPairs(line, [...identitySpecs(), ...specs], { credentials });
+  const lab = await startPairs(line, [...identitySpecs(), ...patternSpecs(), ...specs], {
+    credentials,
+  });
   await carryTraffic(t, line, lab);
   t.match(lab.peer.log, /authentication of '.*near.*' with RSA_EMSA_\w+_SHA2_\d+.* successful/);
   t.match(lab.peer.log, /authentication of '.*near.*' with ECDSA_WITH_SHA\d+_DER successful/);
@@ -124,6 +151,46 @@ t.test('certificates with the signatures from before RFC 7427', async (t) => {
   await carryTraffic(t, line, lab);
   t.match(lab.peer.log, /authentication of '.*near.*' with RSA signature successful/);
   t.match(lab.peer.log, /authentication of '.*near.*' with ECDSA-384 signature successful/);
+});
+
+t.test('IKE SAs without a Child SA, and several under one identity', async (t) => {
+  const line = await createLine(t);
+  const childless = inBothRoles([
+    { title: 'childless', ours: { childless: true }, theirs: { childless: 'force' } },
+  ]);
+  const unable = {
+    title: 'a peer that cannot be childless',
+    outer: 6,
+    ours: { childless: true },
+    theirs: { childless: 'never' },
+  };
+  // strongSwan has a connection for each subnet, and we have one tunnel for both.
+  const ids = { local: { id: 'many.example.org' }, remote: { id: 'hub.example.org' } };
+  const perSubnet = [
+    {
+      local_id: ids.remote.id,
+      remote_id: ids.local.id,
+      local_subnets: ['10.100.1.0/24', '10.100.2.0/24'],
+      remote_subnets: ['10.200.1.1', '10.200.2.1'],
+    },
+    { enabled: false },
+  ].map((ours, index) => ({
+    title: `subnet ${index + 1}`,
+    role: 'responder',
+    ours,
+    theirs: { ...ids, unique: 'never', rekey_time: `${index + 4}h` },
+  }));
+  const { gateway, peer, pairs } = await startPairs(line, [...perSubnet, ...childless, unable]);
+  t.same(titles(await silentFlows(line.a, pairs)), []);
+  const sas = await peer.sas();
+  t.same(sas.map(({ name }) => name).sort(), ['t1', 't2', 't3', 't4', 't5']);
+  const requests = (name) =>
+    peer.log.match(new RegExp(`<${name}\\|\\d+> \\w+ CREATE_CHILD_SA request`, 'g'));
+  t.same(
+    ['t3', 't4', 't5'].map((name) => requests(name) !== null),
+    [true, true, false],
+  );
+  t.equal((await gateway.tunnel('t1')).children.length, 2);
 });
 
 t.test('pitfall 28: a PSK arrives as it was typed', async (t) => {
