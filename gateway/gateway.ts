@@ -104,8 +104,10 @@ export class Gateway {
   async status(name?: string): Promise<GatewayStatus> {
     const tunnels = name === undefined ? this.tunnels.all : [this.tunnels.get(name)];
     const names = tunnels.map(({ needs }) => needs.peer.tunnel);
-    const read = (one: string) => this.statusOf(this.tunnels.get(one));
-    return { tunnels: await this.packets.measure(names, read), ...this.counters() };
+    const statuses = await this.packets.measure(names, (one) =>
+      this.statusOf(this.tunnels.get(one)),
+    );
+    return { tunnels: statuses, ...this.counters() };
   }
 
   statusOf(tunnel: Tunnel): GatewayStatus['tunnels'][number] {
