@@ -1,40 +1,86 @@
 // Moves the host from whatever an earlier plan left, even half of one, to a new plan or to none.
+import type { Family } from '../../ipsec/ip/address.js';
 import { FAMILIES } from '../../ipsec/spd/ranges.js';
 import { deviceCommands, refuseForeignDevices, removalCommands } from './devices.js';
 import { readLinks } from './facts.js';
+import { planGuardChange } from './nftables/guard-change.js';
+import type { GuardContent } from './nftables/guard-change.js';
 import { guardCommands, LABEL_PREFIX } from './nftables/guard.js';
 import type { GuardStatement } from './nftables/guard.js';
+import { digestOf } from './nftables/matches.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { ipBatch, nft, nftBatch, run } from './programs.js';
-import { replaceRouting } from './routing/generations.js';
+import { replaceRouting, updateRouting } from './routing/generations.js';
+import type { RoutingLayout } from './routing/generations.js';
 import { HostError } from './setup.js';
 import { enableSysctl, FORWARDING, readSysctl } from './sysctl.js';
 
 /** A guard that the kernel has been seen to hold. */
-export interface StandingGuard {
+export interface StandingGuard extends GuardContent {
   readonly generation: number;
-  readonly statements: readonly GuardStatement[];
+}
+
+/** What a plan has left on the host, once all of it was applied. */
+export interface AppliedPlan {
+  readonly guard: StandingGuard;
+  /** Of the guard as nft listed it then. It shows any change by another program. */
+  readonly digest?: string;
+  readonly routing: Readonly<Record<Family, RoutingLayout>>;
 }
 
 /**
  * The new guard goes up first and the old one comes down last. In between both hold, so nothing
  * that either plan protects can leak, also if a step fails. Calls must not overlap.
+ * Given what the call before returned, it makes only the changes, where that is as safe.
  */
 export async function applyPlan(
   plan: HostPlan,
   onGuarded?: (guard: StandingGuard) => Promise<void>,
-): Promise<void> {
-  const guard = await raiseGuard(plan.guard);
+  previous?: AppliedPlan,
+): Promise<AppliedPlan> {
+  const extended = previous && (await extendGuard(previous, plan.guard));
+  const guard = extended?.guard ?? (await raiseGuard(plan.guard));
   await onGuarded?.(guard);
   const links = await readLinks();
   refuseForeignDevices(plan.devices, links);
   const hasIpv6 = (await readSysctl(FORWARDING[6])) !== undefined;
   await ipBatch(deviceCommands(plan.devices, links, hasIpv6));
-  for (const family of FAMILIES) await replaceRouting(family, plan.routing[family]);
+  const routing = {
+    4: await updateRouting(4, plan.routing[4], previous?.routing[4]),
+    6: await updateRouting(6, plan.routing[6], previous?.routing[6]),
+  };
   for (const path of plan.sysctls) await enableSysctl(path);
   await ipBatch(removalCommands(plan.devices, links));
-  await removeOlderGuards(guard);
+  await (extended ? nftBatch(extended.removals) : removeOlderGuards(guard));
+  // The old guard is gone, so there is no way back and nothing more may fail.
+  const digest = await listGuard(guard).then(digestOf, () => undefined);
+  return { guard, digest, routing };
+}
+
+/** Adds to the guard that stands, if it is the only one and is as it was left. */
+async function extendGuard(
+  { guard, digest }: AppliedPlan,
+  statements: readonly GuardStatement[],
+): Promise<{ guard: StandingGuard; removals: readonly string[] } | undefined> {
+  const { generation } = guard;
+  if ((await listGuards()).join() !== `${generation}`) return undefined;
+  try {
+    const listing = await listGuard(guard);
+    if (digestOf(listing) !== digest) return undefined;
+    const change = planGuardChange(guardTable(generation), guard, listing, statements);
+    if (change === undefined) return undefined;
+    await nftBatch(change.additions);
+    return { guard: { ...change.result, generation }, removals: change.removals };
+  } catch (error) {
+    // Nothing was taken away. A new table may still work, or else says what is wrong.
+    if (error instanceof HostError) return undefined;
+    throw error;
+  }
+}
+
+function listGuard({ generation }: StandingGuard): Promise<string> {
+  return run('nft', ['--stateless', '--handle', `list table inet ${guardTable(generation)}`]);
 }
 
 /**
@@ -55,7 +101,7 @@ export async function raiseGuard(statements: readonly GuardStatement[]): Promise
   const label = labels.get(guardTable(generation));
   if (label === undefined) throw new HostError('nft took the guard, but does not list it');
   await removeGuards(older.filter((other) => labels.get(guardTable(other)) === label));
-  return { generation, statements };
+  return { generation, label, statements };
 }
 
 /** Never a newer one, so that two processes cannot remove each other's. */
@@ -68,7 +114,7 @@ export async function removePlan(): Promise<boolean> {
   const [links, guards] = await Promise.all([readLinks(), listGuards()]);
   const removals = removalCommands([], links);
   let found = guards.length > 0 || removals.length > 0;
-  for (const family of FAMILIES) found = (await replaceRouting(family, [])) || found;
+  for (const family of FAMILIES) found = (await replaceRouting(family, [])).hadAny || found;
   await ipBatch(removals);
   await removeGuards(guards);
   return found;

@@ -1,17 +1,18 @@
 // Finds out whether another program has taken away part of what a plan set up.
 import { FAMILIES } from '../../ipsec/spd/ranges.js';
 import { listGuards } from './apply.js';
-import type { StandingGuard } from './apply.js';
+import type { AppliedPlan, StandingGuard } from './apply.js';
 import { readLinks } from './facts.js';
+import { elementsOf } from './nftables/guard.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { listNftTable } from './programs.js';
-import { isRoutingComplete } from './routing/generations.js';
+import { countSurplus } from './routing/generations.js';
 
 /** What is missing, in words for the log, or undefined if all is there. */
 export async function findDamage(
-  { devices, routing }: HostPlan,
-  guard?: StandingGuard,
+  { devices }: HostPlan,
+  { guard, routing }: AppliedPlan,
 ): Promise<string | undefined> {
   if (!(await isGuardComplete(guard))) return 'the nftables guard';
   // A device takes its routes down with it, so it is looked at after them, and named first.
@@ -23,9 +24,9 @@ export async function findDamage(
   return down ? `the interface ${down.name}` : lostRouting;
 }
 
-async function findLostRouting(routing: HostPlan['routing']): Promise<string | undefined> {
+async function findLostRouting(routing: AppliedPlan['routing']): Promise<string | undefined> {
   for (const family of FAMILIES) {
-    if (!(await isRoutingComplete(family, routing[family]))) return `IPv${family} rules or routes`;
+    if ((await countSurplus(family, routing[family])) < 0) return `IPv${family} rules or routes`;
   }
   return undefined;
 }
@@ -34,8 +35,11 @@ export async function isGuardComplete(guard?: StandingGuard): Promise<boolean> {
   if (guard === undefined || !(await listGuards()).includes(guard.generation)) return false;
   const objects = await listNftTable(guardTable(guard.generation));
   const planned = guard.statements.filter(({ kind }) => kind === 'rule');
+  const sizes = new Map(objects.map(({ set }) => [set?.name, set?.elem?.length ?? 0]));
   return (
     objects.filter(({ rule }) => rule).length >= planned.length &&
-    objects.every(({ set }) => set === undefined || set.elem?.length === set.size)
+    [...elementsOf(guard.statements)].every(
+      ([name, { length }]) => (sizes.get(name) ?? 0) >= length,
+    )
   );
 }

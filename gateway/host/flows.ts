@@ -2,19 +2,18 @@
 import { isAddress } from '../../ipsec/ip/address.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Policy } from '../../ipsec/keying.js';
-import {
-  anyAddress,
-  covers,
-  FAMILIES,
-  parsePrefix,
-  withoutSubnets,
-} from '../../ipsec/spd/ranges.js';
-import { prefixSelector, selectorPairs } from '../../ipsec/spd/selector.js';
+import { anyAddress, covers, FAMILIES, parsePrefix, subnetCutter } from '../../ipsec/spd/ranges.js';
+import { isOnePrefix, prefixSelector, selectorPairs } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import { POLICY_INTERFACE_ID } from './setup.js';
 import type { HostFacts, HostSetup, SourceNat } from './setup.js';
 
 const DNS_PORT = 53;
+
+/** Pairs of all tunnels share a few lookups, so small products are cheaper for a packet as pairs. */
+const MAX_PAIRS_PER_RANGE = 8;
+/** A pair that is not one of prefixes takes a rule, and many routes. */
+const MAX_RAGGED_PAIRS = 16;
 
 /** No router passes these on (RFC 5771 §4, RFC 919 §7, RFC 4291 §2.5.6 and §2.7). */
 const LINK_SCOPE = ['224.0.0.0/24', '255.255.255.255', 'fe80::/10', 'ff02::/16'].map(parsePrefix);
@@ -28,8 +27,17 @@ export interface HostFlow {
   readonly own: boolean;
 }
 
+/**
+ * The flows from each of some local ranges to each of some remote ones. The ranges of a side differ
+ * only in their addresses, and there is at least one.
+ */
+export interface FlowProduct extends Omit<HostFlow, 'local' | 'remote'> {
+  readonly locals: readonly Selector[];
+  readonly remotes: readonly Selector[];
+}
+
 /** The first match wins. */
-export function listFlows(setup: HostSetup, facts: HostFacts): HostFlow[] {
+export function listFlows(setup: HostSetup, facts: HostFacts): FlowProduct[] {
   const lookups = bypassedNameServers(setup, facts).flatMap(lookupFlows);
   const policies = setup.policies
     .filter(({ interfaceId }) => interfaceId === POLICY_INTERFACE_ID)
@@ -42,7 +50,7 @@ export function listFlows(setup: HostSetup, facts: HostFacts): HostFlow[] {
 }
 
 /** The traffic of a source NAT, as it looks before translation. */
-export function translatedFlows({ from, remote }: SourceNat): HostFlow[] {
+export function translatedFlows({ from, remote }: SourceNat): FlowProduct[] {
   return flowsBetween('protect', from ?? FAMILIES.map(anyAddress), remote, from === undefined);
 }
 
@@ -50,21 +58,22 @@ export function translatedFlows({ from, remote }: SourceNat): HostFlow[] {
  * What may use no interface but ours, whichever of them a routing daemon picks. A route leaves out
  * what stays on the host's other links, as it does in routing.
  */
-export function guardedFlows({ interfaces }: HostSetup, { addresses }: HostFacts): HostFlow[] {
+export function guardedFlows({ interfaces }: HostSetup, { addresses }: HostFacts): FlowProduct[] {
   const ours = new Set(interfaces.map(({ name }) => name));
   const onLink = addresses
     .filter(({ device }) => !ours.has(device))
     .map(({ address, prefixLength }) => prefixSelector(address, prefixLength))
     .concat(LINK_SCOPE);
-  return flowsTo(
-    interfaces.flatMap(({ guard = [], routes = [], guardsRoutes = true }) => [
-      ...guard,
-      ...(guardsRoutes ? routes.flatMap((route) => withoutSubnets(route, onLink)) : []),
-    ]),
+  const routes = interfaces.flatMap(({ routes = [], guardsRoutes = true }) =>
+    guardsRoutes ? routes : [],
   );
+  return flowsTo([
+    ...interfaces.flatMap(({ guard = [] }) => guard),
+    ...routes.flatMap(subnetCutter(onLink)),
+  ]);
 }
 
-export function heldFlows({ held = [] }: HostSetup): HostFlow[] {
+export function heldFlows({ held = [] }: HostSetup): FlowProduct[] {
   return held.flatMap(({ local, isFromHost, remote }) => [
     ...flowsBetween('protect', local, remote),
     ...(isFromHost ? flowsBetween('protect', FAMILIES.map(anyAddress), remote, true) : []),
@@ -72,7 +81,7 @@ export function heldFlows({ held = [] }: HostSetup): HostFlow[] {
 }
 
 /** Protected traffic from any source. */
-export function flowsTo(destinations: readonly Selector[]): HostFlow[] {
+export function flowsTo(destinations: readonly Selector[]): FlowProduct[] {
   return flowsBetween('protect', FAMILIES.map(anyAddress), destinations);
 }
 
@@ -101,14 +110,61 @@ export function bypassedNameServers(setup: HostSetup, facts: HostFacts): string[
 }
 
 /** Splits the list where the action changes. Within a run the order does not matter. */
-export function runsOf(flows: readonly HostFlow[]): HostFlow[][] {
-  const runs: HostFlow[][] = [];
+export function runsOf<Product extends FlowProduct>(flows: readonly Product[]): Product[][] {
+  const runs: Product[][] = [];
   for (const flow of flows) {
     const run = runs.at(-1);
     if (run?.[0].action === flow.action) run.push(flow);
     else runs.push([flow]);
   }
   return runs;
+}
+
+/** One of a product's flows, which shows the family, protocol and ports of them all. */
+export function firstFlow({ action, locals, remotes, protocol, own }: FlowProduct): HostFlow {
+  return { action, local: locals[0], remote: remotes[0], protocol, own };
+}
+
+export function pairsOf({ action, locals, remotes, protocol, own }: FlowProduct): HostFlow[] {
+  return locals.flatMap((local) =>
+    remotes.map((remote) => ({ action, local, remote, protocol, own })),
+  );
+}
+
+/**
+ * Parts a run into the products that may be spelled out as pairs, and those that are too large for
+ * that. Large ones that differ only in their remote addresses are joined, under a lasting key.
+ */
+export function splitBySize<Product extends FlowProduct>(
+  run: readonly Product[],
+): { small: Product[]; large: Map<string, FlowProduct> } {
+  const large = new Map<string, FlowProduct>();
+  const taken = new Set<Product>();
+  const candidates = run.filter(({ locals }) => locals.length > 1);
+  for (const [key, alike] of groupBy(candidates, localKey)) {
+    const joined = { ...alike[0], remotes: alike.flatMap(({ remotes }) => remotes) };
+    if (!isLarge(joined)) continue;
+    large.set(key, joined);
+    for (const product of alike) taken.add(product);
+  }
+  return { small: run.filter((product) => !taken.has(product)), large };
+}
+
+function isLarge({ locals, remotes }: FlowProduct): boolean {
+  const pairs = locals.length * remotes.length;
+  const ragged = pairs - locals.filter(isOnePrefix).length * remotes.filter(isOnePrefix).length;
+  return (
+    pairs > MAX_PAIRS_PER_RANGE * (locals.length + remotes.length) || ragged > MAX_RAGGED_PAIRS
+  );
+}
+
+function localKey({ locals, remotes, own }: FlowProduct): string {
+  const ranges = locals.map(({ first, last }) => `${first}-${last}`);
+  return [own, kindOf(locals[0]), kindOf(remotes[0]), ranges.join()].join(' ');
+}
+
+function kindOf({ family, protocol, firstPort, lastPort }: Selector): string {
+  return `${family} ${protocol} ${firstPort} ${lastPort}`;
 }
 
 export function groupBy<Item, Key>(
@@ -125,7 +181,7 @@ export function groupBy<Item, Key>(
   return groups;
 }
 
-function lookupFlows(address: string): HostFlow[] {
+function lookupFlows(address: string): FlowProduct[] {
   const server = { ...prefixSelector(address), firstPort: DNS_PORT, lastPort: DNS_PORT };
   const services = [Protocol.Udp, Protocol.Tcp].map((protocol) => ({ ...server, protocol }));
   return flowsBetween('bypass', [anyAddress(server.family)], services, true);
@@ -136,15 +192,20 @@ function flowsBetween(
   near: readonly Selector[],
   far: readonly Selector[],
   own = false,
-): HostFlow[] {
-  return selectorPairs(near, action === 'protect' ? farSide(near, far) : far).map(
-    ([local, remote]) => ({
-      action,
-      local,
-      remote,
-      protocol: local.protocol || remote.protocol,
-      own,
-    }),
+): FlowProduct[] {
+  const remoteKinds = [
+    ...groupBy(action === 'protect' ? farSide(near, far) : far, kindOf).values(),
+  ];
+  return [...groupBy(near, kindOf).values()].flatMap((locals) =>
+    remoteKinds.flatMap((remotes) =>
+      selectorPairs([locals[0]], [remotes[0]]).map(([local, remote]) => ({
+        action,
+        locals,
+        remotes,
+        protocol: local.protocol || remote.protocol,
+        own,
+      })),
+    ),
   );
 }
 
@@ -153,5 +214,5 @@ function flowsBetween(
  * They are cut out here, since a `throw` route would also cut them out of other tunnels.
  */
 function farSide(local: readonly Selector[], remote: readonly Selector[]): Selector[] {
-  return remote.flatMap((selector) => withoutSubnets(selector, local));
+  return remote.flatMap(subnetCutter(local));
 }

@@ -6,12 +6,12 @@ import { prefixSelector } from '../../ipsec/spd/selector.js';
 import { deviceCommands, planDevice } from './devices.js';
 import type { Device } from './devices.js';
 import { listFlows } from './flows.js';
-import type { HostFlow } from './flows.js';
+import type { FlowProduct } from './flows.js';
 import { guardCommands, planGuard, planSourceNat } from './nftables/guard.js';
 import type { GuardStatement } from './nftables/guard.js';
 import { planLeakGuard } from './nftables/leak-guard.js';
 import type { LeakGuard } from './nftables/leak-guard.js';
-import { generationCommands, GENERATIONS, refuseOverflow } from './routing/generations.js';
+import { generationCommands, GENERATIONS, layOut, refuseOverflow } from './routing/generations.js';
 import { planRouting } from './routing/routing.js';
 import type { RuleBlock } from './routing/rules.js';
 import type { DeviceRange, HostFacts, HostSetup } from './setup.js';
@@ -59,8 +59,8 @@ export function formatPlan({ guard, devices, routing, sysctls }: HostPlan): stri
   const sections: [title: string, commands: string[]][] = [
     ['nft -f', guardCommands(guard, guardTable(1))],
     ['ip -batch', deviceCommands(devices, [], true)],
-    ['ip -4 -batch', generationCommands(routing[4], GENERATIONS[0])],
-    ['ip -6 -batch', generationCommands(routing[6], GENERATIONS[0])],
+    ['ip -4 -batch', generationCommands(layOut(routing[4], GENERATIONS[0]))],
+    ['ip -6 -batch', generationCommands(layOut(routing[6], GENERATIONS[0]))],
     ['sysctl', sysctls.map((path) => `${sysctlName(path)}=1`)],
   ];
   return sections
@@ -76,16 +76,19 @@ export function guardTable(generation: number): string {
 /** Whether a local subnet holds more than this host, so that nothing works without forwarding. */
 export function servesOtherHosts(
   family: Family,
-  flows: readonly HostFlow[],
+  flows: readonly FlowProduct[],
   facts: HostFacts,
 ): boolean {
   const addresses = facts.addresses.map(({ address }) => prefixSelector(address));
   const translated = flows.some(({ action, own }) => action === 'protect' && own);
-  return flows.some(({ action, local, own }) => {
-    if (action !== 'protect' || own || local.family !== family) return false;
-    // The single address may be the one that this host's own traffic is translated to.
-    if (translated && local.first === local.last) return false;
-    return !addresses.some((address) => covers(address, local));
+  return flows.some(({ action, locals, own }) => {
+    if (action !== 'protect' || own || locals[0].family !== family) return false;
+    // A single address may be the one that this host's own traffic is translated to.
+    return locals.some(
+      (local) =>
+        !(translated && local.first === local.last) &&
+        !addresses.some((address) => covers(address, local)),
+    );
   });
 }
 

@@ -7,8 +7,8 @@ import { formatSelector, prefixSelector } from '../../ipsec/spd/selector.js';
 import { listGuards } from './apply.js';
 import { refuseForeignDevices } from './devices.js';
 import { readLinks } from './facts.js';
-import { bypassedNameServers, listFlows } from './flows.js';
-import type { HostFlow } from './flows.js';
+import { bypassedNameServers, firstFlow, listFlows } from './flows.js';
+import type { FlowProduct } from './flows.js';
 import { isRouteBased, servesOtherHosts } from './plan.js';
 import { checkVersion } from './programs.js';
 import { describeOldKernel } from './requirements.js';
@@ -39,7 +39,9 @@ export async function preflight(setup: HostSetup, facts: HostFacts): Promise<str
         `this host's DNS queries to ${server} go in clear, since the tunnel that covers it needs them to find its peer; give "remote" as an address to protect them`,
     ),
     ...(facts.routes ? [] : [TOO_MANY_ROUTES]),
-    ...flows.filter((flow) => flow.action !== 'discard' && !isRoutable(flow)).map(unroutable),
+    ...flows
+      .filter((flow) => flow.action !== 'discard' && !isRoutable(firstFlow(flow)))
+      .map(unroutable),
   ];
 }
 
@@ -61,11 +63,11 @@ export async function checkTunDevice(): Promise<void> {
   }
 }
 
-export async function checkIpv6(setup: HostSetup, flows: readonly HostFlow[]): Promise<void> {
+export async function checkIpv6(setup: HostSetup, flows: readonly FlowProduct[]): Promise<void> {
   const path = 'net/ipv6/conf/default/disable_ipv6';
   const needed =
     isRouteBased(6, setup) ||
-    flows.some(({ action, local }) => action === 'protect' && local.family === 6);
+    flows.some(({ action, locals }) => action === 'protect' && locals[0].family === 6);
   if (!needed || (await readSysctl(path)) === 0) return;
   throw new HostError('a tunnel carries IPv6, which is turned off here', howToSet(path, 0));
 }
@@ -73,7 +75,7 @@ export async function checkIpv6(setup: HostSetup, flows: readonly HostFlow[]): P
 export async function checkForwarding(
   setup: HostSetup,
   facts: HostFacts,
-  flows: readonly HostFlow[],
+  flows: readonly FlowProduct[],
 ): Promise<string[]> {
   const warnings: string[] = [];
   for (const family of FAMILIES) {
@@ -98,7 +100,7 @@ export async function checkForwarding(
 export async function checkReversePath(
   setup: HostSetup,
   facts: HostFacts,
-  flows: readonly HostFlow[],
+  flows: readonly FlowProduct[],
 ): Promise<string[]> {
   const warnings: string[] = [];
   for (const host of facts.addresses) {
@@ -106,10 +108,9 @@ export async function checkReversePath(
     const link = prefixSelector(host.address, host.prefixLength);
     if (own.family === 6 || covers(own, link)) continue;
     const captured = flows
-      .filter(
-        ({ action, protocol, local }) => action === 'protect' && !protocol && covers(local, own),
-      )
-      .map(({ remote }) => remote)
+      .filter(({ action, protocol }) => action === 'protect' && !protocol)
+      .filter(({ locals }) => locals.some((local) => covers(local, own)))
+      .flatMap(({ remotes }) => remotes)
       .filter((remote) => overlaps(remote, link));
     if (captured.length === 0 || !(await isStrict(host))) continue;
     const fix = howToSet('net/ipv4/conf/all/rp_filter', 2);
@@ -133,12 +134,13 @@ export async function isStrict({ device }: HostAddress): Promise<boolean> {
   return Math.max(...values.map((value) => value ?? 0)) === STRICT;
 }
 
-function unroutable({ action, local, remote }: HostFlow): string {
+function unroutable({ action, locals, remotes }: FlowProduct): string {
+  const [from, to] = [locals, remotes].map((side) => side.map(formatSelector).join(', '));
   const effect =
     action === 'protect'
       ? 'the rest of that protocol is dropped'
       : 'it is not bypassed where a tunnel covers it';
-  return `routing cannot single out ${formatSelector(local)} to ${formatSelector(remote)}, so ${effect}; name the whole protocol`;
+  return `routing cannot single out ${from} to ${to}, so ${effect}; name the whole protocol`;
 }
 
 export function howToSet(path: string, value: number): string {

@@ -77,7 +77,7 @@ export function* nftChunks(commands: readonly string[]): Generator<string> {
 
 interface NftObject {
   readonly rule?: object;
-  readonly set?: { readonly size?: number; readonly elem?: readonly unknown[] };
+  readonly set?: { readonly name: string; readonly elem?: readonly unknown[] };
 }
 
 export async function listNftTable(name: string): Promise<NftObject[]> {

@@ -6,7 +6,7 @@ import type { Log } from '../daemon/log.js';
 import { HOST_UPDATE_FAILED } from '../daemon/status.js';
 import { messageOf } from '../failure.js';
 import { applyPlan, removeOlderGuards } from './apply.js';
-import type { StandingGuard } from './apply.js';
+import type { AppliedPlan, StandingGuard } from './apply.js';
 import { findDamage } from './audit.js';
 import { readHostFacts } from './facts.js';
 import { natMatchesMark } from './mark.js';
@@ -40,6 +40,8 @@ export class HostReconciler implements Host {
   #client?: HostClient;
   #notices?: HostNotices;
   #applied?: CheckedPlan;
+  /** Absent after an update that failed, which may have left anything. */
+  #standing?: AppliedPlan;
   #stored: Stored = { leakGuard: [], peers: [] };
   #natMatchesMark = false;
   #addresses = '';
@@ -115,12 +117,15 @@ export class HostReconciler implements Host {
     const { setup, plan, addresses } = checked;
     this.#notices ??= new HostNotices();
     const stored = { leakGuard: plan.leakGuard.learned, peers: setup.knownPeers ?? [] };
-    await applyPlan(plan, async (guard) => {
+    const previous = this.#standing;
+    this.#standing = undefined;
+    const onGuarded = async (guard: StandingGuard): Promise<void> => {
       this.guard = guard;
       if (!isFinal) return;
       this.#stored = stored;
       await removeOlderGuards(guard);
-    });
+    };
+    this.#standing = await applyPlan(plan, onGuarded, previous);
     this.#stored = stored;
     this.#applied = checked;
     client.onMet(setup);
@@ -145,8 +150,8 @@ export class HostReconciler implements Host {
   }
 
   async #isDamaged(): Promise<boolean> {
-    if (this.#applied === undefined || !this.#notices?.takeOurs()) return false;
-    const damage = await findDamage(this.#applied.plan, this.guard);
+    if (!this.#applied || !this.#standing || !this.#notices?.takeOurs()) return false;
+    const damage = await findDamage(this.#applied.plan, this.#standing);
     if (damage) this.#log.warn(`restoring ${damage}, which another program has changed`);
     return damage !== undefined;
   }

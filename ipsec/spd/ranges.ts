@@ -38,10 +38,37 @@ export function netmask(family: Family, prefixLength: number): bigint {
   return ((1n << BigInt(prefixLength)) - 1n) << BigInt(ADDRESS_BITS[family] - prefixLength);
 }
 
-/** What is left of `whole` without the subnets that lie inside it and are smaller than it. */
-export function withoutSubnets(whole: Selector, subnets: readonly Selector[]): Selector[] {
-  const holes = subnets.filter((subnet) => covers(whole, subnet) && !covers(subnet, whole));
-  return difference([whole], holes).map(({ first, last }) => ({ ...whole, first, last }));
+/** Gives what is left of a range without the subnets that lie inside it and are smaller than it. */
+export function subnetCutter(subnets: readonly Selector[]): (whole: Selector) => Selector[] {
+  const sorted = subnets.toSorted(byStart);
+  return (whole) => {
+    const holes = sorted
+      .slice(countBefore(sorted, whole), countBefore(sorted, { ...whole, first: whole.last + 1n }))
+      .filter((subnet) => covers(whole, subnet) && !covers(subnet, whole));
+    if (holes.length === 0) return [whole];
+    return difference([whole], holes).map(({ first, last }) => ({ ...whole, first, last }));
+  };
+}
+
+/** `merged` is a result of `union`. */
+export function overlapsAny(merged: readonly Selector[], range: Selector): boolean {
+  const count = countBefore(merged, { ...range, first: range.last + 1n });
+  return count > 0 && overlaps(merged[count - 1], range);
+}
+
+/** How many of the sorted ranges start before `range` does. */
+function countBefore(sorted: readonly Selector[], range: Selector): number {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (byStart(sorted[middle], range) < 0) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+function byStart(a: Selector, b: Selector): number {
+  return a.family - b.family || Number(a.first - b.first);
 }
 
 export function addressesIn({ first, last }: Selector): bigint {
@@ -57,7 +84,7 @@ export function parsePrefix(text: string): Selector {
 /** The same addresses in the fewest ranges, in order, and without protocols or ports. */
 export function union(ranges: readonly Selector[]): Selector[] {
   const merged: Selector[] = [];
-  const sorted = ranges.toSorted((a, b) => a.family - b.family || Number(a.first - b.first));
+  const sorted = ranges.toSorted(byStart);
   for (const { family, first, last } of sorted) {
     const previous = merged.at(-1);
     if (previous?.family !== family || previous.last + 1n < first) {

@@ -13,7 +13,12 @@ export function selector(text) {
   };
 }
 
-/** A HostSetup from plain data, in which a policy is `[action, local, remote]`. */
+/** `count` networks of 256 addresses in `first`.0.0.0/8, none next to another. */
+export function scattered(first, count) {
+  return Array.from({ length: count }, (_, n) => `${first}.${n >> 6}.${(n & 63) * 4}.0/24`);
+}
+
+/** A HostSetup from plain data, in which a policy is `[action, local, remote]`, or has lists. */
 export function hostSetup({ policies = [], peer = '198.51.100.1', routed = [], snat = [] }) {
   return {
     interfaces: [
@@ -31,16 +36,16 @@ export function hostSetup({ policies = [], peer = '198.51.100.1', routed = [], s
       action,
       order,
       interfaceId: 0,
-      local: [selector(local)],
-      remote: [selector(remote)],
+      local: [local].flat().map(selector),
+      remote: [remote].flat().map(selector),
     })),
     peers: [{ tunnel: 'lab', remote: peer }],
     udpPorts: [4500],
     mark: DEFAULT_MARK,
     snat: snat.map(({ from, remote, to }) => ({
       interfaceId: 0,
-      from: from && [selector(from)],
-      remote: [selector(remote)],
+      from: from && [from].flat().map(selector),
+      remote: [remote].flat().map(selector),
       to,
     })),
   };

@@ -1,12 +1,20 @@
 // The nftables guard: protected traffic may use no interface but ours, whatever the routes say.
-import { createHash } from 'node:crypto';
 import { canonicalAddress, familyOf } from '../../../ipsec/ip/address.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import { parsePrefix } from '../../../ipsec/spd/ranges.js';
 import { hasPorts, toPrefixes } from '../../../ipsec/spd/selector.js';
 import { interfaceName } from '../devices.js';
-import { flowsTo, groupBy, guardedFlows, heldFlows, runsOf, translatedFlows } from '../flows.js';
-import type { HostFlow } from '../flows.js';
+import {
+  flowsTo,
+  groupBy,
+  guardedFlows,
+  heldFlows,
+  pairsOf,
+  runsOf,
+  splitBySize,
+  translatedFlows,
+} from '../flows.js';
+import type { FlowProduct, HostFlow } from '../flows.js';
 import { markChains } from '../mark.js';
 import { POLICY_GROUP, ROUTED_GROUP } from '../setup.js';
 import type { DeviceRange, HostFacts, HostSetup } from '../setup.js';
@@ -15,20 +23,26 @@ import type { LeakGuard } from './leak-guard.js';
 import { peerSets } from './learned-peers.js';
 import { learnedPrefixSets } from './learned-prefixes.js';
 import {
-  formatSet,
+  digestOf,
   groupFlows,
+  groupProducts,
   HEADER,
   INBOUND,
   matchGroup,
   matchWithoutPorts,
   OUTBOUND,
+  setsOf,
 } from './matches.js';
 import type { FlowGroup, SetText } from './matches.js';
 
 /** Something to add to the guard's table, in the words of nft. */
 export interface GuardStatement {
   readonly kind: 'counter' | 'set' | 'element' | 'chain' | 'rule';
+  /** It begins with the name of the counter, set or chain. */
   readonly text: string;
+  readonly elements?: readonly string[];
+  /** It lets nothing pass, and its place does not matter. So a guard that stands can take it. */
+  readonly isAdditive?: boolean;
 }
 
 /** Begins a table's label, and gives the version of its format. */
@@ -51,38 +65,69 @@ const ICMP_ERRORS = [
 
 /** In order. The hooks come last, so that no packet meets a half-filled set. */
 export function planGuard(
-  flows: readonly HostFlow[],
+  flows: readonly FlowProduct[],
   setup: HostSetup,
   facts: HostFacts,
   leakGuard: LeakGuard,
 ): GuardStatement[] {
-  const policies = runsOf(flows).flatMap((run, index) => groupFlows(run, `policies_${index}`));
+  const runs = runsOf(flows).map((run, index) => planRun(run, `policies_${index}`));
   const guarded = groupFlows([...guardedFlows(setup, facts), ...heldFlows(setup)], 'guarded');
   return [
     ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): GuardStatement => ({
       kind: 'counter',
       text,
     })),
-    ...[...policies, ...guarded].flatMap(groupSet),
-    ...chain('quotes', policies.flatMap(icmpErrorRules)),
+    ...runs.flatMap(({ statements }) => statements),
+    ...additiveSets(setsOf(guarded)),
+    ...dropChain('guarded_outbound', guarded.flatMap(outboundRules)),
+    ...dropChain('guarded_inbound', guarded.map(inboundRule)),
+    ...chain(
+      'quotes',
+      runs.flatMap(({ quotes }) => quotes),
+    ),
     ...chain('outbound', [
       ...ERROR_TYPES.map((types) => `${types} jump quotes`),
-      ...policies.flatMap(outboundRules),
+      ...runs.flatMap(({ outbound }) => outbound),
       `oifgroup ${ROUTED_GROUP} accept`,
-      ...guarded.flatMap(outboundRules),
+      'jump guarded_outbound',
     ]),
     ...chain('inbound', [
-      ...policies.map(inboundRule),
+      ...runs.flatMap(({ inbound }) => inbound),
       `iifgroup ${ROUTED_GROUP} accept`,
-      ...guarded.map(inboundRule),
+      'jump guarded_inbound',
     ]),
-    ...[...learnedPrefixSets(leakGuard.learned), ...peerSets(setup.knownPeers ?? [])].flatMap(
-      setStatements,
-    ),
+    ...additiveSets([...learnedPrefixSets(leakGuard.learned), ...peerSets(setup.knownPeers ?? [])]),
     ...decryptedChain(leakGuard.blocked),
     ...hooks(setup, leakGuard),
     ...markChains(setup).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
   ];
+}
+
+/** The rules that a run adds to each of three chains, and what those rules name. */
+type RunPlan = Record<'quotes' | 'outbound' | 'inbound', string[]> & {
+  readonly statements: GuardStatement[];
+};
+
+/** Rules that drop have chains of their own, to which more can be appended. */
+function planRun(run: readonly FlowProduct[], name: string): RunPlan {
+  const groups = groupFlows(run, name);
+  const rules = {
+    quotes: groups.flatMap(icmpErrorRules),
+    outbound: groups.flatMap(outboundRules),
+    inbound: groups.map(inboundRule),
+  };
+  if (run[0].action === 'bypass') {
+    return { ...rules, statements: setsOf(groups).flatMap(setStatements) };
+  }
+  return {
+    quotes: [`jump ${name}_quotes`],
+    outbound: [`jump ${name}_outbound`],
+    inbound: [`jump ${name}_inbound`],
+    statements: [
+      ...additiveSets(setsOf(groups)),
+      ...Object.entries(rules).flatMap(([part, list]) => dropChain(`${name}_${part}`, list)),
+    ],
+  };
 }
 
 function hooks(setup: HostSetup, { blocked }: LeakGuard): GuardStatement[] {
@@ -133,7 +178,7 @@ function decryptedChain(blocked: readonly DeviceRange[]): GuardStatement[] {
   const rules = groups.flatMap((group) =>
     outboundRules(group).map((rule) => `oifname "${group.device}" ${rule}`),
   );
-  return [...groups.flatMap(groupSet), ...chain('decrypted', rules)];
+  return [...additiveSets(setsOf(groups)), ...dropChain('decrypted', rules)];
 }
 
 /** No host has an snat address, so what no connection claims would take the default route. */
@@ -185,17 +230,25 @@ function verdictOf({ action }: HostFlow, cleartextCounter: string): string {
 
 /** The only part that makes the kernel track connections. Only a flow's first packet meets it. */
 export function planSourceNat(setup: HostSetup): GuardStatement[] {
-  const rules = (setup.snat ?? []).flatMap((nat) => {
+  const translations = (setup.snat ?? []).map((nat, index) => {
     const family = familyOf(nat.to);
     const device = `oifname "${interfaceName(setup, nat.interfaceId)}"`;
     const translation = `snat ${HEADER[family]} to ${canonicalAddress(nat.to)}`;
-    return translatedFlows(nat)
-      .filter(({ local }) => local.family === family)
-      .map((flow) => `${device} ${matchGroup({ flow }, OUTBOUND)} ${translation}`);
+    const { small, large } = splitBySize(
+      translatedFlows(nat).filter(({ locals }) => locals[0].family === family),
+    );
+    const groups = [
+      ...small.flatMap(pairsOf).map((flow) => ({ flow })),
+      ...groupProducts(large, `translate_${index}`),
+    ];
+    const rules = groups.map((group) => `${device} ${matchGroup(group, OUTBOUND)} ${translation}`);
+    return { sets: setsOf(groups).flatMap(setStatements), rules };
   });
+  const rules = translations.flatMap(({ rules }) => rules);
+  if (rules.length === 0) return [];
   // The first translation wins, so ours goes ahead of a container engine's masquerading.
   const declaration = '{ type nat hook postrouting priority srcnat - 10; }';
-  return rules.length > 0 ? chain('translate', rules, declaration) : [];
+  return [...translations.flatMap(({ sets }) => sets), ...chain('translate', rules, declaration)];
 }
 
 function hook(name: string, rules: readonly string[]): GuardStatement[] {
@@ -209,28 +262,50 @@ function chain(name: string, rules: readonly string[], declaration = ''): GuardS
   ];
 }
 
-function groupSet({ set }: FlowGroup): GuardStatement[] {
-  return set ? setStatements(formatSet(set)) : [];
+function dropChain(name: string, rules: readonly string[]): GuardStatement[] {
+  const [declaration, ...content] = chain(name, [...new Set(rules)]);
+  return [declaration, ...content.map((rule) => ({ ...rule, isAdditive: true }))];
+}
+
+/** For sets that only rules which drop use, if any do. */
+function additiveSets(sets: readonly SetText[]): GuardStatement[] {
+  return sets.flatMap(setStatements).map((statement) => ({ ...statement, isAdditive: true }));
 }
 
 function setStatements({ name, type, elements }: SetText): GuardStatement[] {
-  const statements: GuardStatement[] = [
-    { kind: 'set', text: `${name} { ${type}; size ${elements.length}; }` },
-  ];
-  for (let start = 0; start < elements.length; start += ELEMENTS_PER_STATEMENT) {
-    const part = elements.slice(start, start + ELEMENTS_PER_STATEMENT);
-    statements.push({ kind: 'element', text: `${name} { ${part.join(', ')} }` });
+  return [{ kind: 'set', text: `${name} { ${type}; }` }, ...elementStatements(name, elements)];
+}
+
+export function elementStatements(set: string, all: readonly string[]): GuardStatement[] {
+  const statements: GuardStatement[] = [];
+  for (let start = 0; start < all.length; start += ELEMENTS_PER_STATEMENT) {
+    const elements = all.slice(start, start + ELEMENTS_PER_STATEMENT);
+    statements.push({ kind: 'element', text: `${set} { ${elements.join(', ')} }`, elements });
   }
   return statements;
 }
 
-/** The name of an empty chain. Guards with the same label are the same. */
-function labelOf(statements: readonly GuardStatement[]): string {
-  const digest = createHash('sha256').update(JSON.stringify(statements)).digest('hex');
-  return LABEL_PREFIX + digest.slice(0, 16);
+export function nameOf({ text }: GuardStatement): string {
+  return text.split(' ', 1)[0];
 }
 
-/** Each plan gets a table of its own, so that the old guard stands until the new one does. */
+/** The elements of each set, by its name. */
+export function elementsOf(statements: readonly GuardStatement[]): Map<string, string[]> {
+  const sets = groupBy(
+    statements.filter(({ elements }) => elements),
+    nameOf,
+  );
+  return new Map(
+    [...sets].map(([name, list]) => [name, list.flatMap(({ elements = [] }) => elements)]),
+  );
+}
+
+/** The name of an empty chain. Guards with the same label are the same. */
+export function labelOf(statements: readonly GuardStatement[]): string {
+  return LABEL_PREFIX + digestOf(statements.map(({ kind, text }) => `${kind} ${text}`).join('\n'));
+}
+
+/** A table of its own, so that the old guard stands until the new one does. */
 export function guardCommands(statements: readonly GuardStatement[], table: string): string[] {
   return [
     `add table inet ${table}`,

@@ -1,12 +1,12 @@
 // Matches an ICMP error by the packet that it quotes. Such an error can come from any address, so
 // it may match no selector itself, and yet it carries the plaintext of a decrypted packet.
 import { ADDRESS_BITS, numberToAddress } from '../../../ipsec/ip/address.js';
-import { isAnyAddress, netmask, prefixLengthOf } from '../../../ipsec/spd/ranges.js';
-import { hasPorts } from '../../../ipsec/spd/selector.js';
+import { isAnyAddress, netmask, parsePrefix, prefixLengthOf } from '../../../ipsec/spd/ranges.js';
+import { hasPorts, toPrefixes } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { groupBy } from '../flows.js';
 import type { HostFlow } from '../flows.js';
-import { addressMatch, HEADER, isIcmp, masked, portMatch } from './matches.js';
+import { addressMatch, HEADER, isIcmp, masked, matchSide, portMatch } from './matches.js';
 import type { AddressSet, FlowGroup } from './matches.js';
 
 export const ERROR_TYPES = ['icmp type { 3, 4, 5, 11, 12 }', 'icmpv6 type 0-127'] as const;
@@ -53,22 +53,38 @@ function matchService({ action, local, remote, protocol }: HostFlow, addresses: 
 }
 
 /** An error goes to the source of what it quotes, so its own destination is the remote end. */
-function matchAddresses({ flow: { local, remote, own }, set }: FlowGroup): string[] {
-  const { family } = local;
-  const remoteField = `${HEADER[family]} daddr`;
-  const mask = hex(netmask(family, prefixLengthOf(local) ?? ADDRESS_BITS[family]));
-  const matches = set
-    ? productsOf(set.pairs).map(([locals, remotes]) =>
-        words(
-          `${QUOTED[family].destination} & ${mask} == ${oneOf(locals.map(hex))}`,
-          `${masked(remoteField, remote)} ==`,
-          oneOf(remotes.map((first) => numberToAddress(family, first))),
-        ),
-      )
-    : [words(matchDestination(local), addressMatch(remoteField, remote))];
-  return matches.map((addresses) =>
-    words(`meta nfproto ipv${family}`, addresses, own ? 'fib saddr type local' : ''),
+function matchAddresses(group: FlowGroup): string[] {
+  const { local, own } = group.flow;
+  return matchEnds(group, `${HEADER[local.family]} daddr`).map((addresses) =>
+    words(`meta nfproto ipv${local.family}`, addresses, own ? 'fib saddr type local' : ''),
   );
+}
+
+function matchEnds({ flow: { local, remote }, set, sides }: FlowGroup, field: string): string[] {
+  if (set) {
+    return productsOf(set.pairs).map(([locals, remotes]) =>
+      words(
+        matchNetworks(local, locals),
+        `${masked(field, remote)} ==`,
+        oneOf(remotes.map((first) => numberToAddress(local.family, first))),
+      ),
+    );
+  }
+  if (!sides) return [words(matchDestination(local), addressMatch(field, remote))];
+  // A quoted address has no type, so it cannot be looked up in the set of the local side.
+  const prefixes = sides.local.ranges.flatMap(toPrefixes).map(parsePrefix);
+  return [...groupBy(prefixes, prefixLengthOf).values()].flatMap((alike) =>
+    inParts(alike.map(({ first }) => first)).map((locals) =>
+      words(matchNetworks(alike[0], locals), matchSide(field, sides.remote)),
+    ),
+  );
+}
+
+/** The quoted destination is in one of the networks that begin at `firsts` and are like `model`. */
+function matchNetworks(model: Selector, firsts: readonly bigint[]): string {
+  const { family } = model;
+  const mask = hex(netmask(family, prefixLengthOf(model) ?? ADDRESS_BITS[family]));
+  return `${QUOTED[family].destination} & ${mask} == ${oneOf(firsts.map(hex))}`;
 }
 
 /** Before 1.0.3, nft cannot look up a quoted address and a real one as a pair. */
@@ -84,10 +100,12 @@ function productsOf(pairs: Pairs): Product[] {
   );
 }
 
+/** Parts distinct addresses by their leading bits, so that one more changes only its own part. */
 function inParts(addresses: readonly bigint[]): bigint[][] {
-  return Array.from({ length: Math.ceil(addresses.length / ADDRESSES_PER_RULE) }, (_, index) =>
-    addresses.slice(index * ADDRESSES_PER_RULE, (index + 1) * ADDRESSES_PER_RULE),
-  );
+  if (addresses.length <= ADDRESSES_PER_RULE) return [addresses.toSorted((a, b) => Number(a - b))];
+  const differing = addresses.reduce((bits, one) => bits | (one ^ addresses[0]), 0n);
+  const shift = BigInt(differing.toString(2).length - 1);
+  return [...groupBy(addresses, (one) => one >> shift).values()].flatMap(inParts);
 }
 
 function oneOf(values: readonly string[]): string {

@@ -2,7 +2,7 @@
 import { canonicalAddress, numberToAddress } from '../../../ipsec/ip/address.js';
 import { formatSelector } from '../../../ipsec/spd/selector.js';
 import { listGuards, listLabels } from '../apply.js';
-import { groupBy, listFlows } from '../flows.js';
+import { groupBy, listFlows, pairsOf } from '../flows.js';
 import { guardTable } from '../plan.js';
 import { listNftSet, nft } from '../programs.js';
 import { HostError } from '../setup.js';
@@ -44,9 +44,11 @@ async function inferPeers(table: string, setup: HostSetup): Promise<KnownPeer[]>
 }
 
 function configuredPairs(setup: HostSetup): Pair[] {
-  const flows = listFlows(setup, { addresses: [], nameServers: [] }).filter(
-    ({ action, remote }) => action === 'protect' && remote.first === remote.last,
-  );
+  const flows = listFlows(setup, { addresses: [], nameServers: [] })
+    .filter(({ action }) => action === 'protect')
+    .flatMap((product) =>
+      pairsOf({ ...product, remotes: product.remotes.filter(({ first, last }) => first === last) }),
+    );
   const distinct = groupBy(flows, ({ local, remote }) =>
     [local, remote].map(formatSelector).join(),
   );

@@ -1,10 +1,10 @@
 // Rules and routes live in one of two generations. A new plan is built in the idle generation
 // behind a closed gate, a rule that jumps over the whole generation, so that no packet ever meets
-// half a plan.
+// half a plan. A plan that changes only what is looked up, and no jump, is made in the live one.
 import type { Family } from '../../../ipsec/ip/address.js';
 import { ipBatch, ipList } from '../programs.js';
 import { HostError } from '../setup.js';
-import type { RoutingRule, RuleBlock } from './rules.js';
+import type { RouteTable, RuleBlock } from './rules.js';
 
 export interface RuleGeneration {
   /** The priority of its gate. Its rules follow. */
@@ -33,46 +33,117 @@ interface ListedRule {
   readonly protocol?: string;
 }
 
-/** The `ip` commands that fill an empty generation and open it. */
-export function generationCommands(
+/** A plan's rules and routes in one generation, in the words of `ip`. */
+export interface RoutingLayout {
+  readonly generation: RuleGeneration;
+  readonly jumps: ReadonlySet<string>;
+  readonly lookups: ReadonlySet<string>;
+  /** By what the kernel tells routes apart by. */
+  readonly routes: ReadonlyMap<string, string>;
+  /** The numbers of the tables, by priority and key. */
+  readonly tables: ReadonlyMap<string, number>;
+}
+
+/** Tables that the `earlier` layout has keep their numbers, and no other takes one of those. */
+export function layOut(
   blocks: readonly RuleBlock[],
   generation: RuleGeneration,
-): string[] {
-  if (blocks.length === 0) return [];
+  earlier: RoutingLayout['tables'] = new Map(),
+): RoutingLayout {
   const priorities = prioritiesOf(blocks, generation);
-  const tables = new Map<readonly string[], number>();
-  const actionOf = ({ target }: RoutingRule): string => {
-    if ('block' in target) return `goto ${priorities.get(target.block)}`;
-    if (!tables.has(target.routes)) tables.set(target.routes, generation.firstTable + tables.size);
-    return `lookup ${tables.get(target.routes)}`;
+  const [jumps, lookups] = [new Set<string>(), new Set<string>()];
+  const routes = new Map<string, string>();
+  const tables = new Map<string, number>();
+  const numbers = new Map<RouteTable, number>();
+  const taken = new Set(earlier.values());
+  const tag = `protocol ${generation.protocol}`;
+  let free = generation.firstTable;
+  const numberOf = (table: RouteTable, priority?: number): number => {
+    const known = numbers.get(table);
+    if (known !== undefined) return known;
+    while (taken.has(free)) free++;
+    const key = `${priority} ${table.key}`;
+    const number = earlier.get(key) ?? free++;
+    numbers.set(table, number);
+    tables.set(key, number);
+    for (const route of table.routes) {
+      const identity = `${route.replace(/ (dev|src) \S+/g, '')} ${number}`;
+      routes.set(identity, `${route} table ${number} ${tag}`);
+    }
+    return number;
   };
-  const rules = blocks.flatMap((block) =>
-    block.map((rule) =>
-      ['rule add priority', priorities.get(block), rule.match.trim(), actionOf(rule)]
-        .filter(Boolean)
-        .join(' '),
-    ),
-  );
-  const routes = [...tables].flatMap(([list, table]) =>
-    list.map((route) => `route add ${route} table ${table}`),
-  );
+  for (const block of blocks) {
+    const priority = priorities.get(block);
+    for (const { match, target } of block) {
+      const rule = `priority ${priority} ${match}`.trim();
+      if ('block' in target) jumps.add(`${rule} goto ${priorities.get(target.block)} ${tag}`);
+      else lookups.add(`${rule} lookup ${numberOf(target, priority)} ${tag}`);
+    }
+  }
+  return { generation, jumps, lookups, routes, tables };
+}
+
+/** The `ip` commands that fill an empty generation and open it. */
+export function generationCommands({
+  generation,
+  jumps,
+  lookups,
+  routes,
+}: RoutingLayout): string[] {
+  if (jumps.size === 0) return [];
   return [
     `rule add ${endRule(generation)}`,
     `rule add ${gateRule(generation)}`,
-    ...[...routes, ...new Set(rules)].map(
-      (command) => `${command} protocol ${generation.protocol}`,
-    ),
+    ...[...routes.values()].map((route) => `route add ${route}`),
+    ...[...jumps, ...lookups].map((rule) => `rule add ${rule}`),
     `rule delete ${gateRule(generation)}`,
   ];
+}
+
+/**
+ * The commands that change an open generation, or undefined if its jumps would change. All is added
+ * before anything goes, so what both layouts lead into a device is led there throughout.
+ */
+export function changeCommands(from: RoutingLayout, to: RoutingLayout): string[] | undefined {
+  const only = (a: ReadonlySet<string>, b: ReadonlySet<string>): string[] =>
+    [...a].filter((rule) => !b.has(rule));
+  if (from.jumps.size !== to.jumps.size || only(to.jumps, from.jumps).length > 0) return undefined;
+  return [
+    ...[...to.routes]
+      .filter(([identity, route]) => from.routes.get(identity) !== route)
+      .map(([, route]) => `route replace ${route}`),
+    ...only(to.lookups, from.lookups).map((rule) => `rule add ${rule}`),
+    ...only(from.lookups, to.lookups).map((rule) => `rule delete ${rule}`),
+    ...[...from.routes]
+      .filter(([identity]) => !to.routes.has(identity))
+      .map(([, route]) => `route delete ${route}`),
+  ];
+}
+
+/** Makes only the changes since `standing`, if that is possible and the host still has all of it. */
+export async function updateRouting(
+  family: Family,
+  blocks: readonly RuleBlock[],
+  standing?: RoutingLayout,
+): Promise<RoutingLayout> {
+  if (standing) {
+    const layout = layOut(blocks, standing.generation, standing.tables);
+    const commands = changeCommands(standing, layout);
+    if (commands && (await countSurplus(family, standing)) === 0) {
+      await ipBatch(commands, family);
+      return layout;
+    }
+  }
+  return (await replaceRouting(family, blocks)).layout;
 }
 
 /** Replaces our routing with `blocks`, which may be none. Says whether there was any before. */
 export async function replaceRouting(
   family: Family,
   blocks: readonly RuleBlock[],
-): Promise<boolean> {
+): Promise<{ layout: RoutingLayout; hadAny: boolean }> {
   const rules = await listRules(family, blocks.length > 0);
-  if (!rules) return false;
+  if (!rules) return { layout: layOut([], GENERATIONS[0]), hadAny: false };
   const has = (priority: number): boolean =>
     rules.some((rule) => rule.priority === priority && rule.protocol === `${FRAME_PROTOCOL}`);
   const clear = (generation: RuleGeneration): string[] => [
@@ -86,27 +157,25 @@ export async function replaceRouting(
   const isOpen = (generation: RuleGeneration): boolean =>
     !has(generation.gate) && countTagged(rules, generation.protocol) > 0;
   const [idle, live] = isOpen(GENERATIONS[0]) ? GENERATIONS.toReversed() : GENERATIONS;
-  await ipBatch([...clear(idle), ...generationCommands(blocks, idle), ...clear(live)], family);
-  return GENERATIONS.some(isOpen);
+  const layout = layOut(blocks, idle);
+  await ipBatch([...clear(idle), ...generationCommands(layout), ...clear(live)], family);
+  return { layout, hadAny: GENERATIONS.some(isOpen) };
 }
 
-/** Whether as many of our rules and routes stand as `blocks` make. */
-export async function isRoutingComplete(
+/** How many more of our rules and routes stand than the layout has. Negative if some are lost. */
+export async function countSurplus(
   family: Family,
-  blocks: readonly RuleBlock[],
-): Promise<boolean> {
-  if (blocks.length === 0) return true;
+  { generation, jumps, lookups, routes }: RoutingLayout,
+): Promise<number> {
+  if (jumps.size === 0) return 0;
   const rules = (await listRules(family, true)) ?? [];
-  const generation = GENERATIONS.find((one) => countTagged(rules, one.protocol) > 0);
-  if (generation === undefined || countTagged(rules, FRAME_PROTOCOL) === 0) return false;
-  const routes = await ipList(
+  if (countTagged(rules, FRAME_PROTOCOL) === 0) return -1;
+  const listed = await ipList(
     `-${family}`,
     ...`route show table all protocol ${generation.protocol}`.split(' '),
   );
-  const planned = generationCommands(blocks, generation).filter((one) =>
-    one.endsWith(` ${generation.protocol}`),
-  );
-  return countTagged(rules, generation.protocol) + routes.length >= planned.length;
+  const standing = countTagged(rules, generation.protocol) + listed.length;
+  return standing - jumps.size - lookups.size - routes.size;
 }
 
 function countTagged(rules: readonly ListedRule[], tag: number): number {

@@ -2,12 +2,19 @@
 import { familyOf, isAddress, numberToAddress } from '../../../ipsec/ip/address.js';
 import type { Family } from '../../../ipsec/ip/address.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
-import { anyAddress, covers, isAnyAddress, withoutSubnets } from '../../../ipsec/spd/ranges.js';
+import {
+  anyAddress,
+  covers,
+  isAnyAddress,
+  parsePrefix,
+  subnetCutter,
+  union,
+} from '../../../ipsec/spd/ranges.js';
 import { hasPorts, LAST_PORT, prefixSelector, toPrefixes } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { interfaceName, parseInsideAddress } from '../devices.js';
-import { groupBy, runsOf } from '../flows.js';
-import type { HostFlow } from '../flows.js';
+import { firstFlow, groupBy, pairsOf, runsOf, splitBySize } from '../flows.js';
+import type { FlowProduct, HostFlow } from '../flows.js';
 import { isIcmp } from '../nftables/matches.js';
 import { POLICY_INTERFACE_ID } from '../setup.js';
 import type { HostFacts, HostPeer, HostSetup } from '../setup.js';
@@ -15,7 +22,7 @@ import { indexBySource, jump } from './rules.js';
 import type { RuleBlock, SourceRule } from './rules.js';
 
 /** A flow as routing sees it. `preferredSource` is for senders that have no address yet. */
-type RoutedFlow = HostFlow & { readonly preferredSource?: string };
+type RoutedFlow = FlowProduct & { readonly preferredSource?: string };
 
 /** An IPv6 lookup without a source matches no `from` at all, not even `::/128`. */
 const HAS_SOURCE = { 4: ['not from 0.0.0.0/32'], 6: ['from ::/1', 'from 8000::/1'] } as const;
@@ -25,28 +32,26 @@ const DHCP_CLIENT = { 4: 'sport 68 dport 67', 6: 'sport 546 dport 547' } as cons
 /** The last block is empty: a jump to it leaves the packet to the host's own rules. */
 export function planRouting(
   family: Family,
-  allFlows: readonly HostFlow[],
+  allFlows: readonly FlowProduct[],
   setup: HostSetup,
   facts: HostFacts,
 ): RuleBlock[] {
   // Discarding needs no route: the guard does it, or the engine if a later policy leads there.
   const flows = allFlows.filter(
-    ({ action, local }) => local.family === family && action !== 'discard',
+    ({ action, locals }) => locals[0].family === family && action !== 'discard',
   );
   const listed = listedRoutes(family, setup, facts);
   if (listed.length === 0 && !flows.some(({ action }) => action === 'protect')) return [];
 
   const [unbound, bound, end]: RuleBlock[] = [[], [], []];
-  const routed: RuleBlock = listed.length > 0 ? [{ match: '', target: { routes: listed } }] : [];
+  const routed: RuleBlock =
+    listed.length > 0 ? [{ match: '', target: { key: 'listed', routes: listed } }] : [];
   const own = ownTraffic(family, setup);
   const compile = (list: readonly RoutedFlow[]): RuleBlock[] =>
     runsOf(list).flatMap((run) =>
-      indexBySource(
-        family,
-        run[0].action === 'bypass'
-          ? bypassRules(run, end)
-          : protectRules(run, interfaceName(setup, POLICY_INTERFACE_ID)),
-      ),
+      run[0].action === 'bypass'
+        ? bypassBlocks(family, run, end)
+        : indexBySource(family, protectRules(run, interfaceName(setup, POLICY_INTERFACE_ID))),
     );
   unbound.push(...HAS_SOURCE[family].map((match) => jump(match, bound)));
   return [
@@ -96,28 +101,46 @@ function nestedPeers(family: Family, { peers }: HostSetup): HostPeer[] {
 }
 
 /** A sender without an address is given one of this host's that the tunnel accepts, if any is. */
-function unboundFlows(flows: readonly HostFlow[], facts: HostFacts): RoutedFlow[] {
+function unboundFlows(flows: readonly FlowProduct[], facts: HostFacts): RoutedFlow[] {
   const addresses = facts.addresses.map(({ address }) => prefixSelector(address));
-  const sources = flows.map(({ action, local }) =>
-    action === 'protect' && !isAnyAddress(local)
-      ? addresses.find((address) => covers(local, address))
-      : undefined,
+  const sources = flows.map(({ action, locals }) =>
+    (action === 'protect' ? locals : [])
+      .filter((local) => !isAnyAddress(local))
+      .flatMap((local) => addresses.find((address) => covers(local, address)) ?? []),
   );
-  const chosen = [...new Set(sources)].filter((source) => source !== undefined);
-  const anywhere = anyAddress(flows.at(0)?.local.family ?? 4);
+  const chosen = [...new Set(sources.flat())];
   return flows.flatMap((flow, index): RoutedFlow[] => {
-    const source = sources[index];
-    const local = { ...flow.local, first: anywhere.first, last: anywhere.last };
+    const source = sources[index].at(0);
+    const { first, last } = anyAddress(flow.locals[0].family);
+    const locals = [{ ...flow.locals[0], first, last }];
     if (source) {
-      return [{ ...flow, local, preferredSource: numberToAddress(source.family, source.first) }];
+      return [{ ...flow, locals, preferredSource: numberToAddress(source.family, source.first) }];
     }
-    const applies = flow.action === 'bypass' && chosen.some((one) => covers(flow.local, one));
-    return applies ? [{ ...flow, local }] : [];
+    const applies =
+      flow.action === 'bypass' &&
+      flow.locals.some((local) => chosen.some((one) => covers(local, one)));
+    return applies ? [{ ...flow, locals }] : [];
   });
 }
 
+/** A large product is tried in two steps, its sources and then its destinations. */
+function bypassBlocks(family: Family, run: readonly FlowProduct[], end: RuleBlock): RuleBlock[] {
+  const { small, large } = splitBySize(run.filter((product) => isRoutable(firstFlow(product))));
+  return [
+    ...indexBySource(family, bypassRules(small.flatMap(pairsOf), end)),
+    ...[...large.values()].flatMap((product) => {
+      const next: RuleBlock = [];
+      const destinations = union(product.remotes)
+        .flatMap((remote) => prefixMatches('to', remote))
+        .map((to) => jump(to, end));
+      const sources = sourceRules(product, { block: destinations });
+      return [sources, [jump('', next)], destinations, next];
+    }),
+  ];
+}
+
 function bypassRules(flows: readonly HostFlow[], end: RuleBlock): SourceRule[] {
-  const rules = flows.filter(isRoutable).flatMap((flow) =>
+  const rules = flows.flatMap((flow) =>
     prefixMatches('from', flow.local).flatMap((from) =>
       prefixMatches('to', flow.remote).map((to) => ({
         ...jump(`${from}${to}${serviceMatch(flow)}`, end),
@@ -129,27 +152,41 @@ function bypassRules(flows: readonly HostFlow[], end: RuleBlock): SourceRule[] {
   return rules.sort((a, b) => a.match.length - b.match.length);
 }
 
-/** One rule and one table for each local subnet and service, however many tunnels share them. */
-function protectRules(flows: readonly RoutedFlow[], device: string): SourceRule[] {
-  const groups = groupBy(flows, (flow) => {
-    return `${flow.local.first}-${flow.local.last} ${serviceMatch(flow)}`;
-  });
-  return [...groups.values()].flatMap((group) => {
-    const target = { routes: routesTo(group, device) };
-    const [flow] = group;
-    return prefixMatches('from', flow.local).map((from) => ({
-      match: `${from}${serviceMatch(flow)}`,
-      target,
-      source: flow.local,
-    }));
-  });
+/**
+ * One rule and one table for each local subnet and service, however many tunnels share them. The
+ * local subnets of a large product share one more table.
+ */
+function protectRules(run: readonly RoutedFlow[], device: string): SourceRule[] {
+  const { small, large } = splitBySize(run);
+  const bySubnet = groupBy(
+    small.flatMap((flow) => flow.locals.map((local) => ({ ...flow, locals: [local] }))),
+    (flow) => `${flow.locals[0].first}-${flow.locals[0].last} ${serviceMatch(firstFlow(flow))}`,
+  );
+  const shared = [...large].map(([key, product]) => [key, [product]] as const);
+  return [...bySubnet, ...shared].flatMap(([key, group]) =>
+    sourceRules(group[0], { key, routes: routesTo(group, device) }),
+  );
+}
+
+function sourceRules(product: FlowProduct, target: SourceRule['target']): SourceRule[] {
+  const service = serviceMatch(firstFlow(product));
+  return union(product.locals)
+    .flatMap(toPrefixes)
+    .map((prefix) => {
+      const source = parsePrefix(prefix);
+      return {
+        match: isAnyAddress(source) ? service : `from ${prefix} ${service}`,
+        target,
+        source,
+      };
+    });
 }
 
 function routesTo(flows: readonly RoutedFlow[], device: string): string[] {
   const routes = new Map<string, string>();
-  for (const { remote, preferredSource } of flows) {
+  for (const { remotes, preferredSource } of flows) {
     const source = preferredSource ? ` src ${preferredSource}` : '';
-    for (const prefix of toPrefixes(remote)) {
+    for (const prefix of remotes.flatMap(toPrefixes)) {
       if (!routes.has(prefix)) routes.set(prefix, `${prefix} dev ${device}${source}`);
     }
   }
@@ -165,10 +202,11 @@ function listedRoutes(family: Family, { interfaces }: HostSetup, facts: HostFact
     ...facts.addresses,
     ...interfaces.flatMap(({ addresses = [] }) => addresses.map(parseInsideAddress)),
   ].map(({ address, prefixLength }) => prefixSelector(address, prefixLength));
+  const cut = subnetCutter(connected);
   const routes = interfaces.flatMap(({ name, routes = [] }, rank) =>
     routes
+      .flatMap(cut)
       .filter((route) => route.family === family)
-      .flatMap((route) => withoutSubnets(route, connected))
       .flatMap(toPrefixes)
       .map((prefix) => `${prefix} dev ${name} metric ${rank}`),
   );

@@ -11,8 +11,14 @@ export type RuleBlock = RoutingRule[];
 export interface RoutingRule {
   /** In the words of `ip rule`. */
   readonly match: string;
-  /** A block to jump to, or the routes of a table to try. */
-  readonly target: { readonly block: RuleBlock } | { readonly routes: readonly string[] };
+  /** A block to jump to, or a table to try. */
+  readonly target: { readonly block: RuleBlock } | RouteTable;
+}
+
+export interface RouteTable {
+  /** What the table is known by in a later plan. No other in its block has the same. */
+  readonly key: string;
+  readonly routes: readonly string[];
 }
 
 export interface SourceRule extends RoutingRule {
@@ -37,7 +43,8 @@ export function indexBySource(family: Family, rules: SourceRule[]): RuleBlock[] 
   const { prefixLength, wide, buckets } = cheapestSplit(family, rules);
   const next: RuleBlock = [];
   const dispatch: RuleBlock = [];
-  const leaves = [...buckets].flatMap(([network, bucket]) => {
+  const inOrder = [...buckets].sort(([a], [b]) => Number(a - b));
+  const leaves = inOrder.flatMap(([network, bucket]) => {
     dispatch.push(jump(`from ${numberToAddress(family, network)}/${prefixLength}`, bucket));
     return [bucket, [jump('', next)]];
   });

@@ -4,7 +4,7 @@ import type { Policy } from '../../../ipsec/keying.js';
 import { contains } from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
 import { listFlows, translatedFlows } from '../../host/flows.js';
-import type { HostFlow } from '../../host/flows.js';
+import type { FlowProduct } from '../../host/flows.js';
 import { POLICY_INTERFACE_ID } from '../../host/setup.js';
 import type { HostFacts, SourceNat } from '../../host/setup.js';
 import { leadingPolicies } from '../../tunnels/needs.js';
@@ -66,6 +66,10 @@ export function translates(
   return translatedFlows(nat).some((flow) => selects(flow, packet));
 }
 
-function selects({ local, remote, own }: HostFlow, packet: Outgoing): boolean {
-  return contains(local, packet.local) && contains(remote, packet.remote) && (packet.isOwn || !own);
+function selects({ locals, remotes, own }: FlowProduct, packet: Outgoing): boolean {
+  return (
+    (packet.isOwn || !own) &&
+    locals.some((local) => contains(local, packet.local)) &&
+    remotes.some((remote) => contains(remote, packet.remote))
+  );
 }

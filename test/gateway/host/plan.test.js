@@ -1,9 +1,10 @@
 import t from 'tap';
 import { bypassedNameServers } from '#gateway/host/flows.js';
 import { formatPlan, planHost } from '#gateway/host/plan.js';
-import { prefixLengthOf, withoutSubnets } from '#ipsec/spd/ranges.js';
+import { changeCommands, GENERATIONS, layOut } from '#gateway/host/routing/generations.js';
+import { prefixLengthOf, subnetCutter } from '#ipsec/spd/ranges.js';
 import { toPrefixes } from '#ipsec/spd/selector.js';
-import { hostSetup, selector } from '../../support/host-setup.js';
+import { hostSetup, scattered, selector } from '../../support/host-setup.js';
 
 const FACTS = {
   addresses: [{ device: 'lan', address: '10.1.0.1', prefixLength: 24 }],
@@ -15,7 +16,7 @@ const plan = (setup) => planHost(hostSetup(setup), FACTS);
 
 t.test('subnets are cut out of a range', async (t) => {
   const cut = (whole, ...holes) =>
-    withoutSubnets(selector(whole), holes.map(selector)).flatMap(toPrefixes);
+    subnetCutter(holes.map(selector))(selector(whole)).flatMap(toPrefixes);
   t.same(cut('10.0.0.0/22', '10.0.1.0/24'), ['10.0.0.0/24', '10.0.2.0/23']);
   t.same(cut('10.0.0.0/22', '10.0.1.0/24', '10.0.0.0/23'), ['10.0.2.0/23'], 'nested holes');
   t.same(cut('10.0.0.0/24', '10.0.0.0/24', '10.0.0.0/8', '::/120'), ['10.0.0.0/24']);
@@ -53,6 +54,52 @@ t.test('a source NAT protects its traffic before translation too', async (t) => 
   t.match(text, /from 172\.20\.0\.0\/24 lookup/);
   t.match(text, /saddr 172\.20\.0\.0\/24 ip daddr 10\.2\.0\.0\/24 counter name cleartext_out drop/);
   t.match(text, /oifname "esp0" .* snat ip to 10\.1\.0\.5/);
+});
+
+t.test('ten times the subnets make at most twelve times the commands', async (t) => {
+  const product = (action, count) => [action, scattered(10, count), scattered(11, count)];
+  const shapes = {
+    'to everywhere': (count) => ({ policies: [['protect', scattered(10, count), '0.0.0.0/0']] }),
+    'to as many': (count) => ({ policies: [product('protect', count)] }),
+    bypassed: (count) => ({ policies: [product('bypass', count), SITE] }),
+    'to as many tunnels': (count) => ({
+      policies: scattered(11, count).map((far) => ['protect', scattered(10, count), far]),
+    }),
+    translated: (count) => ({
+      snat: [{ from: scattered(10, count), remote: scattered(11, count), to: '10.1.0.5' }],
+    }),
+  };
+  for (const [name, setupOf] of Object.entries(shapes)) {
+    const [few, many] = [30, 300].map(
+      (count) => formatPlan(plan(setupOf(count))).split(' ').length,
+    );
+    t.ok(many <= 12 * few, `${name}: ${few} and ${many} words`);
+  }
+});
+
+t.test('one of many tunnels changes only its own rules and routes', async (t) => {
+  const [nears, fars] = [scattered(10, 1000), scattered(11, 1000)];
+  const all = nears.map((near, index) => ['protect', near, fars[index]]);
+  const changes = (before, after) => {
+    const from = layOut(plan({ policies: before }).routing[4], GENERATIONS[0]);
+    const to = layOut(plan({ policies: after }).routing[4], GENERATIONS[0], from.tables);
+    return changeCommands(from, to)?.map((command) => command.replace(/ (table|lookup).*/, ''));
+  };
+  t.match(changes(all, all.slice(1)), {
+    length: 2,
+    0: /^rule delete .* from 10\.0\.0\.0\/24/,
+    1: 'route delete 11.0.0.0/24 dev esp0',
+  });
+  t.match(changes(all.slice(1), all), {
+    length: 2,
+    0: 'route replace 11.0.0.0/24 dev esp0',
+    1: /^rule add .* from 10\.0\.0\.0\/24/,
+  });
+  t.same(changes(all, all.with(5, ['protect', nears[5], '12.0.0.0/8'])), [
+    'route replace 12.0.0.0/8 dev esp0',
+    'route delete 11.0.20.0/24 dev esp0',
+  ]);
+  t.equal(changes(all, [['bypass', nears[0], fars[0]], ...all]), undefined, 'but not a bypass');
 });
 
 t.test('what cannot be planned is refused', async (t) => {

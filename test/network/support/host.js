@@ -5,9 +5,9 @@ import { fileURLToPath } from 'node:url';
 
 const APPLY_PLAN = fileURLToPath(new URL('programs/apply-plan.js', import.meta.url));
 
-/** The argument list that applies a setup, written as `hostSetup` of test/support takes it. */
-export function applyCommand(lab, setup) {
-  return [process.execPath, APPLY_PLAN, lab.file('setup.json', JSON.stringify(setup))];
+/** The argument list that applies setups, written as `hostSetup` of test/support takes them. */
+export function applyCommand(lab, ...setups) {
+  return [process.execPath, APPLY_PLAN, lab.file('setup.json', JSON.stringify(setups))];
 }
 
 /** The packets that the guard has dropped, by counter. */
