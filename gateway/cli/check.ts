@@ -18,7 +18,6 @@ export async function check(options: { config?: string; plan?: boolean }): Promi
 }
 
 async function describePlan(config: Config): Promise<string> {
-  return formatPlan(
-    planHost(hostSetup(config, needsHere(config)), await readHostFacts()),
-  ).trimEnd();
+  const setup = hostSetup(config, needsHere(config));
+  return formatPlan(planHost(setup, await readHostFacts(setup))).trimEnd();
 }

@@ -2,12 +2,15 @@
 import { readFile } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isAddress } from '../../ipsec/ip/address.js';
-import { anyAddress, FAMILIES, parsePrefix } from '../../ipsec/spd/ranges.js';
-import { ipList, ipShortList } from './programs.js';
-import type { DeviceRange, HostFacts } from './setup.js';
+import type { Selector } from '../../ipsec/spd/selector.js';
+import { watchedRanges } from './nftables/leak-guard.js';
+import { ipList } from './programs.js';
+import { MainTable } from './routing/main-table.js';
+import type { HostFacts, HostSetup } from './setup.js';
 
 /** A device as `ip -json address` prints it. */
 export interface Link {
+  readonly ifindex: number;
   readonly ifname: string;
   readonly group: string;
   readonly flags: readonly string[];
@@ -22,26 +25,48 @@ interface LinkAddress {
   readonly dadfailed?: boolean;
 }
 
-interface ListedRoute {
-  readonly dst: string;
-  /** Absent for an ordinary route. */
-  readonly type?: string;
-  readonly dev?: string;
-  readonly nexthops?: readonly { readonly dev?: string }[];
-}
-
-/** About 10,000 routes. To parse a full Internet table would hold up the packets for seconds. */
-const MAX_ROUTE_LIST_BYTES = 1024 * 1024;
-
 /** The second names the servers behind systemd-resolved's stub. */
 const RESOLVER_FILES = ['/etc/resolv.conf', '/run/systemd/resolve/resolv.conf'];
 const GLOBAL_SCOPE = '0';
 const SETTLE_POLLS = 30;
 const SETTLE_POLL_MS = 100;
 
-/** Waits for new IPv6 addresses to settle, unless it is given another way to list the links. */
-export async function readHostFacts(listLinks = readSettledLinks): Promise<HostFacts> {
-  const addresses = (await listLinks()).flatMap((link) =>
+/**
+ * With a setup, also the routes that its plan depends on. Waits for new IPv6 addresses to settle,
+ * unless it is given another way to list the links.
+ */
+export async function readHostFacts(
+  setup?: HostSetup,
+  listLinks = readSettledLinks,
+): Promise<HostFacts> {
+  if (setup === undefined) return factsOf(await listLinks());
+  const table = new MainTable();
+  try {
+    return await followHostFacts(table, watchedRanges(setup), listLinks);
+  } finally {
+    table.close();
+  }
+}
+
+/** The same, from a table that is kept between calls. */
+export async function followHostFacts(
+  table: MainTable,
+  watched: readonly Selector[],
+  listLinks = readSettledLinks,
+): Promise<HostFacts> {
+  // The table comes first, so that any later change is news.
+  const indexed = await table.read(watched);
+  const links = await listLinks();
+  const names = new Map(links.map(({ ifindex, ifname }) => [ifindex, ifname]));
+  const routes = indexed?.flatMap(({ deviceIndex, range }) => {
+    const device = names.get(deviceIndex);
+    return device === undefined ? [] : { device, range };
+  });
+  return { ...(await factsOf(links)), routes };
+}
+
+async function factsOf(links: readonly Link[]): Promise<HostFacts> {
+  const addresses = links.flatMap((link) =>
     globalAddresses(link)
       .filter(({ tentative }) => !tentative)
       .map(({ local, prefixlen }) => ({
@@ -50,7 +75,7 @@ export async function readHostFacts(listLinks = readSettledLinks): Promise<HostF
         prefixLength: prefixlen,
       })),
   );
-  return { addresses, routes: await readRoutes(), nameServers: await readNameServers() };
+  return { addresses, nameServers: await readNameServers() };
 }
 
 export function readLinks(): Promise<Link[]> {
@@ -72,23 +97,6 @@ async function readSettledLinks(): Promise<Link[]> {
     if (!settling || polls === SETTLE_POLLS) return links;
     await sleep(SETTLE_POLL_MS);
   }
-}
-
-async function readRoutes(): Promise<DeviceRange[] | undefined> {
-  const lists = await Promise.all(
-    FAMILIES.map(async (family) => {
-      const words = [`-${family}`, 'route', 'show'];
-      const routes = await ipShortList<ListedRoute>(MAX_ROUTE_LIST_BYTES, ...words);
-      return routes?.flatMap((route) => {
-        if (route.type !== undefined) return [];
-        const range = route.dst === 'default' ? anyAddress(family) : parsePrefix(route.dst);
-        return (route.nexthops ?? [route]).flatMap(({ dev }) =>
-          dev ? { device: dev, range } : [],
-        );
-      });
-    }),
-  );
-  return lists.every((list) => list !== undefined) ? lists.flat() : undefined;
 }
 
 async function readNameServers(): Promise<string[]> {

@@ -20,7 +20,7 @@ export async function raiseFirstGuard(config: GuardConfig): Promise<StandingGuar
   const wanted = hostSetup(config, needsHere(config));
   const [stored, facts] = await Promise.all([
     readStored(wanted),
-    readHostFacts(readLinks).catch(() => NO_FACTS),
+    readHostFacts(wanted, readLinks).catch(() => NO_FACTS),
   ]);
   const setup = withPeers(wanted, stored.peers, performance.now());
   const leakGuard = planLeakGuard(setup, facts, stored.leakGuard);

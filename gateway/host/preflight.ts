@@ -12,6 +12,7 @@ import type { FlowProduct } from './flows.js';
 import { isRouteBased, servesOtherHosts } from './plan.js';
 import { checkVersion } from './programs.js';
 import { describeOldKernel } from './requirements.js';
+import { MAX_WATCHED_ROUTES } from './routing/main-table.js';
 import { isRoutable } from './routing/routing.js';
 import { HostError } from './setup.js';
 import type { HostAddress, HostFacts, HostSetup } from './setup.js';
@@ -19,8 +20,7 @@ import { canWriteSysctl, FORWARDING, readSysctl, sysctlName } from './sysctl.js'
 
 const TUN_DEVICE = '/dev/net/tun';
 const STRICT = 1;
-const TOO_MANY_ROUTES =
-  'the main routing table is too large to follow, so decrypted traffic may take a default route; give each local subnet an "unreachable" route';
+const TOO_MANY_ROUTES = `over ${MAX_WATCHED_ROUTES} routes lead into the local subnets, which is too many to follow, so decrypted traffic may take a default route; give each local subnet an "unreachable" route`;
 
 /** Throws a HostError for what must be fixed first, and returns warnings about the rest. */
 export async function preflight(setup: HostSetup, facts: HostFacts): Promise<string[]> {

@@ -1,4 +1,4 @@
-// Runs `ip` and `nft`, without a shell and without waiting on the packet thread.
+// Runs `ip` and `nft`, without a shell and without blocking.
 import { execFile } from 'node:child_process';
 import type { ExecFileException } from 'node:child_process';
 import { readFile } from 'node:fs/promises';
@@ -19,7 +19,6 @@ const VERSION_OPTION = { ip: '-V', nft: '-v' } as const;
 
 const QUOTED_CHARACTERS = 200;
 const TIMEOUT_MS = 120_000;
-const TOO_MUCH_OUTPUT = 'ERR_CHILD_PROCESS_STDIO_MAXBUFFER';
 
 /** In a user namespace nft cannot enlarge its socket buffer. This much text fits the default. */
 const NFT_CHUNK_CHARACTERS = 12_000;
@@ -30,27 +29,9 @@ export async function ipBatch(commands: readonly string[], family?: Family): Pro
 }
 
 /** Tables, protocols and groups come as numbers, whatever the host calls them. */
-export function ipList<Entry>(...words: string[]): Promise<Entry[]> {
-  return readList(words, Infinity);
-}
-
-/** Like `ipList`, but gives up on a list that is longer than `maxBytes`. */
-export async function ipShortList<Entry>(
-  maxBytes: number,
-  ...words: string[]
-): Promise<Entry[] | undefined> {
+export async function ipList<Entry>(...words: string[]): Promise<Entry[]> {
   try {
-    return await readList<Entry>(words, maxBytes);
-  } catch (error) {
-    if (error instanceof RangeError) return undefined;
-    throw error;
-  }
-}
-
-async function readList<Entry>(words: readonly string[], maxBytes: number): Promise<Entry[]> {
-  try {
-    const json = await run('ip', ['-json', '-Numeric', ...words], [], maxBytes);
-    return JSON.parse(json || '[]') as Entry[];
+    return JSON.parse((await run('ip', ['-json', '-Numeric', ...words])) || '[]') as Entry[];
   } catch (error) {
     // Before the first address there is no main table, and Debian 11's ip takes that for an error.
     if (error instanceof HostError && error.message.includes('FIB table does not exist')) return [];
@@ -130,9 +111,8 @@ export async function run(
   tool: Tool,
   args: string[],
   lines: readonly string[] = [],
-  maxBuffer = Infinity,
 ): Promise<string> {
-  const { error, stdout, stderr } = await execute(tool, args, lines, maxBuffer);
+  const { error, stdout, stderr } = await execute(tool, args, lines);
   if (!error) return stdout;
   const lineNumber = /Command failed -:(\d+)/.exec(stderr)?.[1];
   throw await explain(tool, error, stderr, () =>
@@ -165,14 +145,9 @@ interface Outcome {
   readonly stderr: string;
 }
 
-function execute(
-  tool: Tool,
-  args: string[],
-  lines: readonly string[] = [],
-  maxBuffer = Infinity,
-): Promise<Outcome> {
+function execute(tool: Tool, args: string[], lines: readonly string[] = []): Promise<Outcome> {
   const env = { PATH: `${process.env.PATH ?? '/usr/bin:/bin'}:/usr/sbin:/sbin`, LC_ALL: 'C' };
-  const options = { env, maxBuffer, timeout: TIMEOUT_MS };
+  const options = { env, maxBuffer: Infinity, timeout: TIMEOUT_MS };
   return new Promise((resolve) => {
     const child = execFile(tool, args, options, (error, stdout, stderr) =>
       resolve({ error, stdout, stderr }),
@@ -188,7 +163,6 @@ async function explain(
   stderr: string,
   findCommand: () => Promise<string | undefined> | string,
 ): Promise<Error> {
-  if (error.code === TOO_MUCH_OUTPUT) return new RangeError(`${tool} printed too much`);
   const install = `install the ${PACKAGES[tool]} package`;
   if (error.code === 'ENOENT' || error.code === 'EACCES') {
     return new HostError(`the ${tool} command is missing`, install);

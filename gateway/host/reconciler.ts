@@ -2,15 +2,16 @@
 // and puts back what another program takes away.
 import { networkInterfaces } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
+import type { Selector } from '../../ipsec/spd/selector.js';
 import type { Log } from '../daemon/log.js';
 import { HOST_UPDATE_FAILED } from '../daemon/status.js';
 import { messageOf } from '../failure.js';
 import { applyPlan, removeOlderGuards } from './apply.js';
 import type { AppliedPlan, StandingGuard } from './apply.js';
 import { findDamage } from './audit.js';
-import { readHostFacts } from './facts.js';
+import { followHostFacts } from './facts.js';
 import { natMatchesMark } from './mark.js';
-import { planLeakGuard } from './nftables/leak-guard.js';
+import { planLeakGuard, watchedRanges } from './nftables/leak-guard.js';
 import { withPeers } from './nftables/learned-peers.js';
 import { readStored } from './nftables/stored.js';
 import type { Stored } from './nftables/stored.js';
@@ -18,6 +19,7 @@ import { HostNotices } from './notices.js';
 import { planHost } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { preflight } from './preflight.js';
+import { MainTable } from './routing/main-table.js';
 import type { Host, HostClient, HostFacts, HostSetup } from './setup.js';
 
 const CHECK_INTERVAL_MS = 1000;
@@ -39,6 +41,7 @@ export class HostReconciler implements Host {
   /** Absent while it changes, and once closed. Nothing is updated then. */
   #client?: HostClient;
   #notices?: HostNotices;
+  #mainTable?: MainTable;
   #applied?: CheckedPlan;
   /** Absent after an update that failed, which may have left anything. */
   #standing?: AppliedPlan;
@@ -46,6 +49,7 @@ export class HostReconciler implements Host {
   #natMatchesMark = false;
   #addresses = '';
   #outdated = false;
+  /** The table was read for a plan that has not been applied. */
   #hasRoutingNews = false;
   #nextCheckMs = 0;
   #update?: Promise<void>;
@@ -87,7 +91,6 @@ export class HostReconciler implements Host {
 
   tick(followRoutes: (hasRoutingChanged: boolean) => boolean): void {
     const hasNews = this.#notices?.takeRouting() ?? false;
-    this.#hasRoutingNews ||= hasNews;
     if (followRoutes(hasNews)) this.#outdated = true;
     this.#follow();
   }
@@ -97,12 +100,20 @@ export class HostReconciler implements Host {
     await this.#update;
     this.#notices?.close();
     this.#notices = undefined;
+    this.#mainTable?.close();
+    this.#mainTable = undefined;
+  }
+
+  #readFacts(watched: readonly Selector[]): Promise<HostFacts> {
+    this.#mainTable ??= new MainTable();
+    return followHostFacts(this.#mainTable, watched);
   }
 
   /** Throws if the host cannot take the setup. Changes nothing. */
   async #check(setup: HostSetup): Promise<CheckedPlan> {
     const addresses = listAddresses();
-    const facts = await readHostFacts();
+    this.#hasRoutingNews = true;
+    const facts = await this.#readFacts(watchedRanges(setup));
     for (const warning of await preflight(setup, facts)) this.#log.warn(warning);
     if (this.#applied === undefined) this.#stored = await readStored(setup);
     this.#natMatchesMark = await natMatchesMark(setup.mark);
@@ -128,6 +139,7 @@ export class HostReconciler implements Host {
     this.#standing = await applyPlan(plan, onGuarded, previous);
     this.#stored = stored;
     this.#applied = checked;
+    this.#hasRoutingNews = false;
     client.onMet(setup);
     this.#addresses = addresses;
     this.problem = undefined;
@@ -170,11 +182,11 @@ export class HostReconciler implements Host {
   }
 
   async #hasLeakGuardChanged(): Promise<boolean> {
-    if (this.#applied === undefined || !this.#hasRoutingNews) return false;
+    if (!this.#applied || !(this.#hasRoutingNews || this.#mainTable?.hasNews())) return false;
     this.#hasRoutingNews = false;
     const { setup, plan } = this.#applied;
     const { learned, scope } = plan.leakGuard;
-    const leakGuard = planLeakGuard(setup, await readHostFacts(), learned, scope);
+    const leakGuard = planLeakGuard(setup, await this.#readFacts(scope.watched), learned, scope);
     return !isDeepStrictEqual(leakGuard, plan.leakGuard);
   }
 
@@ -189,9 +201,10 @@ export class HostReconciler implements Host {
     // `update` may have been called meanwhile.
     if (!hasChanged && !this.#outdated) return;
     this.#outdated = false;
-    const facts = await readHostFacts();
     const waiting = this.#waiters.length;
-    await this.#apply(this.#plan(client.setup(), facts, addresses), client, true);
+    const setup = client.setup();
+    const facts = await this.#readFacts(watchedRanges(setup));
+    await this.#apply(this.#plan(setup, facts, addresses), client, true);
     for (const onUpdated of this.#waiters.splice(0, waiting)) onUpdated();
     this.#log.debug('updated the routes and the guard');
   }

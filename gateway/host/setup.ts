@@ -105,7 +105,7 @@ export interface DeviceRange {
 /** What a plan depends on besides the configuration. */
 export interface HostFacts {
   readonly addresses: readonly HostAddress[];
-  /** Those of the main table. Absent if there are too many to read. */
+  /** Those of the main table that the leak guard depends on. Absent if there are too many. */
   readonly routes?: readonly DeviceRange[];
   readonly nameServers: readonly string[];
 }

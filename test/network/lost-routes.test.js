@@ -63,18 +63,26 @@ t.test('a route of its own lets a network be reached by the outer link', async (
   t.same(await inClear([...LAN, ...ROUTED]), [...ROUTED, ...BEYOND]);
 });
 
-t.test(
-  'a routing table that is too large to read draws a warning, and lifts nothing',
-  async (t) => {
-    const prefixOf = (index) => `198.18.${index >> 8}.${index & 255}`;
-    await g.ip(
-      ...Array.from(
-        { length: 20_000 },
-        (_, index) => `route add ${prefixOf(index)} via 192.0.2.254`,
-      ),
-    );
-    await gateway.ask('reload');
-    await gateway.process.waitFor(/routing table is too large/);
-    t.same(await inClear(LAN), BEYOND);
-  },
-);
+const hostRoutes = (start, count) =>
+  Array.from(
+    { length: count },
+    (_, n) => `route add ${start}.${n >> 8}.${n & 255} via 192.0.2.254`,
+  );
+
+t.test('routes are followed in a large table', async (t) => {
+  await g.ip(...hostRoutes('198.18', 20_000));
+  await g.ip('link add name lan type veth peer name far', 'link set lan up');
+  await g.ip('route add 10.8.0.0/24 dev lan');
+  await until('the new guard', async () =>
+    (await g.attempt('nft list ruleset')).stdout.includes('10.8.0.0/24'),
+  );
+  await g.ip('link delete lan');
+  t.same(await inClear(['10.8.0.2']), BEYOND);
+});
+
+t.test('too many routes into the local subnets draw a warning, and lift nothing', async (t) => {
+  await g.ip(...hostRoutes('10.20', 50_001));
+  await gateway.ask('reload');
+  await gateway.process.waitFor(/over 50000 routes lead into the local subnets/);
+  t.same(await inClear(LAN), BEYOND);
+});

@@ -83,11 +83,14 @@ export function planLeakGuard(
 
 function scopeOf(setup: HostSetup): Scope {
   const locals = localSubnets(setup);
-  const watched = union([
-    ...locals.filter((one) => !isWide(one)),
-    ...intersection(locals, PRIVATE),
-  ]);
+  const watched = watchedRanges(setup);
   return { watched, spokes: intersection(spokeRanges(setup, locals), watched) };
+}
+
+/** Only routes into these ranges, and wide ones, make a difference to the leak guard. */
+export function watchedRanges(setup: HostSetup): Selector[] {
+  const locals = localSubnets(setup);
+  return union([...locals.filter((one) => !isWide(one)), ...intersection(locals, PRIVATE)]);
 }
 
 /** Where decrypted traffic can be bound, also after a source NAT is undone. */
@@ -144,7 +147,7 @@ function outsideDevices(
     .sort();
 }
 
-function isWide(range: Selector): boolean {
+export function isWide(range: Selector): boolean {
   return addressesIn(range) > LARGEST_SITE[range.family];
 }
 

@@ -34,7 +34,7 @@ export async function checkKernel(setup = NO_TUNNELS): Promise<Finding[]> {
 
 /** A check leaves nothing behind, so each transaction declares the sets and chains again. */
 export async function checkGuard(setup = NO_TUNNELS): Promise<Finding[]> {
-  const { guard } = planHost(setup, await readHostFacts());
+  const { guard } = planHost(setup, await readHostFacts(setup));
   const isContent = ({ kind }: GuardStatement): boolean => kind === 'rule' || kind === 'element';
   const declarations = guardCommands(
     guard.filter((one) => !isContent(one)),

@@ -13,6 +13,6 @@ for (const step of JSON.parse(readFileSync(process.argv[2], 'utf8'))) {
   const setup = hostSetup(written);
   if (name) setup.interfaces[0].name = name;
   if (before) execSync(before);
-  const plan = planHost(setup, { ...(await readHostFacts()), nameServers });
+  const plan = planHost(setup, { ...(await readHostFacts(setup)), nameServers });
   applied = await applyPlan(plan, undefined, applied);
 }
