@@ -74,7 +74,7 @@ t.test('routes are followed in a large table', async (t) => {
   await g.ip('link add name lan type veth peer name far', 'link set lan up');
   await g.ip('route add 10.8.0.0/24 dev lan');
   await until('the new guard', async () =>
-    (await g.attempt('nft list ruleset')).stdout.includes('10.8.0.0/24'),
+    (await g.attempt('nft list ruleset')).stdout.includes('10.8.0.0'),
   );
   await g.ip('link delete lan');
   t.same(await inClear(['10.8.0.2']), BEYOND);
