@@ -107,9 +107,15 @@ export const TUNNEL = z
     local: optional(endpoint, 'Our address. Default: from the route to remote.'),
     ...CHILD.shape,
     psk: optional(secret, 'The pre-shared key.'),
-    cert: optional(path, 'The file of our certificate, and of any intermediates.'),
+    cert: optional(
+      scalars.pathOrPem,
+      'The file of our certificate and any intermediates, or their PEM.',
+    ),
     key: optional(secret, 'Our private key, or a pkcs11: URI.'),
-    ca: optional(z.array(path), 'The files of the CAs that vouch for the peer.'),
+    ca: optional(
+      z.array(scalars.pathOrPem),
+      'The files of the CAs that vouch for the peer, or their PEM.',
+    ),
     crl: optional(listOrNone(path), 'The files of revocation lists.'),
     local_id: optional(scalar(parseLocalId), "Default: our certificate's subject, or our address."),
     remote_id: optional(

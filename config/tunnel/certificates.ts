@@ -13,6 +13,7 @@ import { MAX_PKI_BYTES, MAX_PKI_FILE_BYTES } from '../limits.js';
 import type { CryptoConfig } from '../model.js';
 import type { TUNNEL } from '../schema.js';
 import { pathFrom, readNamedFile } from '../values/secret.js';
+import { isPem } from '../values/scalars.js';
 import type { SecretReader } from '../values/secret.js';
 import type { Section } from '../yaml/section.js';
 
@@ -88,6 +89,7 @@ export class CertificateReader {
     const names = tunnel.get(key);
     if (names === undefined) return undefined;
     const files = [names].flat().map((name) => {
+      if (isPem(name)) return Buffer.from(name);
       const file = this.readFile(pathFrom(tunnel.place(key), name), name);
       return file instanceof Refusal ? tunnel.mistake(key, file) : file;
     });

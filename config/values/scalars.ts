@@ -111,9 +111,19 @@ export const interfaceName = scalar((text) =>
     : checkName(text, 15),
 );
 
-export const path = scalar((text) =>
-  /\p{Cc}/u.test(text) ? new Refusal('this path holds a control character', 'remove it') : text,
-);
+function parsePath(text: string): string | Refusal {
+  return /\p{Cc}/u.test(text)
+    ? new Refusal('this path holds a control character', 'remove it')
+    : text;
+}
+
+export const path = scalar(parsePath);
+
+export const pathOrPem = scalar((text) => (isPem(text) ? text : parsePath(text)));
+
+export function isPem(text: string): boolean {
+  return text.startsWith('-----BEGIN ');
+}
 
 export const lowerCase = scalar((text) => text.toLowerCase());
 
