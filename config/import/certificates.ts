@@ -5,9 +5,9 @@ import { formatName } from '../../ipsec/pki/distinguished-name.js';
 import { identityKey } from '../../ipsec/pki/identity.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
+import { Match, matchOf, parseId } from './identities.js';
 import type { ImportedAuth, ImportedConnection, Keys, PkiFiles } from './model.js';
 import { PkiReader } from './pki-files.js';
-import { keyOf } from './shared-keys.js';
 import { TrustPool } from './trust.js';
 
 export class CertificateFinder {
@@ -18,7 +18,7 @@ export class CertificateFinder {
     files: PkiFiles,
     private readonly findings: Findings,
   ) {
-    this.pki = new PkiReader(files);
+    this.pki = new PkiReader(files, findings);
   }
 
   find(connection: ImportedConnection): Keys | undefined {
@@ -83,11 +83,11 @@ export class CertificateFinder {
   private key(own: Certificate, place: Place): Keys | string | undefined {
     const found = this.pki.privateKeyOf(own);
     if (!found) {
-      const fix = 'if it is encrypted or in PKCS#12, write it out as plain PEM with openssl';
+      const fix = 'if it is encrypted, list its passphrase among the secrets';
       return this.findings.refuse(place, 'no readable private key fits our certificate', fix);
     }
-    if (!found.passphrase) return { file: found.file };
-    const problem = 'our private key is printed, as espgate takes no passphrase';
+    if (found.file) return { file: found.file };
+    const problem = 'our private key is printed, as espgate opens no encrypted or PKCS#12 file';
     this.findings.warn(place, problem, 'keep the output private');
     return found.key.export({ type: 'pkcs8', format: 'pem' }).toString();
   }
@@ -107,6 +107,9 @@ export class CertificateFinder {
 }
 
 function names({ identities }: Certificate, id: string): boolean {
-  const wanted = keyOf(id);
-  return identities.some((identity) => identityKey(identity) === wanted);
+  const wanted = parseId(id);
+  return identities.some((identity) => {
+    const own = { kind: 'one', text: '', key: identityKey(identity), identity } as const;
+    return matchOf(own, wanted) !== Match.None;
+  });
 }

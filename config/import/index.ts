@@ -1,17 +1,18 @@
-// A strongSwan configuration as one of ours.
+// A strongSwan or Libreswan configuration as one of ours.
 import { basename } from 'node:path';
 import { Document, isScalar, visit } from 'yaml';
 import { inFileOrder } from '../diagnostic.js';
 import type { Diagnostic } from '../diagnostic.js';
 import { CertificateFinder } from './certificates.js';
 import { Findings } from './findings.js';
-import type { Keys, Setup } from './model.js';
-import { choosePsk, oneForEachPeer } from './shared-keys.js';
+import type { Dialect, Keys, Setup } from './model.js';
+import { inOrderOfPriority } from './precedence.js';
+import { PskChooser } from './shared-keys.js';
 import { Sources, stop } from './sources.js';
 import type { Source } from './sources.js';
 import { readStarter } from './starter.js';
 import { readSwanctl } from './swanctl.js';
-import { TunnelWriter } from './tunnels.js';
+import { TunnelWriter, withChildren } from './tunnels.js';
 import type { ImportedTunnel } from './tunnels.js';
 import { loadablePolicies, loadableTunnels } from './verify.js';
 
@@ -25,24 +26,31 @@ export interface Imported {
 
 /** Trying this many secrets for a connection costs about as much as reading one setting. */
 const OWNERS_PER_STEP = 50;
+const MAX_INLINE_LENGTH = 100;
 
-/** Throws a ConfigError if the files cannot be read or parsed. */
-export function importStrongSwan(file: string, hostAddresses: readonly string[]): Imported {
+/** Throws a ConfigError if the files cannot be read or parsed. An absent `dialect` is guessed. */
+export function importStrongSwan(
+  file: string,
+  hostAddresses: readonly string[],
+  dialect?: Dialect,
+): Imported {
   const findings = new Findings();
   const sources = new Sources(findings);
   let yaml = '';
   sources.read(file, (source) => {
-    const setup = isStarter(source)
-      ? readStarter(source, sources, findings, hostAddresses)
-      : readSwanctl(source, sources, findings);
+    const setup =
+      isStarter(source) || dialect === 'libreswan'
+        ? readStarter(source, sources, findings, hostAddresses, dialect)
+        : readSwanctl(source, sources, findings);
     const owners = setup.sharedKeys.reduce((sum, key) => sum + key.owners.length, 0);
+    const psks = new PskChooser(setup, hostAddresses, findings);
     const connections = setup.connections.flatMap((connection) => {
-      const each = oneForEachPeer(connection, setup.sharedKeys, hostAddresses);
+      const each = psks.oneForEachPeer(connection);
       sources.spend((each.length * owners) / OWNERS_PER_STEP, { file });
       if (each.length > 1) sources.spend(each.length * connection.children.length, { file });
       return each;
     });
-    yaml = convert({ ...setup, connections }, hostAddresses, findings);
+    yaml = convert({ ...setup, connections }, psks, findings);
   });
   const { mistakes, warnings } = findings.report;
   if (!yaml && mistakes.length === 0) {
@@ -62,12 +70,16 @@ function isStarter({ file, text }: Source): boolean {
   return !/^[^#\n]*\{/m.test(text) && basename(file).includes('ipsec');
 }
 
-function convert(setup: Setup, hostAddresses: readonly string[], findings: Findings): string {
-  const tunnels = loadableTunnels(writeTunnels(setup, hostAddresses, findings), findings);
-  const policies = loadablePolicies(setup.policies, findings).map(({ keys }) => keys);
+function convert(setup: Setup, psks: PskChooser, findings: Findings): string {
+  const ordered = inOrderOfPriority(
+    writeTunnels(setup, psks, findings),
+    loadablePolicies(setup.policies, findings),
+    setup.dialect,
+    findings,
+  );
+  const tunnels = loadableTunnels(ordered.tunnels.map(withChildren), findings);
+  const policies = ordered.policies.map(({ keys }) => keys);
   if (tunnels.length + policies.length === 0) return '';
-  // In strongSwan a bypass wins over a discard, wherever they stand.
-  policies.sort((a, b) => Number(a.action === 'discard') - Number(b.action === 'discard'));
   return formatConfig({
     policies: policies.length > 0 ? policies : undefined,
     tunnels: new Map(tunnels.map(({ name, keys }) => [name, keys])),
@@ -75,20 +87,24 @@ function convert(setup: Setup, hostAddresses: readonly string[], findings: Findi
 }
 
 function writeTunnels(
-  { connections, sharedKeys, pki }: Setup,
-  hostAddresses: readonly string[],
+  { connections, pki }: Setup,
+  psks: PskChooser,
   findings: Findings,
 ): ImportedTunnel[] {
-  const certificates = new CertificateFinder(pki, findings);
+  let certificates: CertificateFinder | undefined;
   const writer = new TunnelWriter(findings);
   return connections.flatMap((connection) => {
     const credentials = findings.attempt(connection.place, () =>
       connection.authentication.method === 'psk'
-        ? choosePsk(connection, sharedKeys, hostAddresses, findings)
-        : certificates.find(connection),
+        ? psks.choose(connection)
+        : (certificates ??= new CertificateFinder(pki, findings)).find(connection),
     );
     return credentials ? writer.write(connection, credentials) : [];
   });
+}
+
+function isShort(node: unknown): boolean {
+  return isScalar(node) && String(node.value).length <= MAX_INLINE_LENGTH;
 }
 
 /** As people write it: short lists and mappings on one line, and secrets in quotes. */
@@ -96,10 +112,10 @@ export function formatConfig(config: Keys): string {
   const document = new Document(config, { aliasDuplicateObjects: false });
   visit(document, {
     Seq(_, list) {
-      list.flow = list.items.every(isScalar);
+      list.flow = list.items.every(isShort);
     },
     Map(_, map) {
-      map.flow = map.items.every(({ value }) => isScalar(value)) && map.items.length <= 4;
+      map.flow = map.items.every(({ value }) => isShort(value)) && map.items.length <= 4;
       if (map.has('remote') || map.has('start')) map.flow = false;
       const psk = map.get('psk', true);
       if (isScalar(psk)) psk.type = 'QUOTE_SINGLE';

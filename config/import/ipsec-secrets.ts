@@ -10,6 +10,7 @@ export interface Secrets {
   readonly sharedKeys: SharedKey[];
   /** As written: a relative one is in ipsec.d/private. */
   readonly privateKeys: KeyFile[];
+  readonly pkcs12: KeyFile[];
 }
 
 /** An IPv6 address may end in `::`, and neither of those is the separator. */
@@ -18,7 +19,7 @@ const SEPARATOR = /(?<!:):\s*(PSK|RSA|ECDSA|BLISS|PKCS8|P12|EAP|NTLM|XAUTH|PIN)\
 const TOKENS = /"([^"]*)"|'([^']*)'|(\S+)/g;
 
 export function readSecrets(file: string, sources: Sources, findings: Findings): Secrets {
-  const secrets: Secrets = { sharedKeys: [], privateKeys: [] };
+  const secrets: Secrets = { sharedKeys: [], privateKeys: [], pkcs12: [] };
   const parse = ({ file, text, encoding }: Source): void => {
     for (const [index, typed] of text.split('\n').entries()) {
       const entry = typed.trim();
@@ -35,10 +36,11 @@ export function readSecrets(file: string, sources: Sources, findings: Findings):
         const secret = { ...place, text: parts.first.text, encoding };
         secrets.sharedKeys.push(sharedKey(secret, parts.ids, parts.first.quoted));
         if (parts.second) findings.warn(place, 'text after the secret is ignored', 'check it');
-      } else if (['RSA', 'ECDSA', 'PKCS8'].includes(parts.type)) {
+      } else if (['RSA', 'ECDSA', 'PKCS8', 'P12'].includes(parts.type)) {
         const { first, second } = parts;
         const passphrase = second && secretBytes({ text: second.text, encoding }, second.quoted);
-        secrets.privateKeys.push({ file: first.text, passphrase });
+        const list = parts.type === 'P12' ? secrets.pkcs12 : secrets.privateKeys;
+        list.push({ file: first.text, passphrase });
       } else {
         const problem = `${parts.type} secrets are not carried over`;
         findings.lose(place, problem, 'use a pre-shared key, or a certificate and key in files');

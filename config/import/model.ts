@@ -1,9 +1,11 @@
-// A strongSwan connection, whichever of the two formats it came from.
+// A connection of strongSwan or Libreswan, whichever format it came from.
 import type { Place } from '../diagnostic.js';
 import type { SharedKey } from './shared-keys.js';
 
 /** Keys and values of our own configuration. */
 export type Keys = Record<string, unknown>;
+
+export type Dialect = 'strongswan' | 'libreswan';
 
 export interface Ends {
   /** An address, or absent if routing chooses it. */
@@ -39,6 +41,8 @@ export interface ImportedChild {
   /** Present if routes, and not the selectors, choose its traffic. Equal for one device. */
   readonly device?: string;
   readonly tfcPadding?: string;
+  /** Replaces the one that its selectors give it. The lowest wins. */
+  readonly priority?: number;
 }
 
 export interface ImportedConnection extends Ends {
@@ -47,6 +51,8 @@ export interface ImportedConnection extends Ends {
   readonly authentication: ImportedAuth;
   readonly proposals?: readonly string[];
   readonly forcesUdp?: boolean;
+  readonly isUnique?: boolean;
+  readonly isChildless?: boolean;
   readonly livenessSeconds?: number;
   readonly rekey: Limits;
   readonly lifetime: Limits;
@@ -56,6 +62,7 @@ export interface ImportedConnection extends Ends {
 export interface ImportedPolicy {
   readonly place: Place;
   readonly keys: Keys;
+  readonly priority?: number;
 }
 
 export interface KeyFile {
@@ -63,16 +70,18 @@ export interface KeyFile {
   readonly passphrase?: Buffer;
 }
 
-/** Absolute paths. */
+/** Absolute paths. A certificate from a PKCS#12 file has its PEM in place of one. */
 export interface PkiFiles {
   /** Those that are loaded without being named. */
   readonly certificates: readonly string[];
   readonly authorities: readonly string[];
   readonly crls: readonly string[];
   readonly privateKeys: readonly KeyFile[];
+  readonly pkcs12: readonly KeyFile[];
 }
 
 export interface Setup {
+  readonly dialect: Dialect;
   readonly connections: readonly ImportedConnection[];
   readonly policies: readonly ImportedPolicy[];
   readonly sharedKeys: readonly SharedKey[];

@@ -17,7 +17,7 @@ const NO = ['no', 'false', 'disabled', '0'];
 const SECONDS = { '': 1, s: 1, m: 60, h: 3600, d: 86_400 };
 const BYTES = { '': 1, k: 2 ** 10, m: 2 ** 20, g: 2 ** 30 };
 /** Anything else may be a secret that went astray. */
-const SHOWABLE_KEY = /^[a-z][a-z_-]{0,30}\d{0,2}$/i;
+const SHOWABLE_KEY = /^(phase2|sha2|ikev[12]|sha256|[a-z])[a-z_-]{0,40}\d{0,2}$/i;
 
 export class Options {
   private readonly unread: Set<string>;
@@ -63,8 +63,10 @@ export class Options {
   }
 
   placeOf(key: string): Place {
-    const { file, line } = this.settings.get(key) ?? this.place;
-    return { file, line, at: `${this.place.at}.${SHOWABLE_KEY.test(key) ? key : '?'}` };
+    const setting = this.settings.get(key);
+    const { file, line } = setting ?? this.place;
+    const typed = setting?.typedKey ?? key;
+    return { file, line, at: `${this.place.at}.${SHOWABLE_KEY.test(typed) ? typed : '?'}` };
   }
 
   warn(key: string, problem: string, fix: string): void {

@@ -12,11 +12,16 @@ import { Refusal } from '../diagnostic.js';
 import { MAX_LIST_ITEMS, MAX_PKI_FILE_BYTES } from '../limits.js';
 import { expandGlob } from '../yaml/glob.js';
 import { readRawFile } from '../yaml/text-file.js';
+import type { Findings } from './findings.js';
 import type { KeyFile, PkiFiles } from './model.js';
+import { MAX_PKCS12_BYTES, openPkcs12 } from './pkcs12.js';
+import type { Pkcs12 } from './pkcs12.js';
 import { stop } from './sources.js';
 
-export interface ParsedKeyFile extends KeyFile {
+export interface ParsedKeyFile {
   readonly key: KeyObject;
+  /** Absent if the gateway could not open it. */
+  readonly file?: string;
 }
 
 export function filesIn(folder: string): string[] {
@@ -32,13 +37,35 @@ export class PkiReader {
   private readonly keysByCertificate = new Map<Certificate, ParsedKeyFile | undefined>();
   private keys?: ParsedKeyFile[];
 
-  constructor(readonly files: PkiFiles) {}
+  private readonly packedKeys: ParsedKeyFile[] = [];
+  /** With the certificates from PKCS#12 files. */
+  readonly files: PkiFiles;
+
+  constructor(files: PkiFiles, findings: Findings) {
+    const [certificates, authorities] = [[...files.certificates], [...files.authorities]];
+    // A file is listed again if it has a passphrase.
+    const containers = new Map(files.pkcs12.map(({ file, passphrase }) => [file, passphrase]));
+    for (const [file, passphrase = ''] of containers) {
+      const open = (bytes: Buffer): Pkcs12 => openPkcs12(bytes, passphrase.toString());
+      const contents = parseFile(file, open, MAX_PKCS12_BYTES);
+      if (!contents) {
+        const problem = `this PKCS#12 file cannot be opened: it is missing, damaged or over ${MAX_PKCS12_BYTES} bytes, or its passphrase is wrong or not in ASCII`;
+        findings.lose({ file }, problem, 'list its passphrase, or unpack it with openssl pkcs12');
+        continue;
+      }
+      this.packedKeys.push(...contents.keys.map((key) => ({ key })));
+      for (const pem of contents.certificates) {
+        const certificate = attempt(() => firstCertificate(Buffer.from(pem)));
+        this.certificates.set(pem, certificate);
+        (certificate?.isCa ? authorities : certificates).push(pem);
+      }
+    }
+    this.files = { ...files, certificates, authorities: [...new Set(authorities)] };
+  }
 
   /** The file's first, as in strongSwan. */
   certificate(file: string): Certificate | undefined {
-    return once(this.certificates, file, () =>
-      parseFile(file, (bytes) => parseCertificate(derIn(bytes, 'CERTIFICATE')[0])),
-    );
+    return once(this.certificates, file, () => parseFile(file, firstCertificate));
   }
 
   crl(file: string): Crl | undefined {
@@ -48,7 +75,10 @@ export class PkiReader {
   }
 
   privateKeyOf(certificate: Certificate): ParsedKeyFile | undefined {
-    const keys = (this.keys ??= this.files.privateKeys.flatMap(readPrivateKey));
+    const keys = (this.keys ??= [
+      ...this.files.privateKeys.flatMap(readPrivateKey),
+      ...this.packedKeys,
+    ]);
     return once(this.keysByCertificate, certificate, () => {
       const x509 = attempt(() => new X509Certificate(certificate.der));
       return keys.find(({ key }) => x509?.checkPrivateKey(key));
@@ -56,13 +86,16 @@ export class PkiReader {
   }
 }
 
-/** It keeps its passphrase only if it needs one. */
+function firstCertificate(bytes: Buffer): Certificate {
+  return parseCertificate(derIn(bytes, 'CERTIFICATE')[0]);
+}
+
 function readPrivateKey({ file, passphrase }: KeyFile): ParsedKeyFile[] {
   // Without a passphrase, OpenSSL would ask for one on the terminal.
   const plain = openKey(file, Buffer.alloc(0));
   if (plain) return [{ file, key: plain }];
   const key = passphrase && openKey(file, passphrase);
-  return key ? [{ file, passphrase, key }] : [];
+  return key ? [{ key }] : [];
 }
 
 function openKey(file: string, passphrase: Buffer): KeyObject | undefined {
@@ -73,8 +106,12 @@ function openKey(file: string, passphrase: Buffer): KeyObject | undefined {
   return found;
 }
 
-function parseFile<Parsed>(file: string, parse: (bytes: Buffer) => Parsed): Parsed | undefined {
-  const raw = readRawFile(file, MAX_PKI_FILE_BYTES, 'the file');
+function parseFile<Parsed>(
+  file: string,
+  parse: (bytes: Buffer) => Parsed,
+  maxBytes = MAX_PKI_FILE_BYTES,
+): Parsed | undefined {
+  const raw = readRawFile(file, maxBytes, 'the file');
   return raw instanceof Refusal ? undefined : attempt(() => parse(raw.bytes));
 }
 

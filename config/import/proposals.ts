@@ -1,4 +1,4 @@
-// Lists of proposals, less the algorithms that espgate lacks.
+// Lists of proposals, with strongSwan's defaults, less the algorithms that espgate lacks.
 import { Refusal, Report } from '../diagnostic.js';
 import { ProposalReader } from '../tunnel/proposal.js';
 import { parseKeywords } from '../values/keywords.js';
@@ -10,7 +10,31 @@ type Protocol = 'ike' | 'esp' | 'ah';
 const ROLES =
   /^(?:ke\d_|(modp|ecp|curve|x\d|mlkem|ntru|newhope)|prf|(sha|md5|[a-z]+[xc](?:cbc|mac))|(aes|camellia|blowfish|serpent|twofish|cast|3?des|null|chacha))/;
 
-/** Absent means our defaults. `thenDefaults` is how ipsec.conf reads a list without `!`. */
+const GROUPS =
+  'ecp256-ecp384-ecp521-ecp256bp-ecp384bp-ecp512bp-x25519-x448-modp3072-modp4096-modp6144-modp8192-modp2048';
+const MACS = 'sha256-sha384-sha512-aesxcbc';
+const PRFS = 'prfsha256-prfsha384-prfsha512-prfaesxcbc';
+
+function aes(...modes: string[]): string {
+  return modes.flatMap((mode) => [128, 192, 256].map((bits) => `aes${bits}${mode}`)).join('-');
+}
+
+/** strongSwan's defaults (proposal.c), less what is weak or what we lack. */
+const DEFAULTS: Record<Protocol, readonly string[]> = {
+  ike: [
+    `${aes('', 'ctr')}-${MACS}-${PRFS}-${GROUPS}`,
+    `${aes('gcm16', 'ccm16')}-chacha20poly1305-${aes('gcm12', 'gcm8', 'ccm12', 'ccm8')}-${PRFS}-${GROUPS}`,
+  ],
+  esp: [`${aes('gcm16')}-${GROUPS}-none`, `${aes('')}-${MACS}-${GROUPS}-none`],
+  ah: [`${MACS}-${GROUPS}-none`],
+};
+const LEFT_OUT: Record<Protocol, string> = {
+  ike: 'the weak sha1 and 3des, and camellia and aescmac',
+  esp: 'the weak sha1',
+  ah: 'the weak sha1',
+};
+
+/** Absent if the key is. `thenDefaults` is how ipsec.conf reads a list without `!`. */
 export function readProposals(
   options: Options,
   key: string,
@@ -19,13 +43,23 @@ export function readProposals(
 ): string[] | undefined {
   const typed = options.list(key).map((proposal) => proposal.toLowerCase());
   if (typed.length === 0) return undefined;
-  const strict = !thenDefaults || typed.some((proposal) => proposal.endsWith('!'));
+  if (thenDefaults && !typed.some((proposal) => proposal.endsWith('!'))) typed.push('default');
   const kept = typed
     .map((proposal) => proposal.replace('!', '').trim())
-    .flatMap((proposal) => reduce(proposal, protocol, options, key) ?? []);
-  if (!strict) kept.push('default');
+    .flatMap((proposal) =>
+      proposal === 'default'
+        ? defaultProposals(options, protocol)
+        : (reduce(proposal, protocol, options, key) ?? []),
+    );
   if (kept.length > 0) return [...new Set(kept)];
   return options.refuse(key, 'no proposal is left', 'agree on other algorithms with the peer');
+}
+
+/** Ours come first, as they are the fastest and suit most peers. */
+export function defaultProposals({ findings, place }: Options, protocol: Protocol): string[] {
+  const problem = `strongSwan's default proposals for ${protocol.toUpperCase()} are carried over without ${LEFT_OUT[protocol]}`;
+  findings.warn({ file: place.file }, problem, `if a peer needs sha1, name it under ${protocol}`);
+  return ['default', ...DEFAULTS[protocol]];
 }
 
 /** Only an alternative may go: without its one group, say, a proposal would lose PFS. */

@@ -6,6 +6,8 @@ import type { Source } from './sources.js';
 export interface Setting extends Place {
   readonly text: string;
   readonly encoding: Source['encoding'];
+  /** The key in the file, where it is read under another. */
+  readonly typedKey?: string;
 }
 
 const ESCAPES: Readonly<Record<string, string>> = { n: '\n', r: '\r', t: '\t', '\n': '' };

@@ -1,34 +1,33 @@
-// Pre-shared keys: their spellings, and which one strongSwan takes for two identities.
+// Pre-shared keys: their spellings, and which one the daemon takes for two identities.
 import { isUtf8 } from 'node:buffer';
 import { isAddress } from '../../ipsec/ip/address.js';
-import { identityKey, parseIdentity } from '../../ipsec/pki/identity.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
-import type { ImportedConnection, Keys } from './model.js';
+import { isAddressId, Match, matchOf, parseId } from './identities.js';
+import type { Id } from './identities.js';
+import type { ImportedConnection, Keys, Setup } from './model.js';
 import type { Setting } from './scanner.js';
-import { isAnyAddress } from './traffic.js';
 
 export interface SharedKey {
   readonly place: Place;
   /** Absent if its encoding is broken. */
   readonly bytes?: Buffer;
-  readonly owners: readonly Owner[];
+  readonly owners: readonly Id[];
 }
 
-interface Owner {
-  readonly text: string;
-  readonly key: string;
-}
-
-const Match = { None: 0, Any: 1, Wildcard: 2, Exact: 3 };
-
-export function isAnyIdentity(text: string): boolean {
-  return text === '*' || isAnyAddress(text);
-}
+/** The bits of a match in Libreswan's secrets.c, and the sums of them that count. */
+const Bit = { Default: 1, Any: 2, Remote: 4, Local: 8 };
+const LIBRESWAN_MATCHES = [
+  Bit.Any,
+  Bit.Remote | Bit.Any,
+  Bit.Local | Bit.Default,
+  Bit.Local | Bit.Any,
+  Bit.Local | Bit.Remote,
+];
 
 export function sharedKey(secret: Setting, ids: readonly string[], literal = false): SharedKey {
   const { file, line } = secret;
-  const owners = (ids.length > 0 ? ids : ['%any']).map((id) => ({ text: id, key: keyOf(id) }));
+  const owners = (ids.length > 0 ? ids : ['%any']).map(parseId);
   return { place: { file, line }, bytes: secretBytes(secret, literal), owners };
 }
 
@@ -50,106 +49,165 @@ function decode(text: string): Buffer | undefined {
   return Buffer.from(digits.length % 2 ? `0${digits}` : digits, 'hex');
 }
 
-/** Equal for two spellings of one identity. */
-export function keyOf(id: string): string {
-  try {
-    return identityKey(parseIdentity(id));
-  } catch {
-    return id;
+export class PskChooser {
+  private readonly keys: readonly SharedKey[];
+  /** The identities that some connection names, for either end. */
+  private readonly named: ReadonlySet<string>;
+
+  constructor(
+    private readonly setup: Setup,
+    private readonly hostAddresses: readonly string[],
+    private readonly findings: Findings,
+  ) {
+    this.keys = setup.sharedKeys;
+    const ids = setup.connections.flatMap((one) => [...this.ours(one), ...likelyPeer(one)]);
+    this.named = new Set(ids.map(({ key }) => key));
+  }
+
+  /**
+   * A tunnel has one secret, so a connection for whoever has one becomes a connection for each.
+   * Not if it fixes the far subnets: tunnels that share them would shadow one another.
+   */
+  oneForEachPeer(connection: ImportedConnection): ImportedConnection[] {
+    const { name, authentication, remote, children } = connection;
+    const isOpen = remote === 'any' && authentication.method === 'psk' && !authentication.remoteId;
+    if (!isOpen || children.some((child) => child.keys.remote_subnets ?? child.device)) {
+      return [connection];
+    }
+    const ours = this.ours(connection).map(({ key }) => key);
+    const isPeer = ({ kind, key }: Id): boolean => kind === 'one' && !ours.includes(key);
+    const peers = new Map(
+      this.keys.flatMap(({ owners }) => owners.filter(isPeer).map(({ key, text }) => [key, text])),
+    );
+    const isForOthers = ({ owners }: SharedKey): boolean =>
+      !owners.some(isPeer) || owners.some(({ kind }) => kind !== 'one');
+    if (peers.size < 2 || this.keys.some(isForOthers)) return [connection];
+    return [...peers.values()].map((remoteId) => ({
+      ...connection,
+      name: `${name}-${remoteId.replace(/^@+/, '')}`,
+      authentication: { ...authentication, remoteId },
+    }));
+  }
+
+  /** The `psk`, and `remote_id`, which a key's owner narrows where the connection names none. */
+  choose(connection: ImportedConnection): Keys | undefined {
+    const { findings, keys } = this;
+    const { authentication, place } = connection;
+    const [us, peer] = [this.ours(connection), likelyPeer(connection)];
+    const isLibreswan = this.setup.dialect === 'libreswan';
+    const ranks = keys.map((key) => (isLibreswan ? libreswanRank : strongSwanRank)(key, us, peer));
+    const top = ranks.reduce((most, rank) => Math.max(most, rank), Match.None);
+    const best = keys.filter((_, index) => ranks[index] === top);
+    const key = best.at(isLibreswan ? 0 : -1);
+    const named = authentication.remoteId;
+    // A key that does not fit our own identity is only for the peers that it names.
+    const isOpen = key && top !== Match.None && fit(key, us) !== Match.None;
+    const soleOwner = best.length === 1 && key?.owners.length === 1 ? key.owners[0] : undefined;
+    const guess = soleOwner?.kind === 'one' && !isLibreswan ? soleOwner.text : undefined;
+    const remoteId = named ?? (isOpen ? 'any' : top === Match.None ? guess : peer[0].text);
+    if (!key || !remoteId || (named && top === Match.None)) {
+      const fix = "name the peer's identity in the connection, and list it with its secret";
+      return findings.refuse(place, 'no pre-shared key fits the identities', fix);
+    }
+    const at = { ...key.place, at: place.at };
+    const { bytes } = key;
+    if (!bytes) return findings.refuse(at, 'the secret is not valid hex or base64', 'correct it');
+    if (best.some((other) => !other.bytes?.equals(bytes))) {
+      const problem = 'several secrets fit equally well, and only this one is carried over';
+      findings.lose(at, problem, "list the peer's identity with the right one");
+    } else {
+      const others = keys.filter((other) => !other.bytes?.equals(bytes));
+      if (!isLibreswan) this.nameRivals(key, others, us, peer, place);
+      this.nameOtherPeers(connection, remoteId, fit(key, peer), others);
+    }
+    if (top === Match.None) {
+      const problem = "the secret's one identity is taken to be the peer's";
+      findings.warn(at, problem, 'correct remote_id if it is ours');
+    }
+    return { remote_id: remoteId, psk: spell(bytes) };
+  }
+
+  /** strongSwan signs with one key, and verifies with any that fits either end. */
+  private nameRivals(
+    chosen: SharedKey,
+    others: readonly SharedKey[],
+    us: readonly Id[],
+    peer: readonly Id[],
+    { at }: Place,
+  ): void {
+    const [forUs, forPeer] = [fit(chosen, us), fit(chosen, peer)];
+    for (const { owners, place } of others) {
+      const isOursAlone = owners.every((owner) => us.some((id) => id.key === owner.key));
+      if (isOursAlone && forUs < Match.Exact) {
+        const problem =
+          'this secret is listed for our identity, so the peer may sign with it, but a tunnel has one key and gets the one for the peer';
+        this.findings.lose({ ...place, at }, problem, 'use one key in both directions');
+      } else if (forPeer <= Match.Widest && owners.some(({ kind }) => kind === 'regex')) {
+        const problem = 'this secret is listed for a regular expression, which is not tried';
+        this.findings.lose({ ...place, at }, problem, "if it is the peer's, list its identity");
+      }
+    }
+  }
+
+  /** A connection for many peers lets each use its own key, if no other connection is for it. */
+  private nameOtherPeers(
+    { remote, place: { at } }: ImportedConnection,
+    remoteId: string,
+    forPeer: number,
+    others: readonly SharedKey[],
+  ): void {
+    const admitted = parseId(remoteId === 'any' ? '%any' : remoteId);
+    const isFixed = isAddress(remote);
+    if (admitted.kind === 'one' || (isFixed && admitted.kind === 'any' && forPeer > Match.Any)) {
+      return;
+    }
+    const isLeftOut = (owner: Id): boolean =>
+      owner.kind !== 'any' &&
+      !this.named.has(owner.key) &&
+      !(isFixed && (isAddressId(owner) || owner.kind === 'addresses')) &&
+      matchOf(owner, admitted) !== Match.None;
+    const key = others.find(({ owners }) => owners.some(isLeftOut));
+    if (!key) return;
+    const problem = 'a peer with a secret of its own, such as this one, cannot use the tunnel';
+    const fix = 'add a tunnel with a remote_id for each';
+    this.findings[isFixed ? 'warn' : 'lose']({ ...key.place, at }, problem, fix);
+  }
+
+  /** Where routing chooses our address, it is one of the host's. */
+  private ours({ authentication, local }: ImportedConnection): Id[] {
+    const id = authentication.localId ?? local;
+    return (id === undefined ? this.hostAddresses : [id]).map(parseId);
   }
 }
 
-/**
- * A tunnel has one secret, so a connection for whoever has one becomes a connection for each.
- * Not if it fixes the far subnets: tunnels that share them would shadow one another.
- */
-export function oneForEachPeer(
-  connection: ImportedConnection,
-  keys: readonly SharedKey[],
-  hostAddresses: readonly string[],
-): ImportedConnection[] {
-  const { name, authentication, remote, children } = connection;
-  const isOpen = remote === 'any' && authentication.method === 'psk' && !authentication.remoteId;
-  if (!isOpen || children.some((child) => child.keys.remote_subnets ?? child.device)) {
-    return [connection];
-  }
-  const ours = ownIdentities(connection, hostAddresses).map(keyOf);
-  const isPeer = ({ text, key }: Owner): boolean =>
-    !ours.includes(key) && !isAnyIdentity(text) && !text.includes('*');
-  const peers = new Map(
-    keys.flatMap(({ owners }) => owners.filter(isPeer).map(({ key, text }) => [key, text])),
-  );
-  const isForAnyone = ({ owners }: SharedKey): boolean =>
-    !owners.some(isPeer) || owners.some(({ text }) => isAnyIdentity(text));
-  if (peers.size < 2 || keys.some(isForAnyone)) return [connection];
-  return [...peers.values()].map((remoteId) => ({
-    ...connection,
-    name: `${name}-${remoteId.replace(/^@+/, '')}`,
-    authentication: { ...authentication, remoteId },
-  }));
+/** A peer that need not have one identity most likely goes by its address. */
+function likelyPeer({ authentication, remote }: ImportedConnection): Id[] {
+  const id = authentication.remoteId ?? (remote === 'any' ? undefined : remote);
+  return id === undefined ? [] : [parseId(id)];
 }
 
-/** Where routing chooses our address, it is one of the host's. */
-function ownIdentities(
-  { authentication, local }: ImportedConnection,
-  hostAddresses: readonly string[],
-): readonly string[] {
-  const id = authentication.localId ?? local;
-  return id === undefined ? hostAddresses : [id];
+function fit({ owners }: SharedKey, ids: readonly Id[]): number {
+  let best: number = Match.None;
+  for (const owner of owners) {
+    if (owner.kind === 'any') best = Math.max(best, Match.Any);
+    for (const id of ids) best = Math.max(best, matchOf(id, owner));
+  }
+  return best;
 }
 
-/** The `psk`, and `remote_id`, which a key's owner narrows where the connection names none. */
-export function choosePsk(
-  connection: ImportedConnection,
-  keys: readonly SharedKey[],
-  hostAddresses: readonly string[],
-  findings: Findings,
-): Keys | undefined {
-  const { authentication, remote, place } = connection;
-  const us = matcher(ownIdentities(connection, hostAddresses));
-  const named = authentication.remoteId;
-  const likely = named ?? (remote === 'any' ? undefined : remote);
-  const peer = matcher(likely ? [likely] : []);
-  const rank = (key: SharedKey): number => peer(key) * (Match.Exact + 1) + us(key);
-  const top = keys.reduce((most, key) => Math.max(most, rank(key)), Match.None);
-  const best = keys.filter((key) => rank(key) === top);
-  const key = best.at(-1);
-  // A key that does not fit our own identity is only for the peers that it names.
-  const open = key && !named && us(key) !== Match.None;
-  const soleOwner = !named && best.length === 1 && key?.owners.length === 1 ? key.owners[0] : null;
-  const remoteId = named ?? (open ? 'any' : top === Match.None ? soleOwner?.text : likely);
-  if (!key || !remoteId || (named && top === Match.None)) {
-    const fix = "name the peer's identity in the connection, and list it with its secret";
-    return findings.refuse(place, 'no pre-shared key fits the identities', fix);
-  }
-  const at = { ...key.place, at: place.at };
-  const { bytes } = key;
-  if (!bytes) return findings.refuse(at, 'the secret is not valid hex or base64', 'correct it');
-  if (best.some((other) => !other.bytes?.equals(bytes))) {
-    const problem = 'several secrets fit equally well, and only this one is carried over';
-    findings.lose(at, problem, "list the peer's identity with the right one");
-  } else if (!named && !isAddress(remote) && keys.length > 1) {
-    const problem = 'peers that have a secret of their own cannot use this tunnel';
-    findings.warn(at, problem, 'add a tunnel with a remote_id for each');
-  }
-  if (top === Match.None) {
-    const problem = "the secret's one identity is taken to be the peer's";
-    findings.warn(at, problem, 'correct remote_id if it is ours');
-  }
-  return { remote_id: remoteId, psk: spell(bytes) };
+/** The peer's identity counts first, and then ours (credential_manager.c). */
+function strongSwanRank(key: SharedKey, us: readonly Id[], peer: readonly Id[]): number {
+  return fit(key, peer) * (Match.Exact + 1) + fit(key, us);
 }
 
-function matcher(ids: readonly string[]): (key: SharedKey) => number {
-  const wanted = new Set(ids.map(keyOf));
-  const match = ({ text, key }: Owner): number => {
-    if (wanted.has(key)) return Match.Exact;
-    if (isAnyIdentity(text)) return Match.Any;
-    const suffix = /^@?\*(.+)/.exec(text)?.[1].toLowerCase();
-    return suffix && ids.some((id) => id.toLowerCase().endsWith(suffix))
-      ? Match.Wildcard
-      : Match.None;
-  };
-  return ({ owners }) => owners.reduce((most, owner) => Math.max(most, match(owner)), 0);
+/** Ours counts first, and a key that names only the peer does not count at all. */
+function libreswanRank({ owners }: SharedKey, us: readonly Id[], peer: readonly Id[]): number {
+  const lists = (ids: readonly Id[]): boolean =>
+    owners.some((owner) => ids.some((id) => id.key === owner.key));
+  let bits = owners.some(({ kind }) => kind === 'any') ? Bit.Any : 0;
+  if (lists(us)) bits |= owners.length === 1 ? Bit.Local | Bit.Default : Bit.Local;
+  if (lists(peer)) bits |= Bit.Remote;
+  return LIBRESWAN_MATCHES.includes(bits) ? bits : Match.None;
 }
 
 function spell(bytes: Buffer): string | { hex: string } {

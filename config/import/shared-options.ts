@@ -1,12 +1,13 @@
 // Settings that both formats have, under keys of their own.
 import { isAddress } from '../../ipsec/ip/address.js';
+import { parseId } from './identities.js';
 import type { Ends, ImportedAuth, ImportedChild, ImportedPolicy, Keys } from './model.js';
 import type { Options } from './options.js';
-import { isAnyIdentity } from './shared-keys.js';
 
 type Method = ImportedAuth['method'];
 
 const MIN_REPLAY_WINDOW = 32;
+const PATTERNS = 'give one identity, or write it like *.example.com or "O=Example, CN=*"';
 
 export function refuseIkev1(options: Options, key: string): undefined {
   return options.refuse(key, 'IKEv1 is not supported', 'switch this end and the peer to IKEv2');
@@ -36,9 +37,24 @@ export function commonMethod(connection: Options, local?: Method, remote?: Metho
 /** Absent if it stands for any. A leading `%` only keeps ipsec.conf from sending it. */
 export function readIdentity(options: Options, key: string): string | undefined {
   const text = options.text(key);
-  if (text === undefined || isAnyIdentity(text)) return undefined;
-  if (!text.includes('*')) return text.replace(/^%/, '');
-  return options.refuse(key, 'identities have no wildcards', 'add a connection for each peer');
+  if (text === undefined) return undefined;
+  const name = text.replace(/^%(?!any[46]?$)/i, '');
+  const id = parseId(name);
+  switch (id.kind) {
+    case 'any':
+      return undefined;
+    case 'suffix':
+      // Our own spelling has no prefix for the type.
+      return name.slice(name.indexOf('*'));
+    case 'regex':
+      return options.refuse(key, 'an identity cannot be a regular expression', PATTERNS);
+    case 'addresses':
+      return options.refuse(key, 'an identity cannot be a range of addresses', PATTERNS);
+    case 'unknown':
+      return options.refuse(key, 'this kind of identity is not supported', PATTERNS);
+    default:
+      return name;
+  }
 }
 
 export function readReplayWindow(options: Options): number | 'off' | undefined {
@@ -67,8 +83,35 @@ export function readMarkedDevice(options: Options, policiesKey: string): string 
 /** Truncating SHA-256 to 96 bits is a flag there, and an algorithm here. */
 export function withTruncation(options: Options, proposals?: string[]): string[] | undefined {
   if (!options.flag('sha256_96')) return proposals;
-  const named = proposals ?? ['aes128-aes256-sha256', 'default'];
-  return named.map((one) => one.replace(/(?<=^|-)sha(2_)?256(?=-|$)/, 'sha256_96'));
+  // Our own defaults would agree on the full length with a peer that cuts it short.
+  const named = proposals?.filter((one) => one !== 'default');
+  return named?.map((one) => one.replace(/(?<=^|-)sha(2_)?256(?=-|$)/, 'sha256_96'));
+}
+
+/** Whether a peer's new IKE SA replaces its old one. */
+export function readUnique(options: Options, key: string): boolean | undefined {
+  const word = options.choice(key, ['yes', 'replace', 'keep', 'no', 'never']);
+  if (word === 'keep') {
+    const problem = "a peer's new IKE SA replaces its old one, and is not refused";
+    options.lose(key, problem, 'give each device an identity of its own');
+  } else if (word === 'never') {
+    const problem =
+      "INITIAL_CONTACT is sent and obeyed, so peers that share an identity close one another's SAs";
+    options.lose(key, problem, 'give each device an identity of its own');
+  }
+  return word && word !== 'no' && word !== 'never';
+}
+
+/** `start` alone decides here what follows the end of an SA. */
+export function warnOfNoRestart(options: Options, key: string, start: unknown, ends: Ends): void {
+  const restarts = /^(re)?start|trap|hold|route/i.test(options.text(key) ?? '');
+  if (!restarts || start !== 'wait' || ends.remote === 'any') return;
+  const problem = 'this end waits for the peer, also after it has lost an SA';
+  options.warn(key, problem, 'to have it connect, set start to now or on-demand');
+}
+
+export function warnOfIkev1(options: Options, key: string): void {
+  options.warn(key, 'only IKEv2 is accepted, and no longer IKEv1', 'check what the peer uses');
 }
 
 export function loseReauthentication(options: Options, key: string): void {
@@ -103,9 +146,7 @@ export function toPolicy(
       'give both subnets',
     );
   } else {
-    const problem = 'a discard wins over tunnels here, and lost to them in strongSwan';
-    if (action === 'discard') findings.warn(place, problem, 'remove it if it covers a tunnel');
-    return [{ place, keys: { action, local, remote } }];
+    return [{ place, keys: { action, local, remote }, priority: child.priority }];
   }
   return [];
 }

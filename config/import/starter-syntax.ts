@@ -22,6 +22,8 @@ const WORD = /(?:@#|keyid:#)?[^"#\n\t ]+/y;
 const SYNONYMS = new Map([
   ['keylife', 'lifetime'],
   ['rekeymargin', 'margintime'],
+  ['leftsubnetwithin', 'leftsubnet'],
+  ['rightsubnetwithin', 'rightsubnet'],
   ['crluri1', 'crluri'],
   ['ocspuri1', 'ocspuri'],
 ]);

@@ -3,18 +3,22 @@ import { dirname, join, resolve } from 'node:path';
 import { canonicalAddress, isAddress } from '../../ipsec/ip/address.js';
 import type { Findings } from './findings.js';
 import { readSecrets } from './ipsec-secrets.js';
+import { dialectOf, translateConn } from './libreswan.js';
 import type {
+  Dialect,
   Ends,
   ImportedAuth,
   ImportedChild,
   ImportedConnection,
   ImportedPolicy,
+  KeyFile,
   Setup,
 } from './model.js';
 import { Options } from './options.js';
+import type { KeyRule } from './options.js';
 import { filesIn } from './pki-files.js';
-import { readProposals } from './proposals.js';
-import { POLICY_RULES, RULES } from './rules.js';
+import { defaultProposals, readProposals } from './proposals.js';
+import { forPolicies, LIBRESWAN_RULES, RULES } from './rules.js';
 import * as shared from './shared-options.js';
 import type { Source, Sources } from './sources.js';
 import { StarterFile } from './starter-syntax.js';
@@ -28,41 +32,65 @@ const DEFAULT_SECONDS = { ikelifetime: 3 * 3600, lifetime: 3600, margintime: 540
 const STARTS = { add: 'wait', route: 'on-demand', start: 'now' } as const;
 const TYPES = ['tunnel', 'transport', 'passthrough', 'pass', 'drop', 'reject'] as const;
 
+/** What all the `conn` sections of a file share. */
+interface Context {
+  readonly dialect: Dialect;
+  readonly rules: readonly KeyRule[];
+  readonly folder: string;
+  readonly hostAddresses: readonly string[];
+  readonly isUnique: boolean;
+  readonly policies: ImportedPolicy[];
+}
+
 /** `hostAddresses` tell which of left and right is this end. */
 export function readStarter(
   source: Source,
   sources: Sources,
   findings: Findings,
   hostAddresses: readonly string[],
+  knownDialect?: Dialect,
 ): Setup {
   const file = new StarterFile(source, sources);
   const folder = resolve(dirname(source.file), 'ipsec.d');
   const open = ({ settings, place, name }: Stanza): Options =>
     new Options(settings, { ...place, at: name }, findings);
-  for (const stanza of file.all('config')) open(stanza).finish(RULES);
+  const [configs, conns] = [file.all('config'), file.all('conn')];
+  const dialect = knownDialect ?? dialectOf([...configs, ...conns]);
+  const isLibreswan = dialect === 'libreswan';
+  if (isLibreswan && !knownDialect) {
+    const problem = "this is read as Libreswan's, with IKEv2 and the other defaults of version 5";
+    findings.warn({ file: source.file }, problem, 'if it is not, add --from strongswan');
+  }
+  const rules = isLibreswan ? LIBRESWAN_RULES : RULES;
+  let isUnique = true;
+  for (const options of configs.map(open)) {
+    isUnique = shared.readUnique(options, 'uniqueids') ?? isUnique;
+    options.finish(rules);
+  }
   const authorities = file.all('ca').flatMap((stanza) => readAuthority(open(stanza), folder));
-  const policies: ImportedPolicy[] = [];
+  const context: Context = { dialect, rules, folder, hostAddresses, isUnique, policies: [] };
   // As in strongSwan, connections that agree on the IKE SA are children of one.
   const peers = new Map<string, ImportedConnection>();
-  for (const options of file.all('conn').map(open)) {
-    const connection = findings.attempt(options.place, () =>
-      readConn(options, folder, orient(options, hostAddresses), policies),
-    );
+  for (const options of (isLibreswan ? conns.map(translateConn) : conns).map(open)) {
+    const connection = findings.attempt(options.place, () => readConn(options, context));
     if (!connection) continue;
     const peer = JSON.stringify({ ...connection, name: null, place: null, children: null });
     if (!peers.get(peer)?.children.push(...connection.children)) peers.set(peer, connection);
   }
   const secrets = readSecrets(join(dirname(source.file), 'ipsec.secrets'), sources, findings);
+  const locate = (key: KeyFile): KeyFile => ({
+    ...key,
+    file: resolve(folder, 'private', key.file),
+  });
   const pki = {
     certificates: [],
     authorities: [...new Set([...filesIn(join(folder, 'cacerts')), ...authorities])],
     crls: filesIn(join(folder, 'crls')),
-    privateKeys: secrets.privateKeys.map((key) => ({
-      ...key,
-      file: resolve(folder, 'private', key.file),
-    })),
+    privateKeys: secrets.privateKeys.map(locate),
+    pkcs12: secrets.pkcs12.map(locate),
   };
-  return { connections: [...peers.values()], policies, sharedKeys: secrets.sharedKeys, pki };
+  const { sharedKeys } = secrets;
+  return { dialect, connections: [...peers.values()], policies: context.policies, sharedKeys, pki };
 }
 
 function readAuthority(options: Options, folder: string): string[] {
@@ -73,36 +101,53 @@ function readAuthority(options: Options, folder: string): string[] {
 }
 
 /** Left is this end unless only right is one of its addresses. */
-function orient(options: Options, hostAddresses: readonly string[]): Sides {
+function orient(options: Options, { hostAddresses, dialect }: Context): Sides {
   const isOurs = (side: string): boolean =>
     options
       .list(side)
-      .some((one) => isAddress(one) && hostAddresses.includes(canonicalAddress(one)));
-  return isOurs('right') && !isOurs('left') ? ['right', 'left'] : ['left', 'right'];
+      .some((one) =>
+        isAddress(one)
+          ? hostAddresses.includes(canonicalAddress(one))
+          : dialect === 'libreswan' && one === '%defaultroute',
+      );
+  if (isOurs('left')) return ['left', 'right'];
+  if (isOurs('right')) return ['right', 'left'];
+  if (!options.list('left').every(isAnyAddress)) {
+    const problem = 'neither end is this host, so left is taken for it';
+    options.warn('left', problem, "give the gateway's address, as the file has it, with --local");
+  }
+  return ['left', 'right'];
 }
 
-function readConn(
-  options: Options,
-  folder: string,
-  sides: Sides,
-  policies: ImportedPolicy[],
-): ImportedConnection | undefined {
+function readConn(options: Options, context: Context): ImportedConnection | undefined {
   const auto = options.choice('auto', ['ignore', 'add', 'route', 'start']) ?? 'ignore';
   if (auto === 'ignore') return undefined;
   const type = options.choice('type', TYPES) ?? 'tunnel';
   const isPolicy = type !== 'tunnel' && type !== 'transport';
-  if (options.choice('keyexchange', ['ike', 'ikev1', 'ikev2']) === 'ikev1' && !isPolicy) {
-    return shared.refuseIkev1(options, 'keyexchange');
+  const version = options.choice('keyexchange', ['ike', 'ikev1', 'ikev2']);
+  if (version === 'ikev1' && !isPolicy) return shared.refuseIkev1(options, 'keyexchange');
+  const sides = orient(options, context);
+  const isLibreswan = context.dialect === 'libreswan';
+  if (isLibreswan && /^%(opportunistic|group)/.test(options.text(sides[1]) ?? '')) {
+    const problem = 'opportunistic connections and policy groups are not supported';
+    return options.refuse(sides[1], problem, 'add a connection for each peer');
   }
   const ends = { local: readLocal(options, sides[0]), remote: readRemote(options, sides[1]) };
-  const child = readChild(options, sides, ends, type === 'transport', STARTS[auto]);
+  const common = readChild(options, sides, ends, type, STARTS[auto]);
+  const child = isLibreswan ? asLibreswanChild(common, options, sides, isPolicy) : common;
   if (isPolicy) {
-    options.finish(POLICY_RULES);
-    policies.push(
-      ...shared.toPolicy(options, child, ends, type.startsWith('pass') ? 'bypass' : 'discard'),
-    );
+    options.finish(forPolicies(context.rules));
+    const action = type.startsWith('pass') ? 'bypass' : 'discard';
+    context.policies.push(...shared.toPolicy(options, child, ends, action));
     return undefined;
   }
+  const authentication = readAuthentication(options, sides, ends, context.folder);
+  if (isLibreswan && authentication.method === 'certificate') {
+    const problem = "Libreswan's certificates and keys are in its NSS database, which is not read";
+    const fix = 'export them with pk12util, and write this tunnel by hand with cert, key and ca';
+    return options.refuse('authby', problem, fix);
+  }
+  if (version === 'ike' && !isLibreswan) shared.warnOfIkev1(options, 'keyexchange');
   const ike = readSeconds(options, 'ikelifetime');
   const dpdAction = options.choice('dpdaction', ['none', 'clear', 'hold', 'restart']) ?? 'none';
   const dpdDelay = readSeconds(options, 'dpddelay');
@@ -110,8 +155,9 @@ function readConn(
     name: child.name,
     place: options.place,
     ...ends,
-    authentication: readAuthentication(options, sides, ends, folder),
-    proposals: readProposals(options, 'ike', 'ike', true),
+    authentication,
+    proposals: readProposals(options, 'ike', 'ike', true) ?? defaultProposals(options, 'ike'),
+    isUnique: context.isUnique,
     forcesUdp: options.flag('forceencaps') ?? false,
     livenessSeconds: dpdAction === 'none' ? undefined : dpdDelay,
     rekey: { ike: ike - readSeconds(options, 'margintime') },
@@ -126,8 +172,37 @@ function readConn(
   if (options.flag('rekey') === false) shared.warnOfNoRekey(options, 'rekey');
   if (ike === 0) shared.warnOfNoRekey(options, 'ikelifetime');
   if (child.lifetime.child === 0) shared.warnOfNoRekey(options, 'lifetime');
-  options.finish(RULES);
+  for (const key of ['dpdaction', 'closeaction']) {
+    shared.warnOfNoRestart(options, key, child.keys.start, ends);
+  }
+  options.finish(context.rules);
   return connection;
+}
+
+/** What only Libreswan says of a child. */
+function asLibreswanChild(
+  child: ImportedChild,
+  options: Options,
+  [, far]: Sides,
+  isPolicy: boolean,
+): ImportedChild {
+  // Each end reads only its own.
+  for (const key of ['sourceip', 'vti', 'interface-ip', 'updown']) options.text(far + key);
+  const { local_subnets: local, remote_subnets: remote, start } = child.keys;
+  const hasPairs = [local, remote].some((list) => Array.isArray(list) && list.length > 1);
+  const devices = ['ipsec-interface', 'vti-interface'].map((key) => options.text(key));
+  const device = devices.find((name) => name && name !== 'no');
+  return {
+    ...child,
+    keys: {
+      ...child.keys,
+      selectors: hasPairs ? 'per-pair' : undefined,
+      // It installs a policy when that is started, too.
+      start: isPolicy && start === 'now' ? 'on-demand' : start,
+    },
+    device: device === 'yes' ? '1' : (device ?? child.device),
+    priority: options.amount('priority') || undefined,
+  };
 }
 
 function readSeconds(options: Options, key: keyof typeof DEFAULT_SECONDS): number {
@@ -138,7 +213,7 @@ function readChild(
   options: Options,
   [near, far]: Sides,
   ends: Ends,
-  isTransport: boolean,
+  type: (typeof TYPES)[number],
   start: string,
 ): ImportedChild {
   const sideOf = (side: string, own?: string): SelectorSide => ({
@@ -147,13 +222,16 @@ function readChild(
     protocol: options.text(`${side}protoport`),
   });
   const ah = readProposals(options, 'ah', 'ah', true);
-  const esp = shared.withTruncation(options, readProposals(options, 'esp', 'esp', true));
+  const needsEsp = !ah && (type === 'tunnel' || type === 'transport');
+  const typed = readProposals(options, 'esp', 'esp', true);
+  const offered = typed ?? (needsEsp ? defaultProposals(options, 'esp') : undefined);
+  const esp = shared.withTruncation(options, offered);
   if (esp && ah) options.refuse('ah', 'a child is ESP or AH, not both', 'remove one of the two');
   const keys = {
     ...readSubnets(options, sideOf(near, ends.local), sideOf(far, ends.remote)),
     esp,
     ah,
-    mode: isTransport ? 'transport' : undefined,
+    mode: type === 'transport' ? type : undefined,
     ipcomp: options.flag('compress') || undefined,
     start,
     replay_window: shared.readReplayWindow(options),

@@ -13,7 +13,7 @@ import type {
 } from './model.js';
 import { Options } from './options.js';
 import { filesIn } from './pki-files.js';
-import { readProposals } from './proposals.js';
+import { defaultProposals, readProposals } from './proposals.js';
 import { RULES } from './rules.js';
 import { secretBytes, sharedKey } from './shared-keys.js';
 import type { SharedKey } from './shared-keys.js';
@@ -50,8 +50,10 @@ class SwanctlReader {
     const sections = top.groups();
     const entries = (name: string): [string, Group][] => this.entries(sections.get(name), name);
     this.options(top, 'top').finish([]);
-    for (const [name, { place }] of sections) {
+    for (const [name, group] of sections) {
       if (/^(connections|secrets|authorities)$/.test(name) || file.referenced.has(name)) continue;
+      const { place, settings } = group;
+      if (settings.size + group.groups().size === 0) continue;
       if (name === 'pools') this.findings.lose(place, 'virtual IPs are not supported', 'remove it');
       else this.findings.warn(place, 'nothing uses this section', 'check its name');
     }
@@ -75,11 +77,15 @@ class SwanctlReader {
       crls: inFolder('x509crl'),
       privateKeys: [
         ...KEY_FOLDERS.flatMap(inFolder).map((file) => ({ file })),
-        ...secrets.flatMap((entry) => this.encryptedKey(...entry)),
+        ...KEY_FOLDERS.flatMap((kind) => this.withPassphrases(kind, secrets)),
+      ],
+      pkcs12: [
+        ...inFolder('pkcs12').map((file) => ({ file })),
+        ...this.withPassphrases('pkcs12', secrets),
       ],
     };
     const sharedKeys = secrets.flatMap((entry) => this.secret(...entry));
-    return { connections, policies: this.policies, sharedKeys, pki };
+    return { dialect: 'strongswan', connections, policies: this.policies, sharedKeys, pki };
   }
 
   private options({ settings, place }: Group, at: string): Options {
@@ -100,19 +106,20 @@ class SwanctlReader {
     }
   }
 
-  private encryptedKey(name: string, { settings }: Group): KeyFile[] {
-    const kind = KEY_FOLDERS.find((one) => name.startsWith(one));
-    const [file, secret] = [settings.get('file'), settings.get('secret')];
-    if (!kind || !file || !secret) return [];
-    return [{ file: resolve(this.folder, kind, file.text), passphrase: secretBytes(secret) }];
+  private withPassphrases(kind: string, secrets: readonly [string, Group][]): KeyFile[] {
+    return secrets.flatMap(([name, { settings }]) => {
+      const [file, secret] = [settings.get('file'), settings.get('secret')];
+      if (!name.startsWith(kind) || !file || !secret) return [];
+      return [{ file: resolve(this.folder, kind, file.text), passphrase: secretBytes(secret) }];
+    });
   }
 
   private secret(name: string, group: Group): SharedKey[] {
     const place = { ...group.place, at: 'secrets' };
-    if (KEY_FOLDERS.some((kind) => name.startsWith(kind))) return [];
+    if ([...KEY_FOLDERS, 'pkcs12'].some((kind) => name.startsWith(kind))) return [];
     const secret = group.settings.get('secret');
     if (!/^ike/i.test(name) || !secret) {
-      const kind = /^(eap|xauth|ntlm|ppk|pkcs12|token)/i.exec(name)?.[0].toUpperCase() ?? 'such';
+      const kind = /^(eap|xauth|ntlm|ppk|token)/i.exec(name)?.[0].toUpperCase() ?? 'such';
       const fix = 'a pre-shared key is "secret" in a section whose name starts with ike';
       return this.findings.lose(place, `${kind} secrets are not carried over`, fix) ?? [];
     }
@@ -126,9 +133,9 @@ class SwanctlReader {
   }
 
   private connection(name: string, options: Options, group: Group): ImportedConnection | undefined {
-    if (options.choice('version', ['0', '1', '2']) === '1') {
-      return shared.refuseIkev1(options, 'version');
-    }
+    const version = options.choice('version', ['0', '1', '2']);
+    if (version === '1') return shared.refuseIkev1(options, 'version');
+    if (version === '0') shared.warnOfIkev1(options, 'version');
     const groups = group.groups();
     const ends = {
       local: readLocal(options, 'local_addrs'),
@@ -147,7 +154,9 @@ class SwanctlReader {
       place: options.place,
       ...ends,
       authentication: this.authentication(options, groups),
-      proposals: readProposals(options, 'proposals', 'ike'),
+      proposals: readProposals(options, 'proposals', 'ike') ?? defaultProposals(options, 'ike'),
+      isUnique: shared.readUnique(options, 'unique'),
+      isChildless: readChildless(options),
       forcesUdp: options.flag('encap'),
       livenessSeconds: options.seconds('dpd_delay'),
       ...readIkeLimits(options),
@@ -234,13 +243,15 @@ class SwanctlReader {
     const ah = readProposals(options, 'ah_proposals', 'ah');
     if (esp && ah) options.lose('ah_proposals', 'only ESP is offered', 'remove one of the two');
     const marked = shared.readMarkedDevice(options, 'policies');
+    const action = POLICY_ACTIONS[mode];
+    const offered = esp ?? (ah || action ? undefined : defaultProposals(options, 'esp'));
     const keys = {
       ...readSubnets(
         options,
         { key: 'local_ts', own: ends.local },
         { key: 'remote_ts', own: ends.remote },
       ),
-      ...(ah && !esp ? { ah } : { esp: shared.withTruncation(options, esp) }),
+      ...(ah && !esp ? { ah } : { esp: shared.withTruncation(options, offered) }),
       mode: mode === 'transport' ? mode : undefined,
       ipcomp: options.flag('ipcomp') || undefined,
       start: STARTS[start ?? 'none'],
@@ -253,9 +264,12 @@ class SwanctlReader {
       ...readChildLimits(options),
       device: readDevice(options) ?? device ?? marked,
       tfcPadding: shared.readTfcPadding(options, 'tfc_padding'),
+      priority: options.amount('priority') || undefined,
     };
+    for (const key of ['dpd_action', 'close_action']) {
+      shared.warnOfNoRestart(options, key, keys.start, ends);
+    }
     options.finish(RULES);
-    const action = POLICY_ACTIONS[mode];
     if (!action) return child;
     this.policies.push(...shared.toPolicy(options, child, ends, action));
     return undefined;
@@ -266,6 +280,15 @@ function readDevice(options: Options): string | undefined {
   const ids = [options.text('if_id_out'), options.text('if_id_in')];
   const id = ids.find((text) => text !== undefined && Number(text) !== 0);
   return id?.startsWith('%') ? options.place.at : id;
+}
+
+function readChildless(options: Options): boolean {
+  const word = options.choice('childless', ['allow', 'prefer', 'force', 'never']);
+  if (word === 'force' || word === 'never') {
+    const problem = 'a peer is accepted whether or not its first Child SA comes with the IKE SA';
+    options.warn('childless', problem, 'to rule one way out, set that at the peer');
+  }
+  return word === 'prefer' || word === 'force';
 }
 
 // When swanctl.conf renews and expires its SAs, with strongSwan's defaults.
@@ -283,18 +306,20 @@ function readIkeLimits(options: Options): Pick<ImportedConnection, 'rekey' | 'li
   return { rekey: { ike }, lifetime: { ike: ike && ike + over } };
 }
 
+/** Where only one limit of a pair is given, the hard one is a tenth more than the soft one. */
 function readChildLimits(options: Options): Pick<ImportedChild, 'rekey' | 'lifetime'> {
-  const rekey: Limits = {
-    child: options.seconds('rekey_time') ?? CHILD_REKEY_SECONDS,
-    bytes: options.amount('rekey_bytes'),
-    packets: options.amount('rekey_packets'),
+  const typed = {
+    child: [options.seconds('rekey_time'), options.seconds('life_time'), CHILD_REKEY_SECONDS],
+    bytes: [options.amount('rekey_bytes'), options.amount('life_bytes')],
+    packets: [options.amount('rekey_packets'), options.amount('life_packets')],
   };
+  const [rekey, lifetime]: Limits[] = [{}, {}];
+  for (const unit of ['child', 'bytes', 'packets'] as const) {
+    const [soft, hard, usual = 0] = typed[unit];
+    const start = soft ?? (hard === undefined ? usual : Math.floor((hard * 10) / 11));
+    rekey[unit] = start;
+    lifetime[unit] = hard ?? start + Math.ceil(start / 10);
+  }
   if (rekey.child === 0) warnOfNoRekey(options, 'rekey_time');
-  const tenthMore = (soft = 0): number => soft + Math.ceil(soft / 10);
-  const lifetime = {
-    child: options.seconds('life_time') ?? tenthMore(rekey.child),
-    bytes: options.amount('life_bytes') ?? tenthMore(rekey.bytes),
-    packets: options.amount('life_packets') ?? tenthMore(rekey.packets),
-  };
   return { rekey, lifetime };
 }

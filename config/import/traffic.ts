@@ -1,6 +1,9 @@
 // strongSwan's addresses and traffic selectors, in our spelling.
 import { ADDRESS_BITS, familyOf, isAddress } from '../../ipsec/ip/address.js';
+import { addressesIn as addressesCovered } from '../../ipsec/spd/ranges.js';
 import { formatSelector, prefixSelector } from '../../ipsec/spd/selector.js';
+import { Refusal } from '../diagnostic.js';
+import { parseSubnet } from '../values/addresses.js';
 import type { Keys } from './model.js';
 import type { Options } from './options.js';
 
@@ -85,11 +88,29 @@ export function readSubnets(options: Options, near: SelectorSide, far: SelectorS
 function itemsOf(options: Options, { key, own = '', protocol }: SelectorSide): Item[] {
   const typed = options.list(key);
   return (typed.length > 0 ? typed : ['dynamic']).flatMap((item) => {
-    const [text, traffic = protocol] = item.toLowerCase().replace(/\]$/, '').split('[');
+    const subnet = withoutNat(item.toLowerCase(), options, key);
+    const [text, traffic = protocol] = subnet.replace(/\]$/, '').split('[');
     const isOwn = /^(%?dynamic)?$/.test(text.trim());
     const addresses = !isOwn ? text.trim() : isAddress(own) ? own : undefined;
     return suffixes(traffic).map((suffix) => ({ addresses, isOwn, suffix }));
   });
+}
+
+/** pfSense writes `SEEN|REAL` for a network that it translates, and `SEEN|/0` for any other. */
+function withoutNat(item: string, options: Options, key: string): string {
+  const [seen, real = seen] = item.split('|').map((part) => part.trim());
+  if (real === '/0' || network(real) === network(seen)) return seen;
+  const [outer, inner] = [seen, real].map((text) => parseSubnet(network(text)));
+  if (outer instanceof Refusal || inner instanceof Refusal) return item;
+  const [as, from] = [outer, inner].map(formatSelector);
+  const isOneToOne = addressesCovered(outer) === addressesCovered(inner);
+  const problem = `this is pfSense's ${isOneToOne ? '1:1' : 'source'} NAT, by which the peer sees ${from} as ${as}, and it is not carried over`;
+  const translation =
+    !isOneToOne && outer.first === outer.last
+      ? `snat: { from: ${from}, to: ${as.split('/')[0]} }`
+      : 'an interface with routes, and translate on that device in your firewall';
+  options.refuse(key, problem, `write only ${as} here, then give the tunnel ${translation}`);
+  return seen;
 }
 
 /** A packet has one protocol, so an end need not name what the other end does. Its ports it must. */
@@ -112,7 +133,7 @@ function isBlock(text: string): boolean {
 }
 
 /** strongSwan clears host bits. What is not understood goes on to our own parser's verdict. */
-function network(text: string): string {
+export function network(text: string): string {
   const [, address, length] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
   if (!address || !isAddress(address)) return text;
   const bits = ADDRESS_BITS[familyOf(address)];

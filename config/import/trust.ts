@@ -6,9 +6,9 @@ import { isSignedBy } from '../../ipsec/pki/signed.js';
 import { TrustStore } from '../../ipsec/pki/trust-store.js';
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
+import { keyOf } from './identities.js';
 import type { ImportedAuth, ImportedConnection } from './model.js';
 import type { PkiReader } from './pki-files.js';
-import { keyOf } from './shared-keys.js';
 
 export interface Trust {
   readonly ca: readonly string[];

@@ -3,10 +3,17 @@ import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
 import type { ImportedChild, ImportedConnection, Keys, Limits } from './model.js';
 
-export interface ImportedTunnel {
+export interface NamedKeys {
   readonly name: string;
   readonly place: Place;
   readonly keys: Keys;
+}
+
+/** Its children are apart from its keys until their order is settled. */
+export interface ImportedTunnel extends NamedKeys {
+  readonly children: readonly (NamedKeys & Pick<ImportedChild, 'priority'>)[];
+  /** Whether its one child is written as a part of it. */
+  readonly isFlat: boolean;
 }
 
 /** Both leave room for a number that makes a name unique. */
@@ -28,8 +35,7 @@ export class TunnelWriter {
     }
     return [...groups.values()].map((children) => {
       const name = this.name(this.tunnelNames, connection);
-      const keys = this.tunnel(connection, credentials, children);
-      return { name, place: connection.place, keys };
+      return { name, place: connection.place, ...this.tunnel(connection, credentials, children) };
     });
   }
 
@@ -37,7 +43,7 @@ export class TunnelWriter {
     connection: ImportedConnection,
     credentials: Keys,
     children: readonly ImportedChild[],
-  ): Keys {
+  ): Omit<ImportedTunnel, 'name' | 'place'> {
     const { local, remote, authentication, proposals, forcesUdp, livenessSeconds } = connection;
     const [first] = children;
     const keys = {
@@ -47,6 +53,8 @@ export class TunnelWriter {
       ...credentials,
       ike: proposals,
       encap: forcesUdp ? 'udp' : undefined,
+      unique: connection.isUnique || undefined,
+      childless: connection.isChildless || undefined,
       liveness: livenessSeconds ? { interval: duration(livenessSeconds) } : undefined,
       tfc_padding: first.tfcPadding,
       interface: first.device === undefined ? undefined : this.device(first.device, first.place),
@@ -56,14 +64,16 @@ export class TunnelWriter {
     if (children.length === 1 && first.name === connection.name) {
       const rekey = { ...connection.rekey, ...first.rekey };
       const lifetime = { ...connection.lifetime, ...first.lifetime };
-      return { ...keys, ...keysOf(first), ...limits({ rekey, lifetime }) };
+      const only = { ...first, keys: { ...keysOf(first), ...limits({ rekey, lifetime }) } };
+      return { keys, children: [only], isFlat: true };
     }
     const names = new Names();
-    const named = children.map((child): [string, Keys] => [
-      this.name(names, child),
-      { ...keysOf(child), ...limits(child) },
-    ]);
-    return { ...keys, ...limits(connection), children: Object.fromEntries(named) };
+    const named = children.map((child) => ({
+      ...child,
+      name: this.name(names, child),
+      keys: { ...keysOf(child), ...limits(child) },
+    }));
+    return { keys: { ...keys, ...limits(connection) }, children: named, isFlat: false };
   }
 
   /** With no peer's address, strongSwan's trap takes it from each packet in transport mode. */
@@ -92,6 +102,13 @@ export class TunnelWriter {
       this.findings.warn(place, `this is named ${claimed}`, 'rename it at will');
     return claimed;
   }
+}
+
+export function withChildren({ name, place, keys, children, isFlat }: ImportedTunnel): NamedKeys {
+  const rest = isFlat
+    ? children[0].keys
+    : { children: new Map(children.map((child) => [child.name, child.keys])) };
+  return { name, place, keys: { ...keys, ...rest } };
 }
 
 class Names {

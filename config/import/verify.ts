@@ -15,12 +15,9 @@ import { Section } from '../yaml/section.js';
 import type { Node } from '../yaml/tree.js';
 import type { Findings } from './findings.js';
 import type { ImportedPolicy } from './model.js';
-import type { ImportedTunnel } from './tunnels.js';
+import type { NamedKeys } from './tunnels.js';
 
-export function loadableTunnels(
-  tunnels: readonly ImportedTunnel[],
-  findings: Findings,
-): ImportedTunnel[] {
+export function loadableTunnels(tunnels: readonly NamedKeys[], findings: Findings): NamedKeys[] {
   const report = new Report();
   const secrets = new SecretReader({}, report);
   const readers = {
@@ -63,7 +60,9 @@ function toNode(value: unknown, place: Place): Node {
   const node = { ...place, exposed: false };
   if (Array.isArray(value)) return { ...node, value: value.map((item) => toNode(item, place)) };
   if (typeof value !== 'object') return { ...node, value: `${value as string}` };
-  const entries = Object.entries(value as object)
+  const entries = (
+    value instanceof Map ? [...(value as Map<string, unknown>)] : Object.entries(value as object)
+  )
     .filter(([, inner]) => inner !== undefined)
     .map(([key, inner]) => [key, toNode(inner, { ...place, at: `${place.at}.${key}` })] as const);
   return { ...node, value: new Map(entries) };

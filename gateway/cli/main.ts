@@ -81,9 +81,15 @@ program
 
 program
   .command('import')
-  .description('print a strongSwan configuration as ours, secrets included')
+  .description('print a strongSwan or Libreswan configuration as ours, secrets included')
   .argument('<file>', 'swanctl.conf, or ipsec.conf with ipsec.secrets beside it')
   .option('--local <address>', "which of left and right is this end (default: this host's)")
+  .addOption(
+    new Option('--from <program>', 'whose ipsec.conf it is (default: told from its keys)').choices([
+      'strongswan',
+      'libreswan',
+    ]),
+  )
   .action(lazily(async () => (await import('./import.js')).importCommand));
 
 program

@@ -1,58 +1,15 @@
-// Imports are judged by what the loader makes of their output.
+// strongSwan's two formats: their syntax, secrets and certificates.
 import { createPrivateKey } from 'node:crypto';
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { basename, dirname, join } from 'node:path';
+import { readFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
-import { parse } from 'yaml';
-import { formatDiagnostic } from '#config/diagnostic.js';
-import { importStrongSwan } from '#config/import/index.js';
-import { loadConfig } from '#config/load.js';
 import { Pki } from '../support/certificates.js';
-
-const directory = t.testdir();
-let folders = 0;
-
-function run(file, hostAddresses = []) {
-  const { yaml, losses, warnings } = importStrongSwan(file, hostAddresses);
-  const output = join(directory, 'out.yaml');
-  writeFileSync(output, yaml, { mode: 0o600 });
-  if (yaml) loadConfig(output, {});
-  const text = (list) => list.map(formatDiagnostic).join('\n');
-  return { yaml, ...parse(yaml), losses: text(losses), warnings: text(warnings) };
-}
+import { directory, files, run, starter, swanctl } from './import-support.js';
 
 function sample(name) {
   const file = `../fixtures/strongswan/${name}/${name.split('-')[0]}.conf`;
   return run(fileURLToPath(new URL(file, import.meta.url)));
-}
-
-/** Imports the first file. */
-function files(contents, hostAddresses) {
-  const folder = join(directory, `${folders++}`);
-  for (const [name, content] of Object.entries(contents)) {
-    mkdirSync(dirname(join(folder, name)), { recursive: true });
-    writeFileSync(join(folder, name), content);
-  }
-  return run(join(folder, Object.keys(contents)[0]), hostAddresses);
-}
-
-function starter(lines, secrets = ': PSK "a long enough secret"', hostAddresses = []) {
-  const base = 'conn %default\n authby=psk\n auto=start\n left=192.0.2.1\n right=192.0.2.2\n';
-  const conf = `${base}conn c\n ${lines.join('\n ')}\n`;
-  return files({ 'ipsec.conf': conf, 'ipsec.secrets': secrets }, hostAddresses);
-}
-
-function swanctl({ connection = '', child = '', secrets = 'ike { secret = long enough secret }' }) {
-  const text = `connections { c {
-    remote_addrs = 192.0.2.2
-    local { auth = psk }
-    remote { auth = psk }
-    ${connection}
-    children { c { ${child} } }
-  } }
-  secrets { ${secrets} }`;
-  return files({ 'swanctl.conf': text });
 }
 
 const hex = (text) => ({ hex: Buffer.from(text, 'latin1').toString('hex') });
@@ -139,7 +96,7 @@ t.test('what would admit more, or not work, leaves its connection out', async (t
   for (const [line, reason] of [
     ['rightauth=eap-mschapv2', 'EAP is not'],
     ['leftsourceip=%config', 'virtual IPs'],
-    ['rightid=*@example.com', 'wildcards'],
+    ['rightid=vpn*.example.com', 'kind of identity'],
     ['right=198.51.100.0/24', 'range of addresses'],
     ['rightauth=pubkey', 'the other a certificate'],
     ['esp=aes128-sha256-modp768!', 'no proposal is left'],
@@ -155,8 +112,8 @@ t.test('what would admit more, or not work, leaves its connection out', async (t
 t.test('lesser losses are named, and the rest is printed', async (t) => {
   t.match(swanctl({ child: 'esp_proposal = null' }), { yaml: 'psk', losses: 'c.c.esp_proposal:' });
   t.equal(starter(['leftauth=psk', 'rightauth=psk', 'auth=esp']).losses, '');
-  const bypass = starter(['type=pass', 'auto=route', 'leftsubnets=10.1.0.0/24']);
-  t.match(bypass.losses, 'c.leftsubnets: this key is unknown');
+  const bypass = starter(['type=pass', 'auto=route', 'leftsubnt=10.1.0.0/24']);
+  t.match(bypass.losses, 'c.leftsubnt: this key is unknown');
   t.match(starter(['reauth=yes']), { yaml: 'psk', losses: 'not authenticated again' });
   const { tunnels, losses } = starter(['ike=aes128-camellia128-sha256-x25519!']);
   t.strictSame(tunnels.c.ike, ['aes128-sha256-x25519']);

@@ -15,6 +15,7 @@ const MUTATIONS = {
   import: 40,
   'outer-sockets': 1500,
   packets: 1500,
+  pkcs12: 40,
   pki: 600,
   received: 5000,
   replay: 30,

@@ -1,4 +1,4 @@
-// strongSwan's files: the input is a choice of name, the main file, its secrets and an include.
+// strongSwan's and Libreswan's files: the input is a choice of name, the main file, its secrets and an include.
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ConfigError } from '#config/diagnostic.js';
@@ -7,12 +7,15 @@ import { loadConfig } from '#config/load.js';
 import { joinParts, partsOf, pick } from '../support/input.js';
 import { confined, scratchFile } from '../support/scratch.js';
 
-const FIXTURES = join(import.meta.dirname, '../../fixtures/strongswan');
+const FIXTURES = ['strongswan', 'import'].map((one) =>
+  join(import.meta.dirname, '../../fixtures', one),
+);
 const NAMES = ['swanctl.conf', 'ipsec.conf'];
 
 export function seeds() {
-  return readdirSync(FIXTURES).map((folder) => {
-    const path = (name) => join(FIXTURES, folder, name);
+  const folders = FIXTURES.flatMap((parent) => readdirSync(parent).map((one) => join(parent, one)));
+  return folders.map((folder) => {
+    const path = (name) => join(folder, name);
     const exists = (name) => existsSync(path(name));
     const read = (...names) => (names.some(exists) ? readFileSync(path(names.find(exists))) : '');
     const main = String(read(...NAMES)).replace(/^include .*/gm, 'include mo[a-z]e*.conf');

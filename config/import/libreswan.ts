@@ -1,0 +1,100 @@
+// Libreswan's dialect of ipsec.conf: telling it from strongSwan's, and putting it in those terms.
+import { libreswanProposals } from './libreswan-proposals.js';
+import type { Dialect } from './model.js';
+import type { Setting } from './scanner.js';
+import type { Stanza } from './starter-syntax.js';
+
+/** Keys, and values, that only one of the two knows. */
+const SIGNS: Record<Dialect, RegExp> = {
+  libreswan: new RegExp(
+    String.raw`^((ikev2|phase2|phase2alg|salifetime|(left|right)(subnets|vti|interface-ip|ckaid)|` +
+      String.raw`encapsulation|narrowing|aggrmode|esn|protostack|logfile|nssdir|failureshunt|` +
+      String.raw`negotiationshunt|(ipsec|vti|mark|replay|retransmit|sha2|initial|ikev1|nat|nic)-[\w-]+)=|` +
+      String.raw`(ike|esp|ah)=.*[;+]|(ike|esp)=.*(aes_gcm|-dh\d)|auto=(ondemand|up|keep)$|(left|right)id=%fromcert$)`,
+  ),
+  strongswan: new RegExp(
+    String.raw`^((charondebug|charonstart|closeaction|reauth|margintime|eap_identity|leftfirewall|` +
+      String.raw`installpolicy|inactivity)=|(ike|esp|ah)=.*!$|(left|right)auth=(psk|pubkey)$)`,
+  ),
+};
+
+// prettier-ignore
+const KEYS = new Map(Object.entries({
+  salifetime: 'lifetime', 'ipsec-lifetime': 'lifetime', 'ipsec-max-bytes': 'lifebytes',
+  'ipsec-max-packets': 'lifepackets', leftsubnets: 'leftsubnet', rightsubnets: 'rightsubnet',
+  'sha2-truncbug': 'sha256_96', sha2_truncbug: 'sha256_96', 'replay-window': 'replay_window',
+  'mark-in': 'mark_in', 'mark-out': 'mark_out', aggrmode: 'aggressive', phase2alg: 'esp',
+}));
+
+/** A key and value that have another spelling. */
+const SETTINGS: readonly (readonly [RegExp, key: string, text: string])[] = [
+  [/^ikev2=(yes|insist|propose)$/, 'keyexchange', 'ikev2'],
+  [/^ikev2=(no|never|permit)$/, 'keyexchange', 'ikev1'],
+  [/^auto=(up)$/, 'auto', 'start'],
+  [/^auto=(ondemand)$/, 'auto', 'route'],
+  [/^auto=(keep)$/, 'auto', 'add'],
+  [/^encapsulation=(yes)$/, 'forceencaps', 'yes'],
+];
+
+/** Where they differ from strongSwan's. */
+const DEFAULTS = { ikelifetime: '8h', lifetime: '8h', reauth: 'no', authby: 'rsasig' };
+
+export function dialectOf(stanzas: readonly Stanza[]): Dialect {
+  const shows = (dialect: Dialect): boolean =>
+    stanzas.some(({ settings }) =>
+      [...settings].some(([key, { text }]) => SIGNS[dialect].test(`${key}=${text}`)),
+    );
+  return shows('libreswan') && !shows('strongswan') ? 'libreswan' : 'strongswan';
+}
+
+/** A `conn` as strongSwan would have it. Keys that it has no word for stay as they are. */
+export function translateConn(conn: Stanza): Stanza {
+  const settings = new Map<string, Setting>();
+  const set = (key: string, text: string, from = settings.get(key)): void => {
+    settings.set(key, { ...conn.place, encoding: 'utf8', ...from, text });
+  };
+  const take = (key: string): string | undefined => {
+    const text = settings.get(key)?.text.toLowerCase();
+    settings.delete(key);
+    return text;
+  };
+  for (const [key, text] of Object.entries(DEFAULTS)) set(key, text);
+  // Those that it inherits come last, and must not replace its own under another name.
+  for (const [typedKey, setting] of [...conn.settings].toReversed()) {
+    const line = `${typedKey}=${setting.text.toLowerCase()}`;
+    const [, key = KEYS.get(typedKey) ?? typedKey, text = translateValue(key, setting.text)] =
+      SETTINGS.find(([pattern]) => pattern.test(line)) ?? [];
+    set(key, text, key === typedKey ? setting : { ...setting, typedKey });
+  }
+  if (settings.has('dpddelay') && !settings.has('dpdaction')) set('dpdaction', 'clear');
+  for (const side of ['left', 'right']) {
+    const source = settings.get(`${side}sourceip`);
+    if (source && !settings.has(`${side}subnet`)) set(`${side}subnet`, source.text, source);
+  }
+  const isAh = [take('phase2'), take('auth')].includes('ah') || settings.has('ah');
+  const protocol = isAh ? 'ah' : 'esp';
+  const typed = settings.get(protocol) ?? settings.get('esp');
+  const { ike, child } = libreswanProposals({
+    ike: settings.get('ike')?.text,
+    child: typed?.text,
+    protocol,
+    pfs: take('pfs') !== 'no',
+    esn: take('esn'),
+  });
+  settings.delete('esp');
+  set('ike', ike);
+  set(protocol, child, typed);
+  return { ...conn, settings };
+}
+
+function translateValue(key: string, text: string): string {
+  if (/^(left|right)subnet$/.test(key))
+    return text
+      .split(/[\s,{}]+/)
+      .filter(Boolean)
+      .join();
+  if (/^(left|right)id$/.test(key))
+    return text.replace(/^%(fromcert|none)$/, '').replace(/^@\[(.*)\]$/, 'keyid:$1');
+  if (key === 'lifebytes') return text.replace(/(?<=[kmg])i?b$|(?<=\d)b$/i, '');
+  return text;
+}
