@@ -82,9 +82,10 @@ export class IkeTunnel implements Tunnel {
       // Until then the children show the MTUs of the old route.
       this.#context.keying.whenApplied(() => this.#connection && this.#renewNeeds());
     }
-    for (const child of this.#children.values()) {
-      if (child.prune(() => this.#policiesInUse(child))) this.#renewNeeds();
-    }
+    const pruned = [...this.#children.values()].filter((child) =>
+      child.prune(() => this.#policiesInUse(child)),
+    );
+    if (pruned.length > 0) this.#renewNeeds();
   }
 
   reorder(order: number): [Policy, number][] {
@@ -221,29 +222,26 @@ export class IkeTunnel implements Tunnel {
 
   #policiesInUse(child: ChildPolicies): Policy[] {
     const { ends } = this.#peerRoute;
-    const installed = this.#connection?.report().children ?? [];
-    return [
-      ...installed.map(({ installed }) => installed.policy),
-      ...(ends ? [child.between(ends)] : []),
-    ];
+    const installed = this.#connection?.senders() ?? [];
+    return [...installed.map(({ policy }) => policy), ...(ends ? [child.between(ends)] : [])];
   }
 
   #followChildren(): void {
     this.#review = undefined;
-    const installed = this.#connection?.report().children ?? [];
+    const installed = this.#connection?.senders() ?? [];
     // Without carrier no packet would come to make the demand.
     const awaitsDemand =
       this.#connection !== undefined &&
       this.#config.keying.children.some(({ start }) => start === 'on-demand');
     this.#context.setCarrier(this.#position.interfaceId, installed.length > 0 || awaitsDemand);
-    if (installed.some(({ installed }) => installed.mtu > this.needs.mtu)) this.#renewNeeds();
+    if (installed.some(({ mtu }) => mtu > this.needs.mtu)) this.#renewNeeds();
   }
 
   #renewNeeds(): void {
     const config = this.#config;
     const { ends, route } = this.#peerRoute;
     const policies = [...this.#children.values()].flatMap((child) => child.all);
-    const installed = this.#connection?.report().children ?? [];
+    const installed = this.#connection?.senders() ?? [];
     const { peer } = this.needs;
     const needs = {
       ...this.needs,
@@ -251,7 +249,7 @@ export class IkeTunnel implements Tunnel {
       snat: sourceNatOf(config, this.#position, policies),
       peer: peer.nested && ends ? { ...peer, remote: ends.remote } : peer,
       mtu: installed.reduce(
-        (largest, { installed }) => Math.max(largest, installed.mtu),
+        (largest, { mtu }) => Math.max(largest, mtu),
         route ? expectedMtu(config, route) : this.needs.mtu,
       ),
     };

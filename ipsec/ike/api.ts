@@ -87,5 +87,7 @@ export interface Connection {
   restart(): void;
   /** Removes its Child SAs, sends each peer one Delete without waiting, and answers no more. */
   close(): void;
+  /** The Child SAs that send, without the work of a report. */
+  senders(): InstalledChild[];
   report(): ConnectionReport;
 }

@@ -151,6 +151,12 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.initiator.initiateIfDue();
   }
 
+  senders(): InstalledChild[] {
+    return [...this.peers.values()].flatMap(({ children }) =>
+      children.senders.map(({ installed }) => installed),
+    );
+  }
+
   report(): ConnectionReport {
     return reportOf(this);
   }

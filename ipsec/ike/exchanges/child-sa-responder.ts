@@ -52,10 +52,7 @@ interface Match extends Fit {
 export function* answerChild(session: Session, sa: IkeSa, request: Payloads): Task {
   checkIkeSa(session, sa);
   const old = findRekeyed(session, request);
-  const wantedChildren = session.wantedChildren.filter(
-    ({ settings }) => !old || settings === old.terms.settings,
-  );
-  const match = findMatch(findFits(wantedChildren, request, session.path, old), request, true);
+  const match = findMatch(findFits(session, request, old), request, true);
   yield* answerCreateChildSa(
     session,
     sa,
@@ -70,7 +67,7 @@ export function answerFirstChild(
   request: Payloads,
   nonces: ByRole<Uint8Array>,
 ): Payload[] {
-  const match = findMatch(findFits(session.wantedChildren, request, session.path), request, false);
+  const match = findMatch(findFits(session, request), request, false);
   const acceptance = new ChildAcceptance(session, session.sa, request, match);
   try {
     const { sa, others } = acceptance.admit(nonces);
@@ -212,17 +209,16 @@ function fit(
 }
 
 /** Best first: those that take all that was offered, and then those that take its first choice. */
-function findFits(
-  wantedChildren: readonly WantedChild[],
-  request: Payloads,
-  path: IkePath,
-  old?: ChildSa,
-): Fit[] {
+function findFits(session: Session, request: Payloads, old?: ChildSa): Fit[] {
   const requested = readTraffic(request, 'responder');
-  const fits = wantedChildren.flatMap((wanted) => fit(wanted, requested, path, old) ?? []);
+  const mayServe = ({ settings }: WantedChild): boolean => !old || settings === old.terms.settings;
+  const fits = session
+    .wantedNear(requested)
+    .filter(mayServe)
+    .flatMap((wanted) => fit(wanted, requested, session.path, old) ?? []);
   if (fits.length > 0) return fits.sort((a, b) => b.rank - a.rank);
   throw noCommonTraffic(
-    wantedChildren.map(({ configured }) => configured),
+    session.wantedChildren.filter(mayServe).map(({ configured }) => configured),
     requested,
   );
 }

@@ -21,7 +21,7 @@ export class Coverage {
   /** Each pair is made once, so that callers can tell pairs by identity. */
   readonly #pairs = new Map<number, TrafficSelectors>();
 
-  constructor(private readonly subnets: TrafficSelectors) {
+  constructor(readonly subnets: TrafficSelectors) {
     const byKind = new Map<string, bigint>();
     this.#possible = subnets.local.map((near) => {
       const kind = `${near.family} ${near.protocol}`;

@@ -10,6 +10,7 @@ import type { Coverage } from '../negotiation/coverage.js';
 import { OTHER_ROLE, wipe } from '../negotiation/keys.js';
 import type { ByRole, Role } from '../negotiation/keys.js';
 import type { Suite } from '../negotiation/proposals.js';
+import { TrafficIndex } from '../negotiation/traffic-index.js';
 import { containsTraffic, sharesTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings } from '../settings.js';
@@ -76,7 +77,7 @@ export class ChildSa {
   /** What the peer's rekey made of it. */
   successor?: ChildSa;
   hasFailedRekey = false;
-  /** Made once, since the host asks for a report after every change. */
+  /** Made once, since each `status` lists it. */
   report?: ChildReport;
   readonly backoff: Backoff;
 
@@ -98,7 +99,10 @@ export class ChildSa {
 export class ChildSet {
   /** Oldest first. */
   all: readonly ChildSa[] = [];
-  readonly #coverages = new Set<Coverage>();
+  readonly #byTraffic = new TrafficIndex<ChildSa>(({ terms }) => terms);
+  /** The live ones that do not send yet, oldest first. */
+  readonly #standby = new Set<ChildSa>();
+  readonly #coverages = new TrafficIndex<Coverage>(({ subnets }) => subnets);
   readonly #lingering = new Set<Timer>();
   #lastRank = 0;
 
@@ -117,10 +121,16 @@ export class ChildSet {
     return this.all.filter(({ sendRank, coveredBy }) => sendRank > 0 && coveredBy === 0);
   }
 
+  /** All that overlap this traffic, and perhaps more, oldest first. */
+  near(traffic: TrafficSelectors): ChildSa[] {
+    return this.#byTraffic.near(traffic);
+  }
+
   /** Keeps the live Child SAs counted in `coverage`, until `untrack`. */
   track(coverage: Coverage): void {
     this.#coverages.add(coverage);
-    for (const { state, terms } of this.all) if (state === 'live') coverage.add(terms);
+    for (const { state, terms } of this.near(coverage.subnets))
+      if (state === 'live') coverage.add(terms);
   }
 
   untrack(coverage: Coverage): void {
@@ -139,8 +149,9 @@ export class ChildSet {
         mode: settings.mode,
         path: path.childPath,
         pathMtu: path.pathMtu,
-        predecessor: this.all.findLast((old) => old.sendRank > 0 && sharesTraffic(old.terms, terms))
-          ?.installed,
+        predecessor: this.near(terms).findLast(
+          (old) => old.sendRank > 0 && sharesTraffic(old.terms, terms),
+        )?.installed,
         via: path.via,
         inbound: bundle(suite, terms.inbound, keys[OTHER_ROLE[role]]),
         outbound: bundle(suite, terms.outbound, keys[role]),
@@ -155,8 +166,10 @@ export class ChildSet {
       });
       const child = new ChildSa(this.context, owner, terms, installed);
       this.all = [...this.all, child];
+      this.#byTraffic.add(child);
+      this.#standby.add(child);
       this.table.set(installed, child);
-      for (const coverage of this.#coverages) coverage.add(terms);
+      for (const coverage of this.#coverages.near(terms)) coverage.add(terms);
       return child;
     } catch (error) {
       const { code, reason } = installFailed((error as Error).message);
@@ -181,13 +194,13 @@ export class ChildSet {
 
   /** Lets each child on standby send if the peer uses it, or if nothing else would. */
   promote(): void {
-    for (const child of this.all.toReversed()) {
-      if (child.sendRank > 0 || child.state !== 'live') continue;
+    for (const child of [...this.#standby].reverse()) {
+      if (child.state !== 'live') continue;
       const isReady = child.installed.packetsIn > 0 || child.standbyUntilMs <= this.context.nowMs;
       const standsIn = (other: ChildSa): boolean =>
         other.sendRank > 0 &&
         (other.successor === child || containsTraffic(other.terms, child.terms));
-      if (isReady || !this.all.some(standsIn)) this.activate(child);
+      if (isReady || !this.near(child.terms).some(standsIn)) this.activate(child);
     }
   }
 
@@ -208,6 +221,7 @@ export class ChildSet {
   remove(child: ChildSa): void {
     if (child.state === 'gone') return;
     this.all = this.all.filter((other) => other !== child);
+    this.#byTraffic.delete(child);
     this.table.delete(child.installed);
     this.#silence(child, 'gone');
     const finish = (): void => this.context.keying.remove(child.installed);
@@ -222,7 +236,9 @@ export class ChildSet {
 
   /** Whether any of this traffic has a Child SA. The peer may have narrowed it for good. */
   serves(traffic: TrafficSelectors): boolean {
-    return this.all.some(({ state, terms }) => state === 'live' && sharesTraffic(terms, traffic));
+    return this.near(traffic).some(
+      ({ state, terms }) => state === 'live' && sharesTraffic(terms, traffic),
+    );
   }
 
   stopLingering(): void {
@@ -231,7 +247,8 @@ export class ChildSet {
 
   /** `sendRank` is 0 or the highest. Counting here spares each report a comparison of all pairs. */
   #rank(child: ChildSa, sendRank: number): void {
-    for (const other of this.all) {
+    this.#standby.delete(child);
+    for (const other of this.near(child.terms)) {
       if (other === child || other.sendRank === 0) continue;
       const change = Number(sendRank > other.sendRank) - Number(child.sendRank > other.sendRank);
       if (change !== 0 && containsTraffic(child.terms, other.terms)) other.coveredBy += change;
@@ -242,7 +259,7 @@ export class ChildSet {
 
   #silence(child: ChildSa, state: ChildSa['state']): void {
     child.state = state;
-    for (const coverage of this.#coverages) coverage.delete(child.terms);
+    for (const coverage of this.#coverages.near(child.terms)) coverage.delete(child.terms);
     this.#rank(child, 0);
     this.context.keying.deactivate(child.installed);
     this.promote();

@@ -7,6 +7,7 @@ import type { IkeError, Problem } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
 import { isPutOff, subjectOf } from '../negotiation/failures.js';
 import type { ByRole } from '../negotiation/keys.js';
+import type { TrafficIndex } from '../negotiation/traffic-index.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSettings, ConnectionHost, ConnectionSettings } from '../settings.js';
 import { Backoff } from './backoff.js';
@@ -23,6 +24,7 @@ import type { HandshakeSummary, Peer } from './peer.js';
 import { RekeyCommands } from './rekey.js';
 import type { OwnRekey } from './rekey.js';
 import type { Task, TaskRunner } from './task.js';
+import { indexWanted } from './wanted-child.js';
 import type { WantedChild } from './wanted-child.js';
 
 /** How long an IKE SA that is not the current one waits for its Delete. */
@@ -117,6 +119,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   ownRekey?: OwnRekey;
   collidingSa?: IkeSa;
 
+  #wantedIndex?: TrafficIndex<WantedChild>;
   readonly #sas = new Set<IkeSa>();
   readonly #timer: Timer;
   #expiry: { atMs: number; why: Problem } = { atMs: Infinity, why: EXPIRED };
@@ -161,10 +164,16 @@ export class Session implements IkeSaOwner, ChildSaOwner {
 
   /** Transport mode protects the outer addresses themselves, so it cannot follow a peer to another. */
   get mustReconnect(): boolean {
-    return this.wantedChildren.some(
-      ({ settings, ends }) =>
-        settings.mode === 'transport' && ends.remote !== this.path.remote.address,
+    return (
+      this.firstRemoteAddress !== this.path.remote.address &&
+      this.wantedChildren.some(({ settings }) => settings.mode === 'transport')
     );
+  }
+
+  /** The configured children that may take some of this traffic, in their order. */
+  wantedNear(traffic: TrafficSelectors): readonly WantedChild[] {
+    if (this.wantedChildren.length === 1) return this.wantedChildren;
+    return (this.#wantedIndex ??= indexWanted(this.wantedChildren)).near(traffic);
   }
 
   /** Called once IKE_AUTH is over. */

@@ -2,6 +2,7 @@
 import type { Policy } from '../../keying.js';
 import { MAX_SELECTORS } from '../message/ts-payload.js';
 import { Coverage } from '../negotiation/coverage.js';
+import { TrafficIndex } from '../negotiation/traffic-index.js';
 import {
   containsTraffic,
   narrow,
@@ -14,6 +15,15 @@ import { Backoff } from './backoff.js';
 import type { IkeContext } from './context.js';
 
 const NO_TRAFFIC: TrafficSelectors = { local: [], remote: [] };
+
+/** A NAT may change the addresses that transport mode is asked for, so those are near anything. */
+export function indexWanted(wantedChildren: readonly WantedChild[]): TrafficIndex<WantedChild> {
+  const index = new TrafficIndex<WantedChild>(({ settings, allowed }) =>
+    settings.mode === 'transport' ? NO_TRAFFIC : allowed,
+  );
+  for (const wanted of wantedChildren) index.add(wanted);
+  return index;
+}
 
 export class WantedChild {
   readonly backoff: Backoff;
