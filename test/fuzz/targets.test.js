@@ -19,6 +19,9 @@ const MUTATIONS = {
   pki: 600,
   received: 5000,
   replay: 30,
+  'replay-carriers': 3000,
+  'replay-ike': 300,
+  'replay-keys': 200,
   sockets: 200,
 };
 

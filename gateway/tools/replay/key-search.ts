@@ -37,6 +37,7 @@ const USUAL_PAYLOADS: readonly number[] = [
 
 /** SAs with the same key share a crypto session, which is most of what one costs. */
 export class SaOpener {
+  opened = 0;
   readonly #pipeline: Pipeline;
   readonly #owners = new Map<SaEntry, Sa>();
 
@@ -50,13 +51,15 @@ export class SaOpener {
 
   open({ entry, high, icvBytes }: Guess, spi: number, options: SaOptions = {}): Sa {
     const owner = this.#owners.get(entry);
-    const sa = new Sa({ ...entry.params, spi }, this.#pipeline, {
+    const params = entry.spiPattern ? { ...entry.params, spi } : entry.params;
+    const sa = new Sa(params, this.#pipeline, {
       replayWindow: options.replayWindow,
       dropsReplays: options.dropsReplays,
       esn: high !== undefined,
       uncheckedIcvBytes: icvBytes ?? entry.uncheckedIcvBytes,
       session: owner?.session,
     });
+    this.opened += 1;
     if (owner === undefined) this.#owners.set(entry, sa);
     return sa;
   }

@@ -102,8 +102,21 @@ export class Tally {
   }
 
   summary(): SaSummary {
-    const { name, algorithm, packets, unverified, duplicates, late, dropped } = this;
-    return { ...name, algorithm, packets, unverified, duplicates, late, dropped };
+    // Spreading would make each summary several times as large.
+    const { protocol, spi, source, destination } = this.name;
+    const { algorithm, packets, unverified, duplicates, late, dropped } = this;
+    return {
+      protocol,
+      spi,
+      source,
+      destination,
+      algorithm,
+      packets,
+      unverified,
+      duplicates,
+      late,
+      dropped,
+    };
   }
 }
 

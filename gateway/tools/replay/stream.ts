@@ -2,7 +2,7 @@
 import type { SaEntry } from '../../../config/sa-files/entry.js';
 import { destinationAddress, sourceAddress } from '../../../ipsec/ip/header.js';
 import type { Packet } from '../../../ipsec/packet.js';
-import type { Sa, SaOptions } from '../../../ipsec/sad/sa.js';
+import type { Sa } from '../../../ipsec/sad/sa.js';
 import { verifies } from './key-index.js';
 import type { KeyIndex } from './key-index.js';
 import { firstGuess } from './key-search.js';
@@ -15,8 +15,14 @@ export interface StreamTools {
   readonly index: KeyIndex;
   readonly search: KeySearch;
   readonly opener: SaOpener;
-  readonly saOptions: SaOptions;
+  /** 0 if replayed packets are only to be noticed. */
+  readonly replayWindow: number;
 }
+
+/** How far back duplicates are noticed if none are to be dropped. A wide window takes 1 KiB. */
+const WIDE_WINDOW = 4096;
+const NARROW_WINDOW = 480;
+const SAS_WITH_WIDE_WINDOW = 8192;
 
 /** After this many failures in a row, a search is narrow. */
 const WIDE_SEARCHES = 4;
@@ -105,8 +111,10 @@ export class Stream {
   }
 
   /** A new SA, as the packets in flight still need the old one's window. */
-  #adopt(guess: Guess, sequence: number, { index, opener, saOptions }: StreamTools): Sa {
-    const sa = (this.#sa = opener.open(guess, this.#spi, saOptions));
+  #adopt(guess: Guess, sequence: number, { index, opener, replayWindow }: StreamTools): Sa {
+    const observed = opener.opened < SAS_WITH_WIDE_WINDOW ? WIDE_WINDOW : NARROW_WINDOW;
+    const options = { replayWindow: replayWindow || observed, dropsReplays: replayWindow > 0 };
+    const sa = (this.#sa = opener.open(guess, this.#spi, options));
     sa.window.seek(guess.high ?? 0, sequence);
     this.#guess = guess;
     this.endsTunnel = index.endsTunnel(guess.entry);

@@ -23,8 +23,6 @@ import type { ReplayVerdict, UnknownSpi } from './report.js';
 import { sequenceOf, StreamTable } from './stream-table.js';
 import type { Stream, StreamTools } from './stream.js';
 
-/** How far back duplicates are noticed if none are to be dropped. */
-const OBSERVING_WINDOW = 4096;
 const MAX_NESTED_DATAGRAMS = 256;
 
 export interface UnprotectorOptions {
@@ -60,7 +58,7 @@ export class Unprotector implements ReplayDirection, InboundRules {
       index: new KeyIndex(entries),
       search: new KeySearch(),
       opener: new SaOpener(this.#inbound),
-      saOptions: { replayWindow: replayWindow || OBSERVING_WINDOW, dropsReplays: replayWindow > 0 },
+      replayWindow,
     };
     this.#streams = new StreamTable(this.#tools);
   }

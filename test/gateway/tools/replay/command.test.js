@@ -114,13 +114,18 @@ t.test('--outbound sends only what an SA selects, and needs whole keys', async (
   await t.rejects(play(plain, secret, { outbound: true }), /cannot send/);
 });
 
-t.test('the tap test in the documentation passes', async (t) => {
+t.test('the example in the documentation runs in a project of its own', async (t) => {
   const [, example] = /```js\n([^]*?)```/.exec(
     readFileSync(join(ROOT, 'docs/guides/replay.md'), 'utf8'),
   );
-  const run = spawnSync(process.execPath, ['--input-type=module', '--eval', example], {
-    cwd: ROOT,
+  const cwd = t.testdir({
+    'check.mjs': example,
+    'package.json': '{}',
+    'wire.pcap': readFileSync(gcm.wirePath),
+    'keys.txt': gcm.dump,
+    node_modules: { espgate: t.fixture('symlink', ROOT) },
   });
-  t.equal(run.status, 0, 'exit status', { output: `${run.stdout}${run.stderr}` });
-  t.match(run.stdout.toString(), /^ok 1 - /m);
+  const run = spawnSync(process.execPath, ['check.mjs'], { cwd, encoding: 'utf8' });
+  t.same([run.status, run.stderr], [0, '']);
+  t.equal(run.stdout, '192.0.2.1 > 192.0.2.2: 12 packets\n');
 });
