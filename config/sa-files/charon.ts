@@ -63,6 +63,7 @@ export function readCharonLog(text: string, file: string, report: Report): Keys 
     const parts = CHARON_KEY.test(message) ? message.split(/(?:#012|\\n)(?= +\d+: )/) : [message];
     for (const part of parts) thread.read(part, { file, line: index + 1 });
   }
+  for (const thread of threads.values()) thread.abandonKey();
   const entries = findings.installations.flatMap((installation) =>
     entriesAt(installation.place, report, () => entriesOf(installation)),
   );
@@ -127,6 +128,13 @@ class Thread {
     }
   }
 
+  abandonKey(): void {
+    if (this.#dump === undefined) return;
+    const fix = 'have charon log to a file, as syslog drops lines when they come fast';
+    this.#findings.report.warn(this.#dump.place, { problem: 'a part of this key is missing', fix });
+    this.#dump = undefined;
+  }
+
   /** Says whether the message was the next row of a key. */
   #readRow(message: string): boolean {
     const dump = this.#dump;
@@ -137,9 +145,7 @@ class Thread {
     if (Number(offset) !== dump.bytes.length || bytes.length < wanted) {
       // Without threads to go by, the line may be another program's.
       if (offset === undefined && !CHARON_KEY.test(message)) return false;
-      const fix = 'have charon log to a file, as syslog drops lines when they come fast';
-      this.#findings.report.warn(dump.place, { problem: 'a part of this key is missing', fix });
-      this.#dump = undefined;
+      this.abandonKey();
       return false;
     }
     dump.bytes.push(...bytes);

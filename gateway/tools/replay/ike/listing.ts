@@ -81,10 +81,10 @@ export class IkeListing {
   findings(): { ike: IkeReport; failures: string[]; warnings: string[] } {
     const messages = this.#messages;
     const failures = [
-      messages.length === 0 && 'the capture shows no IKE message',
       this.#badIcvs > 0 && `${counted(this.#badIcvs, 'IKE message')} failed: ${NOTES.bad_icv}`,
     ];
     const warnings = [
+      messages.length === 0 && 'the capture shows no IKE message',
       this.#unreadable > 0 &&
         `${counted(this.#unreadable, 'datagram')} on IKE's ports held no whole message; capture with -s 0`,
       this.#leftOut > 0 &&

@@ -125,8 +125,10 @@ t.test("charon's log gives four packets, however it was written", async (t) => {
 
 t.test('a log that lacks keys says why', async (t) => {
   await t.rejects(play(handshake, log.slice(0, log.indexOf('16[NET]'))), /shows no keys.*chd = 4/);
-  const { warnings, packets } = await play(handshake, log.replace(/.*16: 42 8A AB.*\n/, ''));
-  t.match([warnings, packets], [[/a part of this key is missing/], 2]);
+  for (const row of [/.*16: 42 8A AB.*\n/, /.*16: 8F 70 A7.*\n/]) {
+    const { warnings, packets } = await play(handshake, log.replace(row, ''));
+    t.match([warnings, packets], [[/a part of this key is missing/], 2]);
+  }
 });
 
 t.test('DES is read, and Blowfish refused', async (t) => {
