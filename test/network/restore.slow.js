@@ -14,10 +14,11 @@ config.tunnels.lab.remote_subnets.push('10.3.0.0/24', '10.4.0.0/24', '10.5.0.0/2
 const gateway = await startGateway(g, config);
 
 const OUR_TABLE = "$(nft list tables | grep -o 'inet espgate.*')";
+const A_SET = "$(nft list sets | grep -m1 -oP '(?<=set )policies_\\w+')";
 const DAMAGE = {
   'nft flush ruleset': /the nftables guard/,
   [`nft flush chain ${OUR_TABLE} inbound`]: /the nftables guard/,
-  [`nft flush set ${OUR_TABLE} policies_0_0`]: /the nftables guard/,
+  [`nft flush set ${OUR_TABLE} ${A_SET}`]: /the nftables guard/,
   'ip -6 rule flush protocol 151; ip -6 rule flush protocol 152': /IPv6 rules or routes/,
   'ip route flush table all to 10.3.0.0/24': /IPv4 rules or routes/,
   'ip link set esp0 down': /the interface esp0/,
