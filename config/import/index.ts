@@ -3,6 +3,7 @@ import { basename } from 'node:path';
 import { Document, isScalar, visit } from 'yaml';
 import { inFileOrder } from '../diagnostic.js';
 import type { Diagnostic } from '../diagnostic.js';
+import { MAX_FILE_BYTES } from '../limits.js';
 import { CertificateFinder } from './certificates.js';
 import { Findings } from './findings.js';
 import type { Dialect, Keys, Setup } from './model.js';
@@ -52,6 +53,10 @@ export function importStrongSwan(
     });
     yaml = convert({ ...setup, connections }, psks, findings);
   });
+  if (Buffer.byteLength(yaml) > MAX_FILE_BYTES) {
+    const fix = 'move the proposals that tunnels share under defaults, or split it with include';
+    findings.lose({ file }, 'the result is too large to load as one file', fix);
+  }
   const { mistakes, warnings } = findings.report;
   if (!yaml && mistakes.length === 0) {
     const fix =

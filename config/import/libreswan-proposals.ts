@@ -12,7 +12,7 @@ interface Algorithms {
   readonly ciphers: string[];
   readonly hashes: string[];
   readonly groups: string[];
-  /** Passed on as they are, to be refused by name. */
+  /** Further key exchanges, and unknown words, which are refused by name later. */
   readonly others: string[];
 }
 
@@ -35,6 +35,7 @@ const ESN: Record<string, string[] | undefined> = { yes: ['esn'], either: ['esn'
 
 const AES = /^(?:null_auth_)?aes_?(cbc|ctr|gcm|ccm|gmac)?(?:_(8|12|16|a|b|c))?_?(128|192|256)?$/;
 const HASH = /^(?:hmac_)?(md5|sha1?|sha2|sha(?:2_)?(?:256|384|512))(?:_(?:96|128|192|256))?$/;
+const TYPE = /^(?:ke|encrypt|addke(\d))=/;
 const AEAD = /gcm|ccm|gmac|chacha/;
 
 /** Two lists as in strongSwan's ipsec.conf, each ending in `!`: Libreswan adds no defaults. */
@@ -80,12 +81,17 @@ function parseList(text: string): Algorithms[] {
 
 function parseProposal(text: string): Algorithms {
   const found: Algorithms = { ciphers: [], hashes: [], groups: [], others: [] };
-  const words = text.split(/[-+;]/).map((word) => word.trim());
-  for (const word of words.filter(Boolean)) {
-    // After a cipher, `null` and `none` say that it needs no integrity algorithm.
-    if (/^(null|none)$/.test(word) && found.ciphers.some((one) => AEAD.test(one))) continue;
-    const [kind, keywords] = translate(word);
-    found[kind].push(...keywords);
+  // A key size may follow its cipher as a word of its own.
+  for (const part of text.replace(/-(?=\d{3}\b)/g, '_').split(';')) {
+    const [type = '', round] = TYPE.exec(part) ?? [];
+    for (const word of part.slice(type.length).match(/[^-+\s]+/g) ?? []) {
+      // After such a cipher, these say that it needs no integrity algorithm.
+      const isAead = found.ciphers.some((one) => AEAD.test(one));
+      if (isAead && !round && /^(null|none)$/.test(word)) continue;
+      const [kind, keywords] = translate(word);
+      if (round) found.others.push(...keywords.map((keyword) => `ke${round}_${keyword}`));
+      else found[kind].push(...keywords);
+    }
   }
   return found;
 }
@@ -103,6 +109,6 @@ function translate(word: string): [keyof Algorithms, string[]] {
   if (hash) return ['hashes', [{ sha: 'sha1', sha2: 'sha256' }[hash] ?? hash.replace('2_', '')]];
   const mac = /^aes(?:128)?_(xcbc|cmac)(?:_96)?$/.exec(word)?.[1];
   if (mac) return ['hashes', [`aes${mac}`]];
-  const group = GROUP_NUMBERS.get(word) ?? /^(modp|ecp|curve|none$).*/.exec(word)?.[0];
-  return group ? ['groups', [group.replace('_', '')]] : ['others', [word]];
+  const group = GROUP_NUMBERS.get(word) ?? /^(modp|ecp|curve|ml_?kem|none$).*/.exec(word)?.[0];
+  return group ? ['groups', [group.replaceAll('_', '')]] : ['others', [word]];
 }

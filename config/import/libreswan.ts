@@ -92,6 +92,7 @@ function translateValue(key: string, text: string): string {
     return text
       .split(/[\s,{}]+/)
       .filter(Boolean)
+      .map((subnet) => subnet.replace(/^([^/]+\/\d+)\/(.+)/, '$1[$2]'))
       .join();
   if (/^(left|right)id$/.test(key))
     return text.replace(/^%(fromcert|none)$/, '').replace(/^@\[(.*)\]$/, 'keyid:$1');

@@ -74,7 +74,7 @@ const FOR_IKE = `
   authby ike ikelifetime dpdaction dpddelay closeaction forceencaps rekey reauth
   (left|right)(auth|id|cert|ca)`;
 
-/** Logging, tuning, and what is for IKEv1 alone or void without a key named below. */
+/** Logging, tuning, and what is void without IKEv1, public keys or a key named below. */
 const HARMLESS_IN_LIBRESWAN = `
   log[a-z]+ audit-log syslog debug (ipsec|nss|run)dir statsbin seccomp nhelpers seed(dev|bits)
   myvendorid send-vendorid fake-strongswan ddos-[a-z-]+ max-halfopen-ike ike-socket-[a-z]+
@@ -82,7 +82,8 @@ const HARMLESS_IN_LIBRESWAN = `
   ikev1-[a-z-]+ nat-ikev1-method retransmit-(interval|timeout) initial[-_]contact ikepad
   narrowing nic-offload metric sendca intermediate cisco[-_]unity remote[-_]peer[-_]type
   (host|client|conn)addrfamily vti-(routing|shared) modecfgpull xauth(by|fail) overlapip oe
-  require-id-on-certificate (crl|ocsp)-[a-z-]+`;
+  require-id-on-certificate (crl|ocsp)-[a-z-]+ connalias listen-(tcp|udp) tcp-remoteport
+  ignore-peer-dns reject-simultaneous-ike-auth (left|right)(rsasigkey|ecdsakey|eddsakey|pubkey|ckaid)`;
 
 // prettier-ignore
 export const LIBRESWAN_RULES: readonly KeyRule[] = [
@@ -93,7 +94,7 @@ export const LIBRESWAN_RULES: readonly KeyRule[] = [
   fatal('(left|right)(xauth(client|server)|autheap) pam-authorize', 'logins are not supported', 'use a pre-shared key or certificates'),
   fatal('(sec|policy)-label', 'security labels are not supported'),
   fatal('ppk', 'postquantum preshared keys are not supported', 'use a hybrid key exchange, such as ke1_mlkem768', /^(no|never|permit|propose|yes)$/i),
-  fatal('enable-tcp', 'IKE and ESP do not run over TCP', DO_WITHOUT, /^(no|fallback)$/i),
+  fatal('enable-tcp', 'IKE and ESP do not run over TCP'),
   lost('ppk-ids', 'postquantum preshared keys are not supported', 'use a hybrid key exchange, such as ke1_mlkem768'),
   lost('encapsulation', 'ESP travels in UDP whenever there is a NAT', 'to forbid that, set encap: raw', /^auto$/i),
   lost('(failure|negotiation)shunt', 'traffic is blocked while its tunnel is down', DO_WITHOUT, /^(none|drop|hold|reject)$/i),

@@ -112,13 +112,12 @@ export class PskChooser {
     const at = { ...key.place, at: place.at };
     const { bytes } = key;
     if (!bytes) return findings.refuse(at, 'the secret is not valid hex or base64', 'correct it');
-    if (best.some((other) => !other.bytes?.equals(bytes))) {
+    if (best.some((other) => differ(other, key))) {
       const problem = 'several secrets fit equally well, and only this one is carried over';
       findings.lose(at, problem, "list the peer's identity with the right one");
     } else {
-      const others = keys.filter((other) => !other.bytes?.equals(bytes));
-      if (!isLibreswan) this.nameRivals(key, others, us, peer, place);
-      this.nameOtherPeers(connection, remoteId, fit(key, peer), others);
+      if (!isLibreswan) this.nameRivals(key, us, peer, place);
+      this.nameOtherPeers(connection, remoteId, key, peer);
     }
     if (top === Match.None) {
       const problem = "the secret's one identity is taken to be the peer's";
@@ -130,19 +129,20 @@ export class PskChooser {
   /** strongSwan signs with one key, and verifies with any that fits either end. */
   private nameRivals(
     chosen: SharedKey,
-    others: readonly SharedKey[],
     us: readonly Id[],
     peer: readonly Id[],
     { at }: Place,
   ): void {
     const [forUs, forPeer] = [fit(chosen, us), fit(chosen, peer)];
-    for (const { owners, place } of others) {
-      const isOursAlone = owners.every((owner) => us.some((id) => id.key === owner.key));
-      if (isOursAlone && forUs < Match.Exact) {
+    const isOurs = (owner: Id): boolean => us.some((id) => id.key === owner.key);
+    const isRegex = ({ kind }: Id): boolean => kind === 'regex';
+    for (const other of this.keys) {
+      const { owners, place } = other;
+      if (forUs < Match.Exact && owners.every(isOurs) && differ(other, chosen)) {
         const problem =
           'this secret is listed for our identity, so the peer may sign with it, but a tunnel has one key and gets the one for the peer';
         this.findings.lose({ ...place, at }, problem, 'use one key in both directions');
-      } else if (forPeer <= Match.Widest && owners.some(({ kind }) => kind === 'regex')) {
+      } else if (forPeer <= Match.Widest && owners.some(isRegex) && differ(other, chosen)) {
         const problem = 'this secret is listed for a regular expression, which is not tried';
         this.findings.lose({ ...place, at }, problem, "if it is the peer's, list its identity");
       }
@@ -153,9 +153,10 @@ export class PskChooser {
   private nameOtherPeers(
     { remote, place: { at } }: ImportedConnection,
     remoteId: string,
-    forPeer: number,
-    others: readonly SharedKey[],
+    chosen: SharedKey,
+    peer: readonly Id[],
   ): void {
+    const forPeer = fit(chosen, peer);
     const admitted = parseId(remoteId === 'any' ? '%any' : remoteId);
     const isFixed = isAddress(remote);
     if (admitted.kind === 'one' || (isFixed && admitted.kind === 'any' && forPeer > Match.Any)) {
@@ -166,7 +167,7 @@ export class PskChooser {
       !this.named.has(owner.key) &&
       !(isFixed && (isAddressId(owner) || owner.kind === 'addresses')) &&
       matchOf(owner, admitted) !== Match.None;
-    const key = others.find(({ owners }) => owners.some(isLeftOut));
+    const key = this.keys.find((other) => other.owners.some(isLeftOut) && differ(other, chosen));
     if (!key) return;
     const problem = 'a peer with a secret of its own, such as this one, cannot use the tunnel';
     const fix = 'add a tunnel with a remote_id for each';
@@ -184,6 +185,10 @@ export class PskChooser {
 function likelyPeer({ authentication, remote }: ImportedConnection): Id[] {
   const id = authentication.remoteId ?? (remote === 'any' ? undefined : remote);
   return id === undefined ? [] : [parseId(id)];
+}
+
+function differ(a: SharedKey, b: SharedKey): boolean {
+  return !a.bytes || !b.bytes?.equals(a.bytes);
 }
 
 function fit({ owners }: SharedKey, ids: readonly Id[]): number {

@@ -215,6 +215,12 @@ t.test("Libreswan's dialect", async (t) => {
     ['ike=aes128-sha2;dh20 esp=aes_gcm_c-null', { esp: ['aes256gcm16-aes128gcm16-ecp384'] }],
     ['esp=aes128;dh19 pfs=no esn=yes', { esp: ['aes128-sha512-sha256-esn'] }],
     ['phase2=ah phase2alg=sha2_256 pfs=no', { ah: ['sha256'], esp: undefined }],
+    ['esp=aes_ccm_a-128-null pfs=no', { esp: ['aes128ccm8'] }],
+    ['ike=aes128-sha2;dh31;addke1=ml_kem_768', { ike: ['aes128-sha256-x25519-ke1_mlkem768'] }],
+    [
+      'rightsubnet=10.2.0.0/24/tcp/22 rightrsasigkey=0sAQ',
+      { remote_subnets: ['10.2.0.0/24[tcp/22]'] },
+    ],
     ['auto=ondemand encapsulation=yes', { start: 'on-demand', encap: 'udp' }],
     ['dpddelay=7 replay-window=64', { liveness: { interval: '7s' }, replay_window: 64 }],
     ['ipsec-interface=3', { interface: { name: 'ipsec3', routes: [] } }],
