@@ -30,7 +30,8 @@ interface Table {
 const SHORT_BUCKET = 4;
 
 export class Classifier<Value extends Ranked> {
-  readonly #families = { 4: new FamilyClassifier<Value>(4), 6: new FamilyClassifier<Value>(6) };
+  readonly #ipv4 = new FamilyClassifier<Value>(4);
+  readonly #ipv6 = new FamilyClassifier<Value>(6);
 
   /** Makes a rule for each pair of selectors, where a tree of local ones counts as one. */
   add({ local, remote }: TrafficMatcher, value: Value): ClassifierRule[] {
@@ -39,16 +40,20 @@ export class Classifier<Value extends Ranked> {
       const [near, tree] = each instanceof MatcherTree ? [each.hull, each] : [each];
       return remotes
         .filter((far) => near.family === far.family && protocolsOverlap(near, far))
-        .map((far) => this.#families[far.family].add(near, far, value, tree));
+        .map((far) => this.#of(far.family).add(near, far, value, tree));
     });
   }
 
   remove(rules: readonly ClassifierRule[]): void {
-    for (const rule of rules) this.#families[rule.family].remove(rule);
+    for (const rule of rules) this.#of(rule.family).remove(rule);
   }
 
   lookup(flow: Flow): Value | undefined {
-    return this.#families[flow.family].lookup(flow);
+    return this.#of(flow.family).lookup(flow);
+  }
+
+  #of(family: Family): FamilyClassifier<Value> {
+    return family === 4 ? this.#ipv4 : this.#ipv6;
   }
 }
 
@@ -106,12 +111,13 @@ class FamilyClassifier<Value extends Ranked> {
   }
 
   #search(flow: Flow): Value | undefined {
+    const { fields } = flow;
     const tables = this.#tables;
     const rows = this.#rows;
     let best = NO_ROW;
     for (let t = 0; t < tables.length; t++) {
       if (best !== NO_ROW && tables[t].lowestOrder > rows.orderOf(best)) break;
-      best = rows.findBetter(bucketOf(tables[t], flow.fields), flow, best);
+      best = rows.findBetter(bucketOf(tables[t], fields), flow, best);
     }
     return rows.valueAt(best);
   }
