@@ -13,7 +13,7 @@ import { ProposalReader } from './tunnel/proposal.js';
 import { checkInterfaceNames, checkNesting, warnOfClearIpv6 } from './tunnel/relations.js';
 import type { ReadTunnel } from './tunnel/relations.js';
 import { readForGuard, readTunnel } from './tunnel/tunnel.js';
-import { SecretReader } from './values/secret.js';
+import { pathFrom, SecretReader } from './values/secret.js';
 import type { Environment } from './values/secret.js';
 import { readSocketPath } from './values/socket-path.js';
 import { gatherTunnels } from './yaml/include.js';
@@ -100,6 +100,7 @@ function readConfig(
   drivers?: readonly string[],
 ): Config {
   const log = file.section('log', LOG);
+  const hook = file.get('hook');
   const device = file.section('interface', INTERFACE);
   const deviceName = device?.get('name') ?? DEFAULT_INTERFACE;
   const cryptoSection = file.section('crypto', CRYPTO);
@@ -115,6 +116,7 @@ function readConfig(
   return {
     control: readControl(file) ?? DEFAULT_CONTROL_SOCKET,
     metrics: file.get('metrics'),
+    ...(hook && { hook: pathFrom(file.place('hook'), hook) }),
     log: { level: log?.get('level') ?? 'info', format: log?.get('format') ?? 'text' },
     interface: { name: deviceName, offload: device?.get('offload') ?? true },
     mark: file.get('mark') ?? DEFAULT_MARK,

@@ -17,6 +17,8 @@ export interface Config {
   readonly control: string;
   /** Where to serve metrics and health over HTTP. */
   readonly metrics?: ListenAddress;
+  /** The path of the program that is run for each event. */
+  readonly hook?: string;
   readonly log: LogConfig;
   readonly interface: InterfaceConfig;
   /** The firewall mark of our own IKE, ESP and AH. Never 0. */

@@ -199,6 +199,7 @@ export const FILE = z.strictObject({
     scalar(addresses.parseListenAddress),
     'Where to serve metrics, such as 127.0.0.1:9464.',
   ),
+  hook: optional(path, 'A program to run for each event, such as a tunnel coming up.'),
   log: optional(LOG, 'The log on standard error.'),
   interface: optional(INTERFACE, 'The device that policy-based tunnels share.'),
   mark: optional(scalars.mark, 'The firewall mark of our own packets. Default: 0x45535000.'),

@@ -7,6 +7,7 @@ import type { KeyManager } from '../ipsec/ike/api.js';
 import { Ike } from '../ipsec/ike/ike.js';
 import type { Policy } from '../ipsec/keying.js';
 import type { PacketSource } from './daemon/packets/interfaces.js';
+import { TunnelEvents } from './daemon/events.js';
 import type { Log } from './daemon/log.js';
 import { PacketPath } from './daemon/packets/packet-path.js';
 import { withHostProblem } from './daemon/status.js';
@@ -26,6 +27,7 @@ const IKE_TICK_MS = 250;
 export class Gateway {
   running = false;
   readonly tunnels = new TunnelSet();
+  readonly events = new TunnelEvents();
   readonly packets: PacketPath;
   #config: Config;
   readonly #ike: KeyManager;
@@ -56,6 +58,7 @@ export class Gateway {
       keying: packets.keying,
       ike: this.#ike,
       log,
+      events: this.events,
       resolver: new Resolver(),
       mark: config.mark,
       updateHost: (onUpdated) => host.update(onUpdated),

@@ -55,7 +55,7 @@ export const RULES: readonly KeyRule[] = [
   fatal('label', 'security labels are not supported'),
   fatal('local_port remote_port (left|right)ikeport', 'IKE runs only on ports 500 and 4500', DO_WITHOUT, /^4?500$/),
   lost('ppk_id', 'postquantum preshared keys are not supported', 'use a hybrid key exchange, such as ke1_mlkem768'),
-  lost('updown (left|right)updown', 'no script runs when the tunnel comes up or goes down, so any addresses, routes and firewall rules that this one sets are missing', 'put addresses and routes under interface, and rules in your firewall'),
+  lost('updown (left|right)updown', 'this script is not run, so any addresses, routes and firewall rules that it sets are missing', 'put addresses and routes under interface; for the rest, name a program under hook, which gets ESPGATE_EVENT in place of PLUTO_VERB'),
   lost('(left|right)firewall', 'firewall rules are not carried over', "let your firewall forward the tunnel's subnets"),
   lost('(left|right)dns', 'DNS servers are neither requested nor assigned', 'set them on the host'),
   lost('(left|right)allowany', 'the peer is accepted only at its own address', 'use remote: any with a remote_id'),

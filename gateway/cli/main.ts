@@ -145,6 +145,13 @@ program
   .action(lazily(async () => (await import('./capture.js')).capture));
 
 program
+  .command('events')
+  .description('follow what happens to the tunnels, until interrupted')
+  .option('--json', 'print each event as a line of JSON')
+  .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .action(lazily(async () => (await import('./events.js')).events));
+
+program
   .command('doctor')
   .description('check this host, and print the fix for each finding')
   .addOption(configOption())

@@ -1,4 +1,5 @@
 // The life of the process: the lock, the control socket, signals, and the way out.
+import type { Socket } from 'node:net';
 import type { Config, ListenAddress } from '../../config/model.js';
 import { loadPacketIo } from '../dataplane/addon.js';
 import { Failure, messageOf } from '../failure.js';
@@ -17,16 +18,21 @@ import type { Lock } from './control/lock.js';
 import type { ControlRequest, Results } from './control/protocol.js';
 import { ControlServer } from './control/server.js';
 import type { Stay } from './control/server.js';
-import type { Logger } from './log.js';
+import type { TunnelEvent } from './events.js';
+import { Hook } from './hook.js';
+import type { Fields, Logger } from './log.js';
 import type { MetricsServer } from './metrics/server.js';
+import { TunDevices } from './packets/tun-devices.js';
 import { describeChanges, describeRestartKeys, keysNeedingRestart } from './reload.js';
 import type { Reloaded } from './reload.js';
-import { TunDevices } from './packets/tun-devices.js';
 
 const GUARD_STAYS =
   'the guard stays, so protected traffic is dropped and never sent in clear; ' +
   'run "espgate down" to lift it';
 const NO_GUARD = 'no complete guard was found, so protected traffic may travel in clear';
+
+const MAX_FOLLOWERS = 16;
+const MAX_UNREAD_EVENT_BYTES = 16 << 20;
 
 type ReadConfig = () => { config: Config; warnings: string[] };
 
@@ -34,6 +40,8 @@ export class Daemon {
   readonly #log: Logger;
   readonly #readConfig: ReadConfig;
   readonly #host: HostReconciler;
+  readonly #hook: Hook;
+  readonly #followers = new Set<Socket>();
   readonly #control = new ControlServer({
     status: ({ name }) => this.#inTurn(() => this.#running().status(name)),
     reload: () => this.#inTurn(() => this.#reload()),
@@ -44,6 +52,7 @@ export class Daemon {
     'crypto-attach': ({ name }) => this.#changeProducer(name, 'attach'),
     explain: ({ packet }) => this.#inTurn(() => explain(this.#running(), packet)),
     capture: (request, stay) => this.#inTurn(() => this.#capture(request, stay)),
+    events: (_request, stay) => this.#follow(stay),
     down: () => this.#inTurn(() => this.#down()),
   });
   #startedWith?: Config;
@@ -63,6 +72,7 @@ export class Daemon {
     this.#log = log;
     this.#readConfig = readConfig;
     this.#host = new HostReconciler(log);
+    this.#hook = new Hook(log);
   }
 
   /** Runs until it is told to stop or it fails, and says whether all went well. */
@@ -113,6 +123,8 @@ export class Daemon {
     if (config.metrics) await this.#serveMetrics(config.metrics);
     this.#cryptoService = await HostedService.start(config.crypto, this.#log);
     this.#gateway = new Gateway(config, this.#log, this.#host, new TunDevices());
+    this.#gateway.events.listener = (event) => this.#publish(event);
+    this.#hook.program = config.hook;
     await this.#gateway.apply(config);
     this.#log.info('running', { tunnels: config.tunnels.length, control: config.control });
     this.#announceReady();
@@ -150,6 +162,7 @@ export class Daemon {
       const restartKeys = keysNeedingRestart(this.#startedWith ?? config, config);
       this.#reloadFailed = false;
       this.#log.configure(config.log);
+      this.#hook.program = config.hook;
       for (const warning of warnings) this.#log.warn(warning);
       this.#log.info(`reloaded: ${describeChanges(changes)}`);
       if (restartKeys.length > 0) this.#log.warn(describeRestartKeys(restartKeys));
@@ -188,6 +201,29 @@ export class Daemon {
     return { tunnels };
   }
 
+  #follow(stay: Stay): null {
+    if (this.#followers.size === MAX_FOLLOWERS)
+      throw new Failure(`${MAX_FOLLOWERS} programs follow the events already`);
+    stay((reader) => {
+      if (reader.destroyed) return;
+      this.#followers.add(reader);
+      reader.on('close', () => this.#followers.delete(reader));
+      reader.on('end', () => reader.destroy()).resume();
+    });
+    return null;
+  }
+
+  #publish(event: TunnelEvent): void {
+    this.#hook.take(event);
+    // The text log has told each of these in its own words.
+    if (this.#gateway?.config.log.format === 'json')
+      this.#log.info('event', { ...event, time: undefined } as Fields);
+    for (const reader of this.#followers) {
+      if (reader.writableLength > MAX_UNREAD_EVENT_BYTES) reader.destroy();
+      else reader.write(`${JSON.stringify(event)}\n`);
+    }
+  }
+
   async #down(): Promise<null> {
     this.#log.info('stopping, as "espgate down" asks');
     try {
@@ -212,6 +248,7 @@ export class Daemon {
     await this.#cryptoService?.stop();
     if (this.#owesGuard) await this.#reportGuard();
     this.#makeWay();
+    await this.#hook.close();
   }
 
   async #reportGuard(): Promise<void> {

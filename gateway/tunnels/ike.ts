@@ -117,6 +117,7 @@ export class IkeTunnel implements Tunnel {
     this.#routeToPeer.stop();
     this.#connection?.close();
     this.#connection = undefined;
+    this.#context.events.noteStop(this.#config.name);
     clearImmediate(this.#review);
     for (const blockPolicy of this.#blockPolicies) this.#removeBlockPolicy(blockPolicy);
     for (const child of this.#children.values()) child.clear();
@@ -186,6 +187,7 @@ export class IkeTunnel implements Tunnel {
       policyOf: ({ name }, ends) => this.#policyBetween(policiesOf(name), ends),
       pathMtu: (ends) => pathMtuOf(this.#config, findRoute(ends, this.#context.mark).route),
       onRetry: () => this.#routeToPeer.lookUp(this.#peerRoute),
+      onEvent: (event) => this.#context.events.tell(tunnel, event),
       onChange: () => (this.#review ??= setImmediate(() => this.#followChildren())),
       log: (level, message, fields) => this.#context.log[level](message, { tunnel, ...fields }),
     };
@@ -197,6 +199,7 @@ export class IkeTunnel implements Tunnel {
     this.#connection?.setRoute(ends);
     if (downReason?.code === 'no_local_address') this.#connection?.loseAddress();
     this.#renewNeeds();
+    this.#noteChange();
     if (downReason?.state !== 'waiting' || !this.#connection) return;
     this.#context.log.warn(`waiting: ${downReason.reason}`, { tunnel: this.#config.name });
   }
@@ -217,7 +220,13 @@ export class IkeTunnel implements Tunnel {
   }
 
   #removeBlockPolicy(blockPolicy: Policy): void {
-    if (this.#blockPolicies.delete(blockPolicy)) this.#context.keying.removePolicy(blockPolicy);
+    if (!this.#blockPolicies.delete(blockPolicy)) return;
+    this.#context.keying.removePolicy(blockPolicy);
+    this.#noteChange();
+  }
+
+  #noteChange(): void {
+    if (this.#connection) this.#context.events.noteChange(this.#config.name, this);
   }
 
   #policiesInUse(child: ChildPolicies): Policy[] {
@@ -228,6 +237,7 @@ export class IkeTunnel implements Tunnel {
 
   #followChildren(): void {
     this.#review = undefined;
+    this.#noteChange();
     const installed = this.#connection?.senders() ?? [];
     // Without carrier no packet would come to make the demand.
     const awaitsDemand =

@@ -82,6 +82,11 @@ export class ManualTunnel implements Tunnel {
   }
 
   stop(): void {
+    this.#leaveEngine();
+    this.#context.events.noteStop(this.#config.name);
+  }
+
+  #leaveEngine(): void {
     for (const policy of this.needs.policies) this.#context.keying.removePolicy(policy);
     this.#child = undefined;
   }
@@ -142,7 +147,7 @@ export class ManualTunnel implements Tunnel {
       this.needs = { ...needs, policies: this.needs.policies };
     } else {
       this.#context.keying.replacePolicies(() => {
-        this.stop();
+        this.#leaveEngine();
         this.needs = needs;
         this.#enterEngine();
       });
@@ -182,6 +187,7 @@ export class ManualTunnel implements Tunnel {
   #announce(): void {
     const { log } = this.#context;
     const tunnel = this.#config.name;
+    this.#context.events.noteChange(tunnel, this);
     this.#context.setCarrier(this.#position.interfaceId, this.#downReason === undefined);
     if (this.#downReason) {
       const { state, reason } = this.#downReason;

@@ -2,6 +2,7 @@
 import type { IkeTunnelConfig } from '../../config/model.js';
 import type { KeyManager } from '../../ipsec/ike/api.js';
 import type { Keying, KeyingEvents, Policy } from '../../ipsec/keying.js';
+import type { TunnelEvents } from '../daemon/events.js';
 import type { Log } from '../daemon/log.js';
 import type { TunnelState, TunnelStatus } from '../daemon/status.js';
 import type { TunnelNeeds } from './needs.js';
@@ -11,6 +12,7 @@ export interface TunnelContext {
   readonly keying: Keying;
   readonly ike: KeyManager;
   readonly log: Log;
+  readonly events: TunnelEvents;
   readonly resolver: Resolver;
   /** The firewall mark that the gateway's sockets have. */
   readonly mark: number;

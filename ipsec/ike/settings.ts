@@ -75,9 +75,15 @@ export interface ConnectionHost {
   onRetry(): void;
   /** Its report may have changed. Comes in bursts, and in mid-change: look only afterwards. */
   onChange(): void;
+  onEvent?(event: IkeEvent): void;
   log(
     level: 'error' | 'warn' | 'info' | 'debug',
     message: string,
     fields?: Record<string, string | number>,
   ): void;
 }
+
+/** What happens to a connection without changing its state. */
+export type IkeEvent =
+  | { readonly event: 'rekey'; readonly sa: 'child' | 'ike' }
+  | { readonly event: 'peer_moved'; readonly remote: string; readonly port: number };

@@ -1,5 +1,5 @@
 // The control socket carries one request and one reply per connection, each a line of JSON.
-// After the reply to `capture` the connection stays, and carries the packets.
+// After the reply to `capture` or `events` the connection stays, and carries the packets or events.
 import { Failure } from '../../failure.js';
 import type { ProducerStatus } from '../../ocf/producers.js';
 import type { Explanation } from '../../tools/explain/explain.js';
@@ -20,6 +20,7 @@ export interface Results {
   'crypto-attach': ProducerStatus[];
   explain: Explanation;
   capture: { tunnels: readonly string[] };
+  events: null;
   down: null;
 }
 

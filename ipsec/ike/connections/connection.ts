@@ -317,6 +317,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   onRekeyed(kind: 'child-rekey' | 'ike-rekey'): void {
     this.lastErrors.clear(kind);
     this.host.log('debug', kind === 'ike-rekey' ? 'rekeyed the IKE SA' : 'rekeyed a Child SA');
+    this.host.onEvent?.({ event: 'rekey', sa: kind === 'ike-rekey' ? 'ike' : 'child' });
     this.host.onChange();
   }
 

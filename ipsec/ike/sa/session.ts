@@ -347,6 +347,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
       return this.liveness.noteStray();
     const { address, port } = origin.remote;
     this.connection.host.log('info', 'the peer has moved', { remote: address, port });
+    this.connection.host.onEvent?.({ event: 'peer_moved', remote: address, port });
     this.refreshPath();
     if (this.mustReconnect) this.advanceSoon();
   }
