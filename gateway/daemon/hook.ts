@@ -50,12 +50,8 @@ async function run(program: string | undefined, event: TunnelEvent): Promise<str
   const env: NodeJS.ProcessEnv = { PATH: process.env.PATH };
   for (const [field, value] of Object.entries(event))
     if (value !== null) env[`ESPGATE_${field.toUpperCase()}`] = printable(String(value));
-  const child = spawn(program, {
-    env,
-    stdio: ['pipe', 'ignore', 'pipe'],
-    timeout: RUN_TIMEOUT_MS,
-    killSignal: 'SIGKILL',
-  });
+  const child = spawn(program, { env, stdio: ['pipe', 'ignore', 'pipe'] });
+  const timer = setTimeout(() => child.kill('SIGKILL'), RUN_TIMEOUT_MS);
   let said = '';
   child.stderr?.setEncoding('utf8').on('data', (text: string) => {
     said = (said + text).slice(0, QUOTED_CHARACTERS);
@@ -63,7 +59,10 @@ async function run(program: string | undefined, event: TunnelEvent): Promise<str
   // It need not read.
   child.stdin?.on('error', () => undefined).end(`${JSON.stringify(event)}\n`);
   // Not `close`, which a program that it leaves running would put off.
-  const [code, signal] = (await once(child, 'exit')) as [number | null, string | null];
+  const exit = once(child, 'exit').finally(() => clearTimeout(timer)) as Promise<
+    [number | null, string | null]
+  >;
+  const [code, signal] = await exit;
   await sleep(0);
   child.stderr?.destroy();
   if (code === 0) return undefined;
