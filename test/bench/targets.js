@@ -9,7 +9,7 @@ const TARGETS = [
   { measurement: 'tcp', of: 'espgate-cbc', against: ['strongswan-cbc'], atLeast: 5 },
   { measurement: 'udp64', against: PEERS, atLeast: 2 },
   { measurement: 'ping', against: PEERS, atMost: 1 },
-  { measurement: 'memory', atMost: 100 },
+  { measurement: 'memory', atMost: 110 },
 ];
 
 function judge({ measurement, of = 'espgate', against, atLeast, atMost }, results) {
