@@ -117,6 +117,10 @@ export const TUNNEL = z
       'The files of the CAs that vouch for the peer, or their PEM.',
     ),
     crl: optional(listOrNone(path), 'The files of revocation lists.'),
+    rsa_padding: optional(
+      keyword(['auto', 'pss', 'pkcs1']),
+      'How our RSA key signs. Default: auto.',
+    ),
     local_id: optional(scalar(parseLocalId), "Default: our certificate's subject, or our address."),
     remote_id: optional(
       scalar(parseRemoteId),

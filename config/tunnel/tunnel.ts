@@ -25,7 +25,7 @@ const IPV6_MIN_MTU = 1280;
 // prettier-ignore
 const IKE_KEYS = [
   'psk', ...CERTIFICATE_KEYS, 'local_id', 'remote_id', 'ike', 'selectors', 'start', 'rekey',
-  'lifetime', 'liveness', 'children', 'unique', 'childless',
+  'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding',
 ] as const;
 
 /** The result counts only if no mistake was reported. */

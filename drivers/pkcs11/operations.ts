@@ -58,7 +58,10 @@ function resultOf(session: TokenSession, operation: KeyOperation): KeyResult {
   return { bytes };
 }
 
+const WRONG_KEY_TYPE = 'a key on a token must be RSA or ECDSA';
+
 function sign(session: TokenSession, { scheme, data }: KeyOperation<'sign'>): Buffer {
+  if (scheme.algorithm === 'ed25519') throw new BadInput(WRONG_KEY_TYPE);
   const digest = createHash(scheme.hash).update(data).digest();
   switch (scheme.algorithm) {
     case 'rsa-pkcs1':
@@ -76,7 +79,7 @@ function sign(session: TokenSession, { scheme, data }: KeyOperation<'sign'>): Bu
       return encode(Tag.Sequence, ...halves.map(encodeInteger));
     }
     case 'dsa':
-      throw new BadInput('a key on a token must be RSA or ECDSA');
+      throw new BadInput(WRONG_KEY_TYPE);
   }
 }
 

@@ -1,6 +1,6 @@
 // What IKE is told about a tunnel.
 import type { Lifetime, Mode, Policy } from '../keying.js';
-import type { Credentials } from '../pki/credentials.js';
+import type { Credentials, SignaturePadding } from '../pki/credentials.js';
 import type { Identity } from '../pki/identity.js';
 import type { RemoteId } from '../pki/identity-pattern.js';
 import { ProtocolId } from './message/numbers.js';
@@ -40,6 +40,7 @@ export interface PeerSettings {
   /** With `any` or a pattern, several peers may be connected at once, each with selectors of its own. */
   readonly remoteId: RemoteId;
   readonly credentials: Credentials;
+  readonly rsaPadding: SignaturePadding | 'auto';
   readonly proposals: readonly Proposal[];
   /** `udp` starts on port 4500 and makes the peer see a NAT. `raw` refuses a peer that needs UDP. */
   readonly encap: 'auto' | 'udp' | 'raw';

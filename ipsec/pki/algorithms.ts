@@ -13,21 +13,21 @@ import {
 } from '../../ocf/keys/der.js';
 import type { Element } from '../../ocf/keys/der.js';
 import type { HashName, SignatureScheme } from '../../ocf/keys/operations.js';
+import type { SignaturePadding } from './credentials.js';
 
 export type StrongHash = Exclude<HashName, 'sha1'>;
 
+// prettier-ignore
 export const HASHES = {
-  sha256: { id: 2, bytes: 32, ecdsa: '1.2.840.10045.4.3.2' },
-  sha384: { id: 3, bytes: 48, ecdsa: '1.2.840.10045.4.3.3' },
-  sha512: { id: 4, bytes: 64, ecdsa: '1.2.840.10045.4.3.4' },
+  sha256: { id: 2, bytes: 32, ecdsa: '1.2.840.10045.4.3.2', rsa: '1.2.840.113549.1.1.11' },
+  sha384: { id: 3, bytes: 48, ecdsa: '1.2.840.10045.4.3.3', rsa: '1.2.840.113549.1.1.12' },
+  sha512: { id: 4, bytes: 64, ecdsa: '1.2.840.10045.4.3.4', rsa: '1.2.840.113549.1.1.13' },
 } as const;
 export const STRONG_HASHES = Object.keys(HASHES) as readonly StrongHash[];
 
-const RSA_PKCS1: Record<string, StrongHash | undefined> = {
-  '1.2.840.113549.1.1.11': 'sha256',
-  '1.2.840.113549.1.1.12': 'sha384',
-  '1.2.840.113549.1.1.13': 'sha512',
-};
+/** It names both the key and its signatures (RFC 8410 §3). */
+const ED25519 = '1.3.101.112';
+export const ED25519_IDENTIFIER = encode(Tag.Sequence, encodeOid(ED25519));
 const RSA_KEY = '1.2.840.113549.1.1.1';
 const RSA_PSS = '1.2.840.113549.1.1.10';
 const MGF1 = '1.2.840.113549.1.1.8';
@@ -40,7 +40,6 @@ const REFUSED_NAMES: Record<string, string | undefined> = {
   '1.2.840.113549.1.1.5': 'RSA with SHA-1',
   '1.2.840.10045.4.1': 'ECDSA with SHA-1',
   '1.2.840.10040.4.1': 'DSA',
-  '1.3.101.112': 'Ed25519',
   '1.3.101.113': 'Ed448',
   [RSA_PSS]: 'RSA-PSS with a weak or mixed hash',
 };
@@ -54,7 +53,10 @@ const CURVES: Record<string, KeyType | undefined> = {
 const RSA_BITS = { min: 2048, max: 8192 };
 const MAX_EXPONENT_BYTES = 8;
 
-export interface KeyType {
+export type KeyType = HashingKeyType | { readonly family: 'ed25519' };
+
+/** A key that signs a hash of the data. */
+export interface HashingKeyType {
   readonly family: 'rsa' | 'ecdsa';
   readonly hash: StrongHash;
   /** The AUTH method for a peer without RFC 7427. */
@@ -69,7 +71,8 @@ export interface Refused {
 export function schemeOf(identifier: Element | undefined): SignatureScheme | Refused {
   const [id, parameters] = childrenOf(identifier);
   const oid = decodeOid(id);
-  const rsaHash = RSA_PKCS1[oid];
+  if (oid === ED25519) return { algorithm: 'ed25519' };
+  const rsaHash = STRONG_HASHES.find((name) => HASHES[name].rsa === oid);
   if (rsaHash) return { algorithm: 'rsa-pkcs1', hash: rsaHash };
   const hash = STRONG_HASHES.find((name) => HASHES[name].ecdsa === oid);
   if (hash) return { algorithm: 'ecdsa', hash };
@@ -77,10 +80,14 @@ export function schemeOf(identifier: Element | undefined): SignatureScheme | Ref
   return scheme ?? { refused: REFUSED_NAMES[oid] ?? `the algorithm ${oid}` };
 }
 
-/** RSA signs with PSS, the one padding that every peer must take (RFC 8247 §3.2). */
-export function identifierOf(family: KeyType['family'], hash: StrongHash): Buffer {
-  const { bytes, ecdsa } = HASHES[hash];
+export function identifierOf(
+  family: HashingKeyType['family'],
+  hash: StrongHash,
+  padding: SignaturePadding,
+): Buffer {
+  const { bytes, ecdsa, rsa } = HASHES[hash];
   if (family === 'ecdsa') return encode(Tag.Sequence, encodeOid(ecdsa));
+  if (padding === 'pkcs1') return encode(Tag.Sequence, encodeOid(rsa), encode(Tag.Null));
   const hashIdentifier = encode(Tag.Sequence, encodeOid(HASH_OIDS[hash]), encode(Tag.Null));
   const parameters = encode(
     Tag.Sequence,
@@ -94,6 +101,7 @@ export function identifierOf(family: KeyType['family'], hash: StrongHash): Buffe
 export function keyTypeOf(algorithm: Element | undefined, key: Buffer): KeyType | Refused {
   const [id, parameters] = childrenOf(algorithm);
   const oid = decodeOid(id);
+  if (oid === ED25519) return { family: 'ed25519' };
   if (oid === RSA_KEY) return rsaTypeOf(key);
   if (oid === RSA_PSS) return { refused: 'an RSA key restricted to PSS' };
   if (oid !== EC_KEY) return { refused: `a key of type ${REFUSED_NAMES[oid] ?? oid}` };

@@ -1,18 +1,29 @@
 // Signatures in the AUTH payload: RFC 7427, and the older methods of RFC 7296 and RFC 4754.
 import { decode } from '../../ocf/keys/der.js';
 import type { PrivateKey, SignatureScheme } from '../../ocf/keys/operations.js';
-import { HASHES, identifierOf, schemeOf, STRONG_HASHES } from './algorithms.js';
-import type { KeyType, Refused } from './algorithms.js';
-import type { AuthPayload, Signing } from './credentials.js';
+import { ED25519_IDENTIFIER, HASHES, identifierOf, schemeOf, STRONG_HASHES } from './algorithms.js';
+import type { HashingKeyType, KeyType, Refused } from './algorithms.js';
+import { IDENTITY_HASH_ID } from './credentials.js';
+import type { AuthPayload, Rejection, SignaturePadding, Signing } from './credentials.js';
 import type { Signed } from './signed.js';
 
 const DIGITAL_SIGNATURE = 14;
+const NO_ED25519 = {
+  code: 'authentication_method',
+  reason:
+    'our key is Ed25519, and the peer does not say that it can verify that (RFC 8420); enable it there, or use an RSA or ECDSA certificate',
+};
 
 export function signingOf(
   { key, keyType }: { key: PrivateKey; keyType: KeyType },
   data: Uint8Array,
   peerHashIds: readonly number[],
-): Signing {
+  padding: SignaturePadding = 'pss',
+): Signing | Rejection {
+  if (keyType.family === 'ed25519')
+    return peerHashIds.includes(IDENTITY_HASH_ID)
+      ? digitalSignature(key, ED25519_IDENTIFIER, data)
+      : NO_ED25519;
   const hash = [keyType.hash, ...STRONG_HASHES].find((name) =>
     peerHashIds.includes(HASHES[name].id),
   );
@@ -22,7 +33,10 @@ export function signingOf(
       authOf: (signature) => ({ method: keyType.method, data: signature }),
     };
   }
-  const identifier = identifierOf(keyType.family, hash);
+  return digitalSignature(key, identifierOf(keyType.family, hash, padding), data);
+}
+
+function digitalSignature(key: PrivateKey, identifier: Buffer, data: Uint8Array): Signing {
   return {
     operation: { kind: 'sign', key, scheme: schemeOf(decode(identifier)) as SignatureScheme, data },
     authOf: (signature) => ({
@@ -41,11 +55,17 @@ export function signedOf(auth: AuthPayload, signedOctets: Uint8Array, keyType: K
     return { data, scheme: announcedScheme(body.subarray(1, end)), signature: body.subarray(end) };
   }
   const refused = `authentication method ${auth.method}, which does not suit its key`;
-  const scheme = auth.method === keyType.method ? olderSchemeOf(keyType) : { refused };
+  const isSuited = keyType.family !== 'ed25519' && auth.method === keyType.method;
+  const scheme = isSuited ? olderSchemeOf(keyType) : { refused };
   return { data, scheme, signature: body };
 }
 
-function olderSchemeOf({ family, hash }: KeyType): SignatureScheme {
+export function paddingOf({ algorithm }: SignatureScheme): SignaturePadding | undefined {
+  if (algorithm === 'rsa-pss') return 'pss';
+  return algorithm === 'rsa-pkcs1' ? 'pkcs1' : undefined;
+}
+
+function olderSchemeOf({ family, hash }: HashingKeyType): SignatureScheme {
   if (family === 'rsa') return { algorithm: 'rsa-pkcs1', hash: 'sha1' };
   return { algorithm: 'ecdsa-raw', hash };
 }

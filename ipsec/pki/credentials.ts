@@ -2,8 +2,13 @@
 import type { KeyOperation } from '../../ocf/keys/operations.js';
 import type { Identity } from './identity.js';
 
+/** No hash at all, for Ed25519 (RFC 8420 §2). */
+export const IDENTITY_HASH_ID = 5;
 /** What we announce in SIGNATURE_HASH_ALGORITHMS: SHA2-256, 384 and 512 (RFC 8247 §3.2). */
-export const SIGNATURE_HASH_IDS: readonly number[] = [2, 3, 4];
+export const SIGNATURE_HASH_IDS: readonly number[] = [2, 3, 4, IDENTITY_HASH_ID];
+
+/** Of an RSA signature. */
+export type SignaturePadding = 'pss' | 'pkcs1';
 
 /** The body of an AUTH payload (RFC 7296 §3.8). */
 export interface AuthPayload {
@@ -39,6 +44,8 @@ export interface Validity {
 /** The peer is authentic only if every signature verifies. */
 export interface Verification extends Validity {
   readonly signatures: readonly { operation: KeyOperation<'verify'>; ifInvalid: Rejection }[];
+  /** Of the peer's AUTH, if that is RSA. */
+  readonly padding?: SignaturePadding;
   readonly warnings: readonly string[];
   /** What to keep for `recheck`. It has the pinned certificate of a peer that sent none. */
   readonly certificates: readonly Uint8Array[];
@@ -68,7 +75,11 @@ export interface CertificateCredentials {
   /** Whether our certificate vouches for this identity. */
   names(identity: Identity): boolean;
   /** `peerHashIds` are from SIGNATURE_HASH_ALGORITHMS, and empty if the peer lacks RFC 7427. */
-  sign(signedOctets: Uint8Array, peerHashIds: readonly number[]): Signing;
+  sign(
+    signedOctets: Uint8Array,
+    peerHashIds: readonly number[],
+    padding?: SignaturePadding,
+  ): Signing | Rejection;
   /** Checks chain, dates, key usage, revocation and identity. Never throws on bad input. */
   verify(peerAuth: PeerAuth, epochMs: number): Verification | Rejection;
   /** Whether certificates that once passed `verify` still would, and none of ours expired since. */

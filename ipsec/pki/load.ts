@@ -111,7 +111,8 @@ function credentialsOf(own: Own, store: TrustStore, fingerprint: string): Certif
     expiries: [...chain.map((certificate) => expiryOf('cert', certificate)), ...store.expiries],
     authorityHashes: store.authorityHashes,
     names: (identity) => vouchesFor(leaf, identity),
-    sign: (signedOctets, peerHashIds) => signingOf(own, signedOctets, peerHashIds),
+    sign: (signedOctets, peerHashIds, padding) =>
+      signingOf(own, signedOctets, peerHashIds, padding),
     verify: (peerAuth, epochMs) => verifyPeerAuth(peerAuth, chain, store, epochMs),
     recheck: (certificates, epochMs, sinceMs) =>
       recheckCertificates(

@@ -7,7 +7,7 @@ import { identityOf, isAllowed } from './names.js';
 import { formatTime } from './signed.js';
 import type { TrustStore } from './trust-store.js';
 
-export const ACCEPTED_KEYS = 'RSA of 2048 to 8192 bits, or ECDSA on P-256, P-384 or P-521';
+export const ACCEPTED_KEYS = 'RSA of 2048 to 8192 bits, ECDSA on P-256, P-384 or P-521, or Ed25519';
 
 /** RFC 4945 §5.1.3.12 names the first two. Gateways in the field carry the others. */
 const IKE_PURPOSES = [

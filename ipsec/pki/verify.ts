@@ -1,6 +1,6 @@
 // Judges what a peer sends in IKE_AUTH. Nothing in it is authenticated yet.
 import type { KeyType } from './algorithms.js';
-import { signedOf } from './auth-payload.js';
+import { paddingOf, signedOf } from './auth-payload.js';
 import { describeCertificate, describeNames, parseCertificate, vouchesFor } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import type { PeerAuth, Rejection, Validity, Verification } from './credentials.js';
@@ -49,6 +49,7 @@ export function verifyPeerAuth(
   const warnings = path.flatMap((certificate) => staleCrlWarning(certificate, store, epochMs));
   return {
     signatures,
+    padding: paddingOf(signed.scheme),
     warnings: [...new Set(warnings)],
     certificates: path.map(({ der }) => der),
     notAfterMs: nextExpiryMs([...path, ...ownChain], epochMs),

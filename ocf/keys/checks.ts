@@ -26,7 +26,8 @@ const key: Reader = (value, name) =>
   record(fieldOf(value, 'uri') ? { uri } : { pkcs8: bytes })(value, name);
 
 const scheme: Reader = (value, name) => {
-  const algorithm = oneOf(['rsa-pkcs1', 'rsa-pss', 'ecdsa', 'ecdsa-raw', 'dsa']);
+  const algorithm = oneOf(['rsa-pkcs1', 'rsa-pss', 'ecdsa', 'ecdsa-raw', 'dsa', 'ed25519']);
+  if (fieldOf(value, 'algorithm') === 'ed25519') return record({ algorithm })(value, name);
   const fields = { algorithm, hash: oneOf(HASH_NAMES) };
   const isPss = fieldOf(value, 'algorithm') === 'rsa-pss';
   return record(isPss ? { ...fields, saltBytes: count } : fields)(value, name);

@@ -29,7 +29,8 @@ export type HashName = (typeof HASH_NAMES)[number];
 /** `ecdsa` and `dsa` signatures are DER. `ecdsa-raw` is r and then s, each of fixed size. */
 export type SignatureScheme =
   | { readonly algorithm: 'rsa-pkcs1' | 'ecdsa' | 'ecdsa-raw' | 'dsa'; readonly hash: HashName }
-  | { readonly algorithm: 'rsa-pss'; readonly hash: HashName; readonly saltBytes: number };
+  | { readonly algorithm: 'rsa-pss'; readonly hash: HashName; readonly saltBytes: number }
+  | { readonly algorithm: 'ed25519'; readonly hash?: undefined };
 
 /** PKCS#1 v1.5 decryption is left out: its failures give the plaintext away (RFC 8017 §7.2.2). */
 export type RsaPadding = 'none' | 'pkcs1' | `oaep-${HashName}`;

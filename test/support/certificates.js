@@ -24,7 +24,7 @@ export function makeKey(type) {
   const encoding = { privateKeyEncoding: { type: 'pkcs8', format: 'pem' } };
   const generate = (name, options) => generateKeyPairSync(name, { ...options, ...encoding });
   if (type.startsWith('rsa')) return generate('rsa', { modulusLength: +type.slice(3) }).privateKey;
-  return (type === 'ed25519' ? generate(type) : generate('ec', { namedCurve: type })).privateKey;
+  return (type.startsWith('ed') ? generate(type) : generate('ec', { namedCurve: type })).privateKey;
 }
 
 /** What `loadCertificateCredentials` takes. */

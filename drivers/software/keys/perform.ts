@@ -62,7 +62,7 @@ const MAX_KEYS = 64;
 const MAX_NUMBER_BYTES = 1025;
 const MAX_KEY_BYTES = 8192;
 const RSA_AND_DSA = ['1.2.840.113549.1.1.1', '1.2.840.113549.1.1.10', '1.2.840.10040.4.1'];
-const ECDSA = '1.2.840.10045.2.1';
+const ECDSA_AND_ED25519 = ['1.2.840.10045.2.1', '1.3.101.112'];
 
 /** Keys that were used lately. OpenSSL takes longer to read a key than to sign with it. */
 export class KeyCache {
@@ -91,7 +91,8 @@ export class KeyCache {
     } catch {
       throw new Error(`the ${type} key cannot be read`);
     }
-    if (!key) throw new Error(`the ${type} key must be RSA, DSA or ECDSA, of at most 8,192 bits`);
+    if (!key)
+      throw new Error(`the ${type} key must be RSA, DSA, ECDSA or Ed25519, of at most 8,192 bits`);
     this.#keys.delete(name);
     this.#keys.set(name, key);
     if (this.#keys.size > MAX_KEYS) this.#keys.delete(this.#keys.keys().next().value as string);
@@ -104,7 +105,7 @@ function isAffordable(der: Uint8Array): boolean {
   if (der.length > MAX_KEY_BYTES) return false;
   const [algorithm, wrapped] = childrenOf(decode(der)).filter(({ tag }) => tag !== Tag.Integer);
   const oid = decodeOid(childrenOf(algorithm)[0]);
-  if (!RSA_AND_DSA.includes(oid)) return oid === ECDSA;
+  if (!RSA_AND_DSA.includes(oid)) return ECDSA_AND_ED25519.includes(oid);
   const key = decode(wrapped.content.subarray(wrapped.tag === Tag.BitString ? 1 : 0));
   return hasSmallNumbers(algorithm) && hasSmallNumbers(key);
 }

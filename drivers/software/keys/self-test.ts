@@ -34,7 +34,7 @@ function verify(
     outcome.status === 'ok' && 'isValid' in outcome.result && outcome.result.isValid;
   const outcome = perform(operation);
   if (!accepts(outcome)) return outcome;
-  const scheme = `${operation.scheme.algorithm} with ${operation.scheme.hash}`;
+  const scheme = [operation.scheme.algorithm, operation.scheme.hash ?? []].flat().join(' with ');
   if (!provenSchemes.has(scheme)) {
     const data = operation.data.length === 0 ? Uint8Array.of(0) : operation.data.subarray(1);
     const forged = perform({ ...operation, data });

@@ -10,6 +10,7 @@ const KEY_TYPES: Record<SignatureScheme['algorithm'], readonly unknown[]> = {
   ecdsa: ['ec'],
   'ecdsa-raw': ['ec'],
   dsa: ['dsa'],
+  ed25519: ['ed25519'],
 };
 
 export function signData(key: KeyObject, { scheme, data }: KeyOperation<'sign'>): Buffer {

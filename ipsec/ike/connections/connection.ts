@@ -9,9 +9,10 @@ import { answerRequests } from '../exchanges/incoming-requests.js';
 import { pendingExchanges } from '../exchanges/next-exchange.js';
 import { temporary } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
-import { rejected } from '../negotiation/failures.js';
+import { rejected, REJECTED_AFTER_AUTH } from '../negotiation/failures.js';
 import type { Pad } from '../negotiation/pad.js';
 import { formatProposal } from '../negotiation/proposals.js';
+import { RsaPaddings } from '../negotiation/rsa-padding.js';
 import { formatTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, ChildSaTable } from '../sa/child-sa.js';
@@ -53,6 +54,7 @@ export interface Shared {
 export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, Reportable {
   readonly lastErrors: LastErrors;
   readonly initiator: Initiator;
+  readonly rsaPaddings: RsaPaddings;
   readonly peers = new Map<string, Peer<Session>>();
   isClosed = false;
   /** Children that traffic or the operator has called for, with the packet that did. */
@@ -67,6 +69,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   ) {
     this.lastErrors = new LastErrors(host);
     this.initiator = new Initiator(shared.context, shared.ikeSas, shared.initiationLimit, this);
+    this.rsaPaddings = new RsaPaddings(settings.rsaPadding);
     shared.pad.add(this);
   }
 
@@ -354,7 +357,8 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.#want(child.terms.settings);
   }
 
-  onSessionEnded({ peer }: Session, why: Problem): void {
+  onSessionEnded({ peer, handshake }: Session, why: Problem): void {
+    if (why === REJECTED_AFTER_AUTH) this.rsaPaddings.noteRefusal(peer.identity, handshake.padding);
     if (peer.sessions.length === 0) this.peers.delete(identityKey(peer.identity));
     this.host.onChange();
     if (why === CLOSED || why === RESTARTED) return;

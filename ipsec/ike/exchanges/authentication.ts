@@ -1,5 +1,6 @@
 // The ID, CERT and AUTH payloads: making ours, and checking those of the peer (RFC 7296 §2.15).
 import { timingSafeEqual } from 'node:crypto';
+import { paddingOf } from '../../pki/auth-payload.js';
 import type {
   AuthPayload,
   CertificateCredentials,
@@ -43,10 +44,11 @@ export function readIdentity(payloads: Payloads, of: Role): Identity {
   return parseIdentityPayload(payloads.require(ID_PAYLOADS[of]));
 }
 
-/** Our ID and certificates, and our AUTH payload. */
+/** Our ID and certificates, and our AUTH payload. A responder knows its `peer` by now. */
 export function* identify(
   handshake: Handshake,
-  { settings, host }: HandshakeOwner,
+  { settings, host, rsaPaddings }: HandshakeOwner,
+  peer?: Authenticated,
 ): Task<{ idAndCerts: Payload[]; auth: Payload }> {
   const { role, path, context } = handshake.sa;
   const { credentials } = settings;
@@ -69,7 +71,10 @@ export function* identify(
     const data = sharedKeyAuth(handshake, credentials.secret, octets);
     return { idAndCerts: [id], auth: authPayload({ method: SHARED_KEY_METHOD, data }) };
   }
-  const signing = credentials.sign(octets, handshake.peerHashIds);
+  const padding = rsaPaddings.choose(peer?.identity ?? settings.remoteId, peer?.padding);
+  const signing = credentials.sign(octets, handshake.peerHashIds, padding);
+  if ('code' in signing) throw rejected(signing);
+  handshake.padding = paddingOf(signing.operation.scheme);
   const { signature } = yield* context.compute<'sign'>(signing.operation);
   return {
     idAndCerts: [id, ...credentials.chain.map(certificatePayload)],
@@ -100,8 +105,8 @@ export function* authenticate(
   if (credentials.kind === 'certificate') {
     const peerAuth = { identity, certificates: readCertificates(payloads), auth, signedOctets };
     const verified = yield* verifySignatures(handshake, connection, credentials, peerAuth);
-    const { certificates, notAfterMs } = verified;
-    return { identity, credentials, certificates, notAfterMs };
+    const { certificates, notAfterMs, padding } = verified;
+    return { identity, credentials, certificates, notAfterMs, padding };
   }
   const expected = sharedKeyAuth(handshake, credentials.secret, signedOctets);
   if (auth.data.length === expected.length && timingSafeEqual(auth.data, expected))

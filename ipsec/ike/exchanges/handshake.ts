@@ -1,6 +1,6 @@
 // What both ends keep from IKE_SA_INIT until IKE_AUTH, which signs it all (RFC 7296 §2.15).
 import { SIGNATURE_HASH_IDS } from '../../pki/credentials.js';
-import type { Credentials, Validity } from '../../pki/credentials.js';
+import type { Credentials, SignaturePadding, Validity } from '../../pki/credentials.js';
 import type { Identity } from '../../pki/identity.js';
 import { concat, NO_BYTES, uint16, uint32 } from '../message/bytes.js';
 import type { Problem } from '../message/errors.js';
@@ -12,6 +12,7 @@ import type { WireProposal } from '../message/sa-payload.js';
 import { IkeKeys, lowestNonce, OTHER_ROLE, prf } from '../negotiation/keys.js';
 import type { ByRole, IkeSuite, Role } from '../negotiation/keys.js';
 import type { Suite } from '../negotiation/proposals.js';
+import type { RsaPaddings } from '../negotiation/rsa-padding.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { HandshakeSummary } from '../sa/peer.js';
 import type { Session, SessionOwner } from '../sa/session.js';
@@ -26,6 +27,8 @@ export const SIGNATURE_HASHES: Payload = notify(
 export interface Authenticated extends Validity {
   readonly identity: Identity;
   readonly certificates: readonly Uint8Array[];
+  /** Of its signature, if that is RSA. */
+  readonly padding?: SignaturePadding;
   /** What it was checked against. */
   readonly credentials: Credentials;
 }
@@ -36,6 +39,7 @@ export interface HandshakeOwner extends Pick<
   'settings' | 'host' | 'wants' | 'onError'
 > {
   readonly isClosed: boolean;
+  readonly rsaPaddings: RsaPaddings;
   /** Whether INITIAL_CONTACT would be true. */
   readonly isOnlyContact: boolean;
   wantedChildrenAt(ends: Ends): WantedChild[];
@@ -81,6 +85,8 @@ export class Handshake {
   readonly peerHashIds: readonly number[];
   /** The responder takes an IKE_AUTH without a Child SA (RFC 6023). */
   readonly mayBeChildless: boolean;
+  /** Of our signature, if that is RSA. */
+  padding?: SignaturePadding;
   readonly #initMessages: ByRole<Uint8Array>;
   #intermediates: ByRole<Uint8Array> = { initiator: NO_BYTES, responder: NO_BYTES };
   #authMessageId = 1;
@@ -143,7 +149,7 @@ export class Handshake {
   }
 
   summarize(certificates: readonly Uint8Array[]): HandshakeSummary {
-    const { sa, startedAtMs, nonces } = this;
-    return { role: sa.role, startedAtMs, lowestNonce: lowestNonce(nonces), certificates };
+    const { sa, startedAtMs, nonces, padding } = this;
+    return { role: sa.role, startedAtMs, lowestNonce: lowestNonce(nonces), certificates, padding };
   }
 }

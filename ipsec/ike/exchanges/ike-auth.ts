@@ -103,6 +103,7 @@ function* checkResponder(
   const { sa } = handshake;
   const { settings } = connection;
   if (response.says(Notify.AUTHENTICATION_FAILED)) {
+    connection.rsaPaddings.noteRefusal(settings.remoteId, handshake.padding);
     const method = settings.credentials.kind === 'psk' ? 'psk' : 'certificate';
     throw authenticationRefused(ownIdentity(settings, sa.path), settings.remoteId, method);
   }
@@ -176,7 +177,7 @@ export function* answerIkeAuth(
   );
   halfOpen.likelyConnection = connection;
   if (sa.path.hasNat && connection.settings.encap === 'raw') throw natForbidsRaw();
-  const { idAndCerts, auth } = yield* identify(handshake, connection);
+  const { idAndCerts, auth } = yield* identify(handshake, connection, authenticated);
   connection.checkAuthorized(authenticated);
   halfOpen.onEstablished();
   const session = connection.establish(

@@ -1,4 +1,5 @@
 // One authenticated identity: its Child SAs, and its sessions. Some peers have one for each subnet.
+import type { SignaturePadding } from '../../pki/credentials.js';
 import type { Identity } from '../../pki/identity.js';
 import type { Problem } from '../message/errors.js';
 import { isLower } from '../negotiation/keys.js';
@@ -33,6 +34,8 @@ export interface HandshakeSummary {
   readonly startedAtMs: number;
   readonly lowestNonce: Uint8Array;
   readonly certificates: readonly Uint8Array[];
+  /** Of our signature, if that was RSA. */
+  readonly padding?: SignaturePadding;
 }
 
 /** A session, as far as it takes to choose between two. */

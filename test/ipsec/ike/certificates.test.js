@@ -41,6 +41,28 @@ t.test('RSA and ECDSA certificates work in either role', async () => {
   assertAgreement(startPair(theirs(good), OURS));
 });
 
+t.test(
+  'a refused RSA padding is changed in either role, unless the setting fixes it',
+  async (t) => {
+    const { credentials, ...settings } = theirs(good);
+    const verify = (...args) => {
+      const verification = credentials.verify(...args);
+      return verification.padding === 'pkcs1'
+        ? verification
+        : { code: 'signature_invalid', reason: 'no PSS' };
+    };
+    const peer = { ...settings, credentials: { ...credentials, verify } };
+    for (const [rsaPadding, state] of Object.entries({ auto: 'up', pss: 'down', pkcs1: 'up' })) {
+      const ours = { ...OURS, rsaPadding };
+      t.same(
+        [startPair(ours, peer), startPair(peer, ours)].map(({ g }) => stateOf(g)),
+        [state, state],
+        rsaPadding,
+      );
+    }
+  },
+);
+
 t.test('our DN goes out as the certificate has it, however local_id spells it', async (t) => {
   const localId = parseIdentity('o=test, cn=OWN');
   const sent = [];

@@ -54,6 +54,31 @@ t.test('we sign as the peer can verify, and take the same from it', async (t) =>
   }
 });
 
+t.test('Ed25519 signs certificates and AUTH, for a peer that announces it', async (t) => {
+  const ca = new Pki(t.testdir()).authority('edwards', { key: 'ed25519' });
+  const own = ca.issue('hq', { key: 'ed25519', names: ['DNS:hq.example.com'] });
+  const credentials = load(own, [ca]);
+  t.match(credentials.sign(OCTETS, [2, 3, 4]), { code: 'authentication_method' });
+  const { operation, authOf } = credentials.sign(OCTETS, [5]);
+  const auth = authOf(performKeyOperation(operation).result.signature);
+  t.equal(
+    auth.data.toString('hex'),
+    `07300506032b6570${sign(null, OCTETS, own.key).toString('hex')}`,
+  );
+  const claim = {
+    identity: credentials.subject,
+    certificates: [own.der],
+    auth,
+    signedOctets: OCTETS,
+  };
+  t.equal(judge(credentials, claim).code, 'ok');
+  t.equal(judge(credentials, { ...claim, signedOctets: Buffer.of(1) }).code, 'signature_invalid');
+  t.equal(
+    judge(credentials, { ...claim, auth: { ...auth, method: 9 } }).code,
+    'authentication_method',
+  );
+});
+
 t.test('other proofs', async (t) => {
   const withRfcTrailer = `483046${PREFIX.pssSha256.slice(6).replace('3034', '3039')}a303020101`;
   const cases = [
@@ -130,7 +155,7 @@ t.test('each mistake names its file and problem', async (t) => {
     [{ key: Buffer.from('pkcs11:label=hq') }, 'key', /may have only token/],
     [{ cert: p256.key }, 'cert', /BEGIN CERTIFICATE/],
     [{ cert: p256.cert.subarray(0, 200) }, 'cert', /END CERTIFICATE/],
-    [{ cert: root.issue('edwards', { key: 'ed25519' }).cert }, 'cert', /Ed25519/],
+    [{ cert: root.issue('edwards', { key: 'ed448' }).cert }, 'cert', /Ed448/],
     [{ ca: [] }, 'ca', /none/],
     [{ ca: [root.cert, root.der.subarray(0, 99)] }, 'ca', /malformed/, 1],
     [{ crl: [root.der] }, 'crl', /not a CRL/],

@@ -89,9 +89,28 @@ function patternSpecs() {
   );
 }
 
-function certificateSpecs(lab) {
+/** What only RFC 7427 can do. These peers sign with one RSA padding, and take no other. */
+const NEWER_SIGNATURES = [
+  { title: 'Ed25519', certificate: { key: 'ed25519' } },
+  ...['ike:rsa/pss-sha256', 'pubkey-sha256'].map((auth) => ({
+    title: auth,
+    certificate: { key: 'rsa2048' },
+    theirs: { local: { auth }, remote: { auth } },
+  })),
+  {
+    title: 'rsa_padding',
+    certificate: { key: 'rsa2048' },
+    ours: { rsa_padding: 'pss' },
+    theirs: { remote: { auth: 'ike:rsa/pss-sha256' } },
+  },
+];
+
+function certificateSpecs(lab, more = []) {
   const keys = ['rsa2048', 'P-256', 'P-384', 'P-521'];
-  const specs = inBothRoles(keys.map((key) => ({ title: key, certificate: { key } })));
+  const specs = inBothRoles([
+    ...keys.map((key) => ({ title: key, certificate: { key } })),
+    ...more,
+  ]);
   return withCertificates(
     lab,
     specs.map((spec, index) => ({ ...spec, byDn: index % 3 === 0 })),
@@ -134,7 +153,7 @@ t.test('algorithms, through a rekey from each side', async (t) => {
 
 t.test('identities, and certificates with RFC 7427 signatures', async (t) => {
   const line = await createLine(t);
-  const { specs, credentials } = certificateSpecs(line.lab);
+  const { specs, credentials } = certificateSpecs(line.lab, NEWER_SIGNATURES);
   const lab = await startPairs(line, [...identitySpecs(), ...patternSpecs(), ...specs], {
     credentials,
   });

@@ -202,10 +202,11 @@ export function withCertificates(lab, specs) {
           psk: undefined,
           local_id: byDn ? undefined : own.id,
           remote_id: other.id,
+          ...spec.ours,
         },
         theirs: {
-          local: { auth: 'pubkey', id: other.id, certs: other.certFile },
-          remote: { auth: 'pubkey', id: own.id },
+          local: { auth: 'pubkey', id: other.id, certs: other.certFile, ...spec.theirs?.local },
+          remote: { auth: 'pubkey', id: own.id, ...spec.theirs?.remote },
         },
       };
     },

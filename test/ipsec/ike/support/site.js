@@ -88,7 +88,7 @@ export class Site {
     const settings = {
       ...{ name, remote: isOpen ? undefined : to, remoteId: to && addressIdentity(to) },
       credentials: { kind: 'psk', secret: Buffer.from(SECRET) },
-      ...{ proposals: DEFAULT_IKE_PROPOSALS, encap: 'auto' },
+      ...{ proposals: DEFAULT_IKE_PROPOSALS, encap: 'auto', rsaPadding: 'auto' },
       ...{ rekeyMs: 4 * HOUR_MS, lifetimeMs: 5 * HOUR_MS },
       liveness: { intervalMs: 10_000, timeoutMs: 30_000 },
       children: children.map(childOf),
