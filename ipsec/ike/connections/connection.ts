@@ -131,12 +131,13 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     const { sessions } = this;
     if (sessions.length === 0)
       return done('the tunnel is not connected, so there is nothing to rekey');
+    if (!this.#hasChildSa) return done(this.#noChildSa());
     const failures: (string | undefined)[] = [];
-    for (const session of sessions) {
-      session.rekey(
-        (failure) => failures.push(failure) === sessions.length && done(failures.find(Boolean)),
-      );
-    }
+    const settle = (failure?: string): void => {
+      if (failures.push(failure) < sessions.length) return;
+      done(failures.find(Boolean) ?? (this.#hasChildSa ? undefined : this.#noChildSa()));
+    };
+    for (const session of sessions) session.rekey(settle);
   }
 
   restart(): void {
@@ -184,6 +185,10 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   wants(child: ChildSettings): boolean {
     return child.start === 'now' || this.#wanted.has(child);
+  }
+
+  expectsPeerAt(address: string): boolean {
+    return (this.settings.remote ?? this.initiator.route?.remote) === address;
   }
 
   configure(path: IkePath): void {
@@ -328,10 +333,13 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.lastErrors.note(kind, problem);
   }
 
-  /** Beside another session, one may send while the other receives. */
-  onSampled({ liveness, path, peer }: Session): void {
-    const isAlone = this.peers.size === 1 && peer.sessions.length === 1;
-    if (liveness.isOneWay && isAlone) this.lastErrors.note('one-way', oneWay(path));
+  /** Beside another session of the peer, one may send while the other receives. */
+  onSampled({ peer: { sessions } }: Session): void {
+    const isOneWay =
+      this.peers.size === 1 &&
+      sessions.some(({ liveness }) => liveness.isOneWay) &&
+      !sessions.some(({ liveness }) => liveness.isReceiving);
+    if (isOneWay) this.lastErrors.note('one-way', oneWay(sessions[0].path));
     else this.lastErrors.clear('one-way');
   }
 
@@ -368,6 +376,15 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
         reason_code: why.code,
         remote_id: formatIdentity(peer.identity),
       });
+  }
+
+  get #hasChildSa(): boolean {
+    return this.sessions.some(({ children }) => children.some(({ isCurrent }) => isCurrent));
+  }
+
+  #noChildSa(): string {
+    const cause = this.report().problem?.reason;
+    return `the tunnel has no Child SA to rekey${cause ? `: ${cause}` : ''}`;
   }
 
   #recheck(certificates: readonly Uint8Array[], sinceMs: number): Validity | Problem {

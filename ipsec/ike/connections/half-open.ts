@@ -194,12 +194,17 @@ export class HalfOpenSas {
   }
 
   /** `describe` runs only if there is room in the log, since a flood must stay cheap. */
-  #reportRefusal(ends: Ends, describe: () => Problem, likelyConnection?: HandshakeOwner): void {
+  #reportRefusal(
+    ends: Ends,
+    describe: () => Problem,
+    likelyConnection?: HandshakeOwner | 'none',
+  ): void {
     this.context.counters.refused += 1;
     if (!this.context.mayLogUnauthenticated()) return;
     const { code, reason } = describe();
     const connection = likelyConnection ?? this.pad.soleConnectionFor(ends);
-    if (connection) connection.onRefusedInitiator({ code, reason }, ends.remote);
+    if (connection && connection !== 'none')
+      connection.onRefusedInitiator({ code, reason }, ends.remote);
     else this.context.options.log('warn', reason, { reason_code: code, remote: ends.remote });
   }
 

@@ -42,6 +42,8 @@ export interface HandshakeOwner extends Pick<
   readonly rsaPaddings: RsaPaddings;
   /** Whether INITIAL_CONTACT would be true. */
   readonly isOnlyContact: boolean;
+  /** False for every address if the tunnel has `remote: any`. */
+  expectsPeerAt(address: string): boolean;
   wantedChildrenAt(ends: Ends): WantedChild[];
   /** Throws unless the peer may connect. Nothing may wait between this and `establish`. */
   checkAuthorized(authenticated: Authenticated): void;
@@ -69,7 +71,7 @@ export interface HalfOpenSa {
   /** For retransmissions of the request. */
   initResponse?: Uint8Array;
   /** The connection that the peer seems to want, once that is known. */
-  likelyConnection?: HandshakeOwner;
+  likelyConnection?: HandshakeOwner | 'none';
   onEstablished(): void;
 }
 

@@ -235,15 +235,26 @@ function* admit(
 
 /** Those whose own identity the peer asks for come first. */
 function findCandidates(
-  { sa: { path }, ends }: HalfOpenSa,
+  halfOpen: HalfOpenSa,
   pad: Pad<HandshakeOwner>,
   request: Payloads,
 ): HandshakeOwner[] {
+  const {
+    sa: { path },
+    ends,
+  } = halfOpen;
   const identity = readIdentity(request, 'initiator');
   const candidates = pad.find(ends, identity, MAX_CANDIDATES);
   if (candidates.length === 0) {
-    const expected = pad.soleConnectionFor(ends)?.settings.remoteId;
-    if (expected && expected !== 'any') throw wrongIdentity(identity, expected);
+    // A caller is taken for a tunnel's peer only if it has that peer's address or name.
+    const sole = pad.soleConnectionFor(ends);
+    const expected = sole?.settings.remoteId;
+    const mismatch = expected && expected !== 'any' ? wrongIdentity(identity, expected) : undefined;
+    if (mismatch && (mismatch.code === 'identity_type' || sole?.expectsPeerAt(ends.remote))) {
+      halfOpen.likelyConnection = sole;
+      throw mismatch;
+    }
+    halfOpen.likelyConnection = 'none';
     throw rejected({
       code: 'unknown_identity',
       reason: `the peer identifies as ${quoteIdentity(identity)}, and no tunnel for its address has that remote_id`,

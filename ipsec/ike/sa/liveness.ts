@@ -8,11 +8,12 @@ const UNANSWERED_MS = 5000;
 export class Liveness {
   heardAtMs: number;
   #sampledAtMs: number;
-  readonly #packetsIn = new WeakMap<ChildSa, number>();
+  readonly #counts = new WeakMap<ChildSa, { packetsIn: number; packetsOut: number }>();
   #checkedAtMs: number;
   #hasStrayed = false;
-  #hasReceived = false;
-  #sendingSinceMs = Infinity;
+  #receivedAtMs = -Infinity;
+  /** What we have sent since the last packet came, and the first and last sample that showed it. */
+  #unanswered?: { packets: number; firstMs: number; lastMs: number };
 
   constructor(
     private readonly intervalMs: number,
@@ -31,9 +32,19 @@ export class Liveness {
     return this.#sampledAtMs + Math.min(this.intervalMs / 2, LONGEST_SAMPLE_INTERVAL_MS);
   }
 
-  /** We have sent packets for a while, and none has ever come back. */
+  /** We have sent packets for a while, and none has come back. */
   get isOneWay(): boolean {
-    return !this.#hasReceived && this.#sampledAtMs - this.#sendingSinceMs >= UNANSWERED_MS;
+    if (this.#unanswered === undefined) return false;
+    const { packets, firstMs, lastMs } = this.#unanswered;
+    if (packets < UNANSWERED_PACKETS) return false;
+    if (this.#receivedAtMs === -Infinity) return this.#sampledAtMs - firstMs >= UNANSWERED_MS;
+    // Once it has worked, a last burst needs no answer, and a peer that is gone has another report.
+    return lastMs - firstMs >= UNANSWERED_MS && this.heardAtMs > firstMs;
+  }
+
+  /** Whether a packet has come in the last few seconds. */
+  get isReceiving(): boolean {
+    return this.#sampledAtMs - this.#receivedAtMs < UNANSWERED_MS;
   }
 
   /** Makes a check due now. */
@@ -53,14 +64,23 @@ export class Liveness {
 
   /** New packets may have come right after the last sample, so that is all that they prove. */
   sample(children: readonly ChildSa[], nowMs: number): void {
+    let [received, sent] = [0, 0];
     for (const child of children) {
       const { packetsIn, packetsOut } = child.installed;
-      if (packetsOut >= UNANSWERED_PACKETS)
-        this.#sendingSinceMs = Math.min(this.#sendingSinceMs, this.#sampledAtMs);
-      if (packetsIn === (this.#packetsIn.get(child) ?? 0)) continue;
-      this.#packetsIn.set(child, packetsIn);
-      this.#hasReceived = true;
+      const before = this.#counts.get(child);
+      received += packetsIn - (before?.packetsIn ?? 0);
+      sent += packetsOut - (before?.packetsOut ?? 0);
+      this.#counts.set(child, { packetsIn, packetsOut });
+    }
+    if (received > 0) {
+      this.#receivedAtMs = nowMs;
+      this.#unanswered = undefined;
       this.heardAtMs = Math.max(this.heardAtMs, this.#sampledAtMs);
+    } else if (sent > 0) {
+      const firstMs = this.#receivedAtMs === -Infinity ? this.#sampledAtMs : nowMs;
+      this.#unanswered ??= { packets: 0, firstMs, lastMs: nowMs };
+      this.#unanswered.packets += sent;
+      this.#unanswered.lastMs = nowMs;
     }
     this.#sampledAtMs = nowMs;
   }

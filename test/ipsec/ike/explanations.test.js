@@ -1,7 +1,7 @@
 import t from 'tap';
 import { parseIdentity } from '#ipsec/pki/identity.js';
 import { hex, range } from '../support/packets.js';
-import { esp, G, ike, P, problemOf, psk, startPair, stateOf } from './support/pair.js';
+import { esp, G, ike, P, problemOf, psk, rekey, startPair, stateOf } from './support/pair.js';
 import { startScript } from './support/script.js';
 import { SECRET } from './support/site.js';
 import { Nat, World } from './support/world.js';
@@ -131,4 +131,43 @@ t.test('a full crypto queue only delays the handshake', async (t) => {
   const { g } = startPair({}, {}, world);
   world.run(5000);
   t.equal(stateOf(g), 'up');
+});
+
+t.test(
+  'ESP that is blocked after it has worked is noticed, and a quiet or dead peer is not',
+  async (t) => {
+    const problemsAfter = (seconds, disturb) => {
+      const { world, g, p } = startPair();
+      world.reaches(p, p.host, g, g.host);
+      world.run(6000);
+      disturb(world);
+      for (let second = 0; second < 28; second++) {
+        for (let count = 0; second < seconds && count < 3; count++)
+          world.reaches(g, g.host, p, p.host);
+        world.run(1000);
+      }
+      return problemOf(g)?.code;
+    };
+    const blockEsp = (world) => (world.deliverPacket = () => {});
+    t.equal(problemsAfter(28, blockEsp), 'nothing_received');
+    t.equal(problemsAfter(1, blockEsp), undefined);
+    t.equal(
+      problemsAfter(28, (world) => world.sites.delete(P.address)),
+      undefined,
+    );
+  },
+);
+
+t.test('rekey fails for a tunnel that has an IKE SA and no Child SA', async (t) => {
+  const { world, g } = startPair({ child: { local: ['10.9.0.0/24'] } });
+  const outcomes = rekey(g);
+  world.run(3000);
+  t.match(outcomes, [/no Child SA to rekey.*TS_UNACCEPTABLE/]);
+});
+
+t.test('an unknown caller is not blamed on the one tunnel that takes any address', async (t) => {
+  const { p } = startPair({ localId: parseIdentity('stranger.example.com') }, { isOpen: true });
+  t.equal(problemOf(p).code, 'waiting_for_peer');
+  t.match(p.log[0], { message: /stranger.*no tunnel/, remote: G.address });
+  t.notMatch(p.warnings.join(), 'set remote_id');
 });
