@@ -172,11 +172,9 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   get needsSession(): boolean {
-    return (
-      !this.isClosed &&
-      this.peers.size === 0 &&
-      this.settings.children.some((child) => this.wants(child))
-    );
+    if (this.isClosed) return false;
+    if (this.peers.size > 0) return this.#dueForReauthentication !== undefined;
+    return this.settings.children.some((child) => this.wants(child));
   }
 
   get isOnlyContact(): boolean {
@@ -246,6 +244,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     // After such a reload, the dates are those of files that are gone.
     session.notAfterMs =
       authenticated.credentials === this.settings.credentials ? authenticated.notAfterMs : 0;
+    if (sa.role === 'initiator') this.#dueForReauthentication?.handOverTo(session);
     peer.add(session, isInitialContact);
     this.initiator.onEstablished(sa);
     this.lastErrors.clear('ike', 'child', 'one-way');
@@ -267,7 +266,14 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   onAttemptFailed(problem: Problem): void {
-    if (this.peers.size === 0) this.#onDown(problem);
+    if (this.peers.size === 0) return this.#onDown(problem);
+    if (!this.needsSession) return;
+    this.lastErrors.note('ike', {
+      ...problem,
+      reason: `reauthentication failed: ${problem.reason}`,
+    });
+    this.initiator.backoff.fail();
+    this.initiator.initiateSoon();
   }
 
   onRefusedResponder(): void {
@@ -365,6 +371,10 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.#want(child.terms.settings);
   }
 
+  onReauthenticationDue(): void {
+    this.initiator.initiateSoon();
+  }
+
   onSessionEnded({ peer, handshake }: Session, why: Problem): void {
     if (why === REJECTED_AFTER_AUTH) this.rsaPaddings.noteRefusal(peer.identity, handshake.padding);
     if (peer.sessions.length === 0) this.peers.delete(identityKey(peer.identity));
@@ -376,6 +386,11 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
         reason_code: why.code,
         remote_id: formatIdentity(peer.identity),
       });
+  }
+
+  /** Without a route we have initiated nothing, which spares a hub the search. */
+  get #dueForReauthentication(): Session | undefined {
+    return this.initiator.route && this.sessions.find(({ needsSuccessor }) => needsSuccessor);
   }
 
   get #hasChildSa(): boolean {

@@ -31,6 +31,9 @@ const MAX_HALF_OPEN_PER_ADDRESS = 256;
 /** Far below the crypto queue's limit, so that a flood can neither fill it nor delay rekeys long. */
 const MAX_COMPUTING = 256;
 const HALF_OPEN_MS = 30_000;
+/** Long enough for a peer's next attempt. */
+const PREFERENCE_MS = 300_000;
+const MAX_PREFERENCES = 10_000;
 
 const COOKIE_SECRET_BYTES = 32;
 const COOKIE_BYTES = 16;
@@ -45,6 +48,8 @@ export class HalfOpenSas {
   /** Oldest first, by the request's sender and hash: SPI and address are not enough (§2.1). */
   readonly #byRequest = new Map<string, HalfOpenSa>();
   readonly #perAddress = new Map<string, number>();
+  /** Oldest first, by address: the tunnel of a caller to whom we gave another tunnel's algorithms. */
+  readonly #preferences = new Map<string, { settings: ConnectionSettings; untilMs: number }>();
   readonly #cookies: Cookies;
 
   constructor(
@@ -111,7 +116,10 @@ export class HalfOpenSas {
     const ends = endsOf(origin);
     const theirs = usableOffers(request.payloads);
     const candidates = this.pad.settingsFor(ends);
-    for (const settings of candidates) {
+    const preference = this.#preferences.get(ends.remote);
+    const isPreferring =
+      preference && this.context.nowMs < preference.untilMs && candidates.length > 0;
+    for (const settings of isPreferring ? [preference.settings, ...candidates] : candidates) {
       const choice = choose(settings.proposals, theirs, findKe(request.payloads)?.groupId);
       if (choice === undefined) continue;
       requireGroup(choice.suite, request.payloads);
@@ -149,7 +157,17 @@ export class HalfOpenSas {
     const forget = (): void => {
       if (this.#byRequest.delete(key)) this.#count(address, -1);
     };
-    const halfOpen: HalfOpenSa = { sa, ends: path.ends, onEstablished: forget };
+    const halfOpen: HalfOpenSa = {
+      sa,
+      ends: path.ends,
+      offers: () => usableOffers(request.payloads),
+      preferNextTime: ({ settings }) => this.#prefer(address, settings),
+      onEstablished: () => {
+        forget();
+        if (this.#preferences.get(address)?.settings === match.settings)
+          this.#preferences.delete(address);
+      },
+    };
     this.#byRequest.set(key, halfOpen);
     this.#count(address, 1);
     this.#watch(sa, forget);
@@ -157,6 +175,14 @@ export class HalfOpenSas {
       respond(halfOpen, this.pad, request, match),
       (error) => error && this.#fail(halfOpen, error),
     ).start();
+  }
+
+  #prefer(address: string, settings: ConnectionSettings): void {
+    const preferences = this.#preferences;
+    preferences.delete(address);
+    const [oldest] = preferences.keys();
+    if (preferences.size === MAX_PREFERENCES) preferences.delete(oldest);
+    preferences.set(address, { settings, untilMs: this.context.nowMs + PREFERENCE_MS });
   }
 
   #watch(sa: IkeSa, forget: () => void): void {

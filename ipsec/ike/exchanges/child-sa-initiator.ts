@@ -112,7 +112,7 @@ export function* createChild(
   const { children } = session.peer;
   const offer = new ChildOffer(session.context, wanted, traffic);
   // A duplicate that appears meanwhile is on a colliding session, and goes with the loser.
-  const earlier = children.near(traffic);
+  const earlier = children.near(traffic).filter(({ owner }) => owner !== session.takeover?.old);
   const child = yield* negotiate(session, offer, undefined, () => true);
   if (child === undefined) return;
   if (earlier.some((other) => other.isCurrent && containsTraffic(other.terms, child.terms))) {

@@ -72,6 +72,10 @@ export interface HalfOpenSa {
   initResponse?: Uint8Array;
   /** The connection that the peer seems to want, once that is known. */
   likelyConnection?: HandshakeOwner | 'none';
+  /** The proposals of its IKE_SA_INIT request. */
+  offers(): WireProposal[];
+  /** The next IKE_SA_INIT from this address is answered with that connection's proposals. */
+  preferNextTime(connection: HandshakeOwner): void;
   onEstablished(): void;
 }
 

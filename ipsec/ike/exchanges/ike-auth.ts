@@ -10,11 +10,13 @@ import {
   notification,
   notify,
   notifyIf,
+  readAuthLifetimeMs,
 } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { offerPayload } from '../message/sa-payload.js';
 import {
   authenticationRefused,
+  chosenTooEarly,
   explainRefusal,
   natForbidsRaw,
   noCommonProposal,
@@ -70,6 +72,7 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
       wantedChildren,
       payloads.says(Notify.INITIAL_CONTACT),
     );
+    session.planReauthentication(readAuthLifetimeMs(payloads));
     if (offer) takeFirstChild(session, handshake, wanted, offer, payloads);
     session.start();
   } finally {
@@ -160,6 +163,8 @@ interface Admitted {
   readonly connection: HandshakeOwner;
   readonly authenticated: Authenticated;
   readonly wantedChildren: readonly WantedChild[];
+  /** If not, IKE_SA_INIT chose another tunnel's algorithms, though the peer offered this one's too. */
+  readonly takesSuite: boolean;
 }
 
 export function* answerIkeAuth(
@@ -169,7 +174,7 @@ export function* answerIkeAuth(
   request: Payloads,
 ): Task {
   const { sa } = halfOpen;
-  const { connection, authenticated, wantedChildren } = yield* admit(
+  const { connection, authenticated, wantedChildren, takesSuite } = yield* admit(
     halfOpen,
     pad,
     handshake,
@@ -177,6 +182,10 @@ export function* answerIkeAuth(
   );
   halfOpen.likelyConnection = connection;
   if (sa.path.hasNat && connection.settings.encap === 'raw') throw natForbidsRaw();
+  if (!takesSuite) {
+    halfOpen.preferNextTime(connection);
+    throw chosenTooEarly(handshake.suite);
+  }
   const { idAndCerts, auth } = yield* identify(handshake, connection, authenticated);
   connection.checkAuthorized(authenticated);
   halfOpen.onEstablished();
@@ -206,29 +215,35 @@ function* admit(
 ): Task<Admitted> {
   const { path, context } = halfOpen.sa;
   let fallback: Admitted | undefined;
+  let misfit: Admitted | undefined;
   let failure: IkeError | undefined;
   const candidates = findCandidates(halfOpen, pad, request);
   for (const connection of candidates) {
     try {
       const { proposals } = connection.settings;
-      if (!choose(proposals, [handshake.suite]))
-        throw noCommonProposal('the IKE SA', proposals, [handshake.suite]);
+      const takesSuite = choose(proposals, [handshake.suite]) !== undefined;
+      if (!takesSuite && !choose(proposals, halfOpen.offers()))
+        throw noCommonProposal('the IKE SA', proposals, halfOpen.offers());
       const authenticated = yield* authenticate(handshake, connection, request);
       if (connection.isClosed) continue;
       const admitted = {
         connection,
         authenticated,
         wantedChildren: connection.wantedChildrenAt(halfOpen.ends),
+        takesSuite,
       };
       const needsNoChoice = candidates.length === 1 || request.all(PayloadType.SA).length === 0;
-      if (needsNoChoice || canServe(admitted.wantedChildren, request, path)) return admitted;
-      fallback ??= admitted;
+      const serves = needsNoChoice || canServe(admitted.wantedChildren, request, path);
+      if (serves && takesSuite) return admitted;
+      if (serves) misfit ??= admitted;
+      else if (!fallback?.takesSuite) fallback = admitted;
     } catch (error) {
       failure ??= context.explain(error);
       halfOpen.likelyConnection ??= connection;
     }
   }
-  if (fallback) return fallback;
+  const best = misfit ?? fallback;
+  if (best) return best;
   failure ??= temporary('the tunnel was removed');
   throw failure instanceof FatalError || isTemporary(failure) ? failure : rejected(failure);
 }

@@ -1,6 +1,6 @@
 // Liveness checks and Deletes (RFC 7296 §1.4, §2.4).
 import { Exchange, Notify, ProtocolId } from '../message/numbers.js';
-import { deletePayload, readDeletions } from '../message/payloads.js';
+import { deletePayload, readAuthLifetimeMs, readDeletions } from '../message/payloads.js';
 import type { Deletion, Payload, Payloads } from '../message/payloads.js';
 import { REJECTED_AFTER_AUTH, subjectOf } from '../negotiation/failures.js';
 import { deletionOf } from '../sa/child-sa.js';
@@ -36,6 +36,7 @@ export function answerInformational(session: Session, sa: IkeSa, request: Payloa
     sa.respond([]);
     sa.close();
   } else {
+    session.planReauthentication(readAuthLifetimeMs(request));
     sa.respond(deletePayloads(removeChildren(session, deletions)));
   }
 }

@@ -12,6 +12,7 @@ import type { WantedChild } from '../sa/wanted-child.js';
 import { createChild, rekeyChild } from './child-sa-initiator.js';
 import { rekeyIke } from './ike-sa-rekey.js';
 import { checkLiveness, deleteChildren } from './informational.js';
+import { takeoverExchanges } from './reauthentication.js';
 
 const NO_NEW_CHILD = 'the peer gives no new Child SA on this IKE SA, so we start afresh';
 
@@ -24,6 +25,7 @@ export function* pendingExchanges(session: Session): Generator<PendingExchange> 
     if (child.isCurrent && (child.isRekeyDue || commands.wantsRekeyOf(child)))
       yield childRekey(session, child);
   }
+  yield* takeoverExchanges(session);
   yield ikeRekey(session);
   for (const wanted of session.isNewest ? session.wantedChildren : []) {
     if (!session.connection.wants(wanted.settings)) continue;

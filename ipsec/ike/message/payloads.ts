@@ -127,6 +127,12 @@ function unsupported(type: number): IkeError {
   return new IkeError('unsupported', reason, refusal);
 }
 
+/** The time that AUTH_LIFETIME leaves until the next authentication (RFC 4478 §3). */
+export function readAuthLifetimeMs(payloads: Payloads): number | undefined {
+  const data = payloads.notification(Notify.AUTH_LIFETIME)?.data;
+  return data?.length === 4 ? 1000 * Buffer.from(data).readUInt32BE() : undefined;
+}
+
 export interface Ke {
   readonly groupId: number;
   readonly value: Uint8Array;

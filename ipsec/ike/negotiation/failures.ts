@@ -187,6 +187,14 @@ export function noCommonProposal(
       );
 }
 
+/** A redirect to our own address (RFC 5685) would spare the refusal, but crashes strongSwan 5.9.8. */
+export function chosenTooEarly(suite: Proposal): IkeError {
+  return rejected({
+    code: 'no_proposal',
+    reason: `before we knew the peer, we chose another tunnel's ${formatProposals([suite])} from its offer; its next attempt gets this tunnel's algorithms; have it offer only those, or give both tunnels the same ike`,
+  });
+}
+
 export function noCommonTraffic(
   ours: readonly TrafficSelectors[],
   theirs: TrafficSelectors,

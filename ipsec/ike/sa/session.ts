@@ -31,6 +31,9 @@ import type { WantedChild } from './wanted-child.js';
 const SPARE_SA_MS = 60_000;
 const MAX_SAS = 8;
 const EARLIEST_REKEY_SHARE = 0.9;
+/** Of the time that the peer allows. The rest is for retries, and for copying the Child SAs. */
+const REAUTH_SHARES = [0.7, 0.8] as const;
+const EARLIEST_REAUTH_MS = 1000;
 /** RFC 3948 §4. */
 const KEEPALIVE_MS = 20_000;
 
@@ -62,6 +65,8 @@ export interface SessionOwner {
   onError(kind: ErrorKind, problem: Problem): void;
   /** Its packet counters have been read. */
   onSampled(session: Session): void;
+  /** Its `needsSuccessor` is true. */
+  onReauthenticationDue(): void;
   onSessionEnded(session: Session, why: Problem): void;
 }
 
@@ -85,6 +90,13 @@ export interface PendingExchange {
   start(): Task;
   /** Not called after a fatal error. */
   finish?(error?: IkeError): void;
+}
+
+/** How far a session that reauthenticates has got with the Child SAs of the one before. */
+export interface Takeover {
+  readonly old: Session;
+  readonly copied: WeakSet<ChildSa>;
+  copiedAtMs: number;
 }
 
 interface RunningExchange {
@@ -118,10 +130,13 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   /** Our rekey of the IKE SA while it runs, and what the peer's rekey made meanwhile. */
   ownRekey?: OwnRekey;
   collidingSa?: IkeSa;
+  takeover?: Takeover;
 
   #wantedIndex?: TrafficIndex<WantedChild>;
   readonly #sas = new Set<IkeSa>();
   readonly #timer: Timer;
+  #reauthDueMs = Infinity;
+  #successor?: Session;
   #expiry: { atMs: number; why: Problem } = { atMs: Infinity, why: EXPIRED };
 
   constructor(
@@ -174,6 +189,23 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   wantedNear(traffic: TrafficSelectors): readonly WantedChild[] {
     if (this.wantedChildren.length === 1) return this.wantedChildren;
     return (this.#wantedIndex ??= indexWanted(this.wantedChildren)).near(traffic);
+  }
+
+  /** It is time to authenticate again, and no other session has. */
+  get needsSuccessor(): boolean {
+    return this.context.nowMs >= this.#reauthDueMs && this.#successor?.isOver !== false;
+  }
+
+  /** Only the end that answered IKE_AUTH may set a deadline, and no rekey moves it (RFC 4478 §2). */
+  planReauthentication(lifetimeMs?: number): void {
+    if (lifetimeMs === undefined || this.handshake.role !== 'initiator') return;
+    const delayMs = lifetimeMs * this.context.between(...REAUTH_SHARES);
+    this.#reauthDueMs = this.context.nowMs + Math.max(delayMs, EARLIEST_REAUTH_MS);
+  }
+
+  handOverTo(successor: Session): void {
+    this.#successor = successor;
+    successor.takeover = { old: this, copied: new WeakSet(), copiedAtMs: this.context.nowMs };
   }
 
   /** Called once IKE_AUTH is over. */
@@ -368,6 +400,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   #maintain(nowMs: number): number {
     const { children, liveness, path } = this;
     this.peer.promote();
+    if (this.needsSuccessor) this.connection.onReauthenticationDue();
     if (nowMs >= Math.min(liveness.sampleDueMs, liveness.checkDueMs)) {
       liveness.sample(children, nowMs);
       this.connection.onSampled(this);
@@ -377,6 +410,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     const standby = children.filter(({ sendRank, state }) => sendRank === 0 && state === 'live');
     return Math.min(
       liveness.sampleDueMs,
+      this.#reauthDueMs > nowMs ? this.#reauthDueMs : Infinity,
       needsKeepalives ? path.lastSentMs + KEEPALIVE_MS : Infinity,
       ...standby.map(({ standbyUntilMs }) => standbyUntilMs),
     );

@@ -9,6 +9,7 @@ import {
   esp,
   G,
   HYBRID,
+  ike,
   P,
   problemOf,
   psk,
@@ -286,3 +287,28 @@ for (const name of ['g', 'p']) {
     t.same([g, p].map(stateOf), ['up', 'up']);
   });
 }
+
+t.test(
+  "a caller that got another open tunnel's group gets its own at the next attempt",
+  async (t) => {
+    const world = new World();
+    const [theirs, other] = ['ecp384', 'ecp256'].map((group) => `aes128gcm16-prfsha256-${group}`);
+    const p = world.site(P.address);
+    const open = (name, id, proposal) => {
+      const children = [{ local: [P.subnet], remote: [G.subnet], start: 'wait' }];
+      return p.connect({
+        name,
+        isOpen: true,
+        remoteId: addressIdentity(id),
+        children,
+        ...ike(proposal),
+      });
+    };
+    open('other', '192.0.2.9', other);
+    const own = open('own', G.address, theirs);
+    startEnd(world, 'g', ike(theirs, other));
+    world.run(3000);
+    t.match(own.report(), { state: 'up', peer: { ike: theirs } });
+    t.match(p.warnings, [/chose another tunnel's aes128gcm16-prfsha256-ecp256/]);
+  },
+);

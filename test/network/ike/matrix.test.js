@@ -172,7 +172,7 @@ t.test('certificates with the signatures from before RFC 7427', async (t) => {
   t.match(lab.peer.log, /authentication of '.*near.*' with ECDSA-384 signature successful/);
 });
 
-t.test('IKE SAs without a Child SA, and several under one identity', async (t) => {
+t.test('IKE SAs: childless, several of one peer, and open tunnels that differ', async (t) => {
   const line = await createLine(t);
   const childless = inBothRoles([
     { title: 'childless', ours: { childless: true }, theirs: { childless: 'force' } },
@@ -199,10 +199,26 @@ t.test('IKE SAs without a Child SA, and several under one identity', async (t) =
     ours,
     theirs: { ...ids, unique: 'never', rekey_time: `${index + 4}h` },
   }));
-  const { gateway, peer, pairs } = await startPairs(line, [...perSubnet, ...childless, unable]);
+  // Both offer both groups, so our first choice is wrong for the second.
+  const groups = ['aes128-sha256-modp3072', 'aes128-sha256-ecp256bp'];
+  const open = groups.map((ike) => ({
+    title: ike,
+    role: 'responder',
+    ours: { remote: 'any', ike },
+    theirs: { proposals: groups },
+    child: { start_action: 'none' },
+  }));
+  const specs = [...perSubnet, ...childless, unable, ...open];
+  const { gateway, peer, pairs } = await startPairs(line, specs);
+  await peer.initiate({ child: 't6' });
+  await t.rejects(peer.initiate({ child: 't7' }));
+  await gateway.until(({ reason }) => /chose another tunnel's.*modp3072/.test(reason), 't7');
+  await peer.initiate({ child: 't7' });
   t.same(titles(await silentFlows(line.a, pairs)), []);
-  const sas = await peer.sas();
-  t.same(sas.map(({ name }) => name).sort(), ['t1', 't2', 't3', 't4', 't5']);
+  t.same(
+    (await peer.sas()).map(({ name }) => name).sort(),
+    pairs.map(({ name }) => name),
+  );
   const requests = (name) =>
     peer.log.match(new RegExp(`<${name}\\|\\d+> \\w+ CREATE_CHILD_SA request`, 'g'));
   t.same(
