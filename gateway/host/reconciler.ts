@@ -43,7 +43,7 @@ export class HostReconciler implements Host {
   #notices?: HostNotices;
   #mainTable?: MainTable;
   #applied?: CheckedPlan;
-  /** Absent after an update that failed, which may have left anything. */
+  /** Absent after damage, and after an update that failed, which may have left anything. */
   #standing?: AppliedPlan;
   #stored: Stored = { leakGuard: [], peers: [] };
   #natMatchesMark = false;
@@ -164,8 +164,11 @@ export class HostReconciler implements Host {
   async #isDamaged(): Promise<boolean> {
     if (!this.#applied || !this.#standing || !this.#notices?.takeOurs()) return false;
     const damage = await findDamage(this.#applied.plan, this.#standing);
-    if (damage) this.#log.warn(`restoring ${damage}, which another program has changed`);
-    return damage !== undefined;
+    if (damage === undefined) return false;
+    this.#log.warn(`restoring ${damage}, which another program has changed`);
+    // Damage that was done during an update is in the digest, and would be kept.
+    this.#standing = undefined;
+    return true;
   }
 
   #plan(wanted: HostSetup, facts: HostFacts, addresses: string): CheckedPlan {

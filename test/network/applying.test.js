@@ -78,3 +78,17 @@ t.test('a reload goes on counting under the same manual keys', async (t) => {
   await change({ manual: manualPair(line).g.tunnels.lab.manual });
   t.equal(await nextNumber(), 1, 'new keys start afresh');
 });
+
+t.test('what is taken from the guard during an update comes back', async (t) => {
+  const line = await createLine(t);
+  const { lab, g } = line;
+  const done = lab.file('done');
+  // Just before the gateway lists what it has made.
+  const flush = `case "$*" in *--handle*) [ -e ${done} ] || {
+    touch ${done}; nft flush chain \${3#list table} outbound; }; esac`;
+  const gateway = await startGateway(g, manualPair(line).g, await withTool(g, 'nft', flush));
+  await until('a warning', () => gateway.log.includes('restoring the nftables guard'));
+  // A reload waits for the end of the update.
+  await gateway.ask('reload');
+  t.match(await g.run('nft list ruleset'), /jump guarded_outbound/);
+});
