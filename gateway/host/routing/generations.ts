@@ -102,7 +102,8 @@ export function generationCommands({
 
 /**
  * The commands that change an open generation, or undefined if its jumps would change. All is added
- * before anything goes, so what both layouts lead into a device is led there throughout.
+ * before anything goes, so what both layouts lead into a device is led there throughout. Routes
+ * that win are added first and deleted last, so that one which they hide never takes their traffic.
  */
 export function changeCommands(from: RoutingLayout, to: RoutingLayout): string[] | undefined {
   const only = (a: ReadonlySet<string>, b: ReadonlySet<string>): string[] =>
@@ -116,7 +117,8 @@ export function changeCommands(from: RoutingLayout, to: RoutingLayout): string[]
     ...only(from.lookups, to.lookups).map((rule) => `rule delete ${rule}`),
     ...[...from.routes]
       .filter(([identity]) => !to.routes.has(identity))
-      .map(([, route]) => `route delete ${route}`),
+      .map(([, route]) => `route delete ${route}`)
+      .reverse(),
   ];
 }
 

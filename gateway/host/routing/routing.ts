@@ -208,9 +208,12 @@ function listedRoutes(family: Family, { interfaces }: HostSetup, facts: HostFact
       .flatMap(cut)
       .filter((route) => route.family === family)
       .flatMap(toPrefixes)
-      .map((prefix) => `${prefix} dev ${name} metric ${rank}`),
+      .map((prefix) => ({
+        length: Number(prefix.split('/')[1]),
+        text: `${prefix} dev ${name} metric ${rank}`,
+      })),
   );
-  return [...new Set(routes)];
+  return [...new Set(routes.sort((a, b) => b.length - a.length).map(({ text }) => text))];
 }
 
 function prefixMatches(keyword: 'from' | 'to', selector: Selector): string[] {

@@ -18,6 +18,7 @@ export interface RoutingRule {
 export interface RouteTable {
   /** What the table is known by in a later plan. No other in its block has the same. */
   readonly key: string;
+  /** Of two that overlap and lead to different devices, the one that wins comes first. */
   readonly routes: readonly string[];
 }
 

@@ -102,6 +102,27 @@ t.test('one of many tunnels changes only its own rules and routes', async (t) =>
   t.equal(changes(all, [['bypass', nears[0], fars[0]], ...all]), undefined, 'but not a bypass');
 });
 
+t.test('no step of a change leads to an interface that neither plan would pick', async (t) => {
+  const layoutOf = (wide, narrow) => {
+    const routed = Object.entries({ wide, narrow }).map(([name, routes]) => ({ name, routes }));
+    return layOut(plan({ routed }).routing[4], GENERATIONS[0]);
+  };
+  const changes = (from, to) =>
+    changeCommands(from, to).map((command) => command.replace(/^route | metric.*/g, ''));
+  const whole = layoutOf([], ['11.0.0.0/8']);
+  const parted = layoutOf(['11.1.0.0/16'], ['11.1.1.0/24']);
+  t.same(changes(whole, parted), [
+    'replace 11.1.1.0/24 dev narrow',
+    'replace 11.1.0.0/16 dev wide',
+    'delete 11.0.0.0/8 dev narrow',
+  ]);
+  t.same(changes(parted, whole), [
+    'replace 11.0.0.0/8 dev narrow',
+    'delete 11.1.0.0/16 dev wide',
+    'delete 11.1.1.0/24 dev narrow',
+  ]);
+});
+
 t.test('what cannot be planned is refused', async (t) => {
   t.throws(() => plan({ routed: [{ name: 'two words' }] }), /cannot name an interface/);
   t.throws(() => plan({ routed: [{ name: 'a', addresses: ['10.0.0.1'] }] }), /not an address/);
