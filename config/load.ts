@@ -70,12 +70,15 @@ export function loadForGuard(path: string | undefined, env: Environment): GuardC
   if (ofPolicies.mistakes.length > 0 || !(file.lacks('policies') || file.owns('policies')))
     return undefined;
   const [defaults, proposals] = [file.section('defaults', TUNNEL), new ProposalReader(report)];
-  const tunnels = [...gatherTunnels(file, expansion)].flatMap(
+  const nodes = gatherTunnels(file, expansion);
+  const tunnels = [...nodes].flatMap(
     ([name, node]) =>
       readForGuard(name, new Section(TUNNEL, node, report, defaults), proposals) ?? [],
   );
   const name = file.section('interface', INTERFACE)?.get('name') ?? DEFAULT_INTERFACE;
-  return { interface: { name }, mark: file.get('mark') ?? DEFAULT_MARK, policies, tunnels };
+  const read = new Set(tunnels.map((tunnel) => tunnel.name));
+  const unread = [...nodes.keys()].filter((tunnel) => !read.has(tunnel));
+  return { interface: { name }, mark: file.get('mark') ?? DEFAULT_MARK, policies, tunnels, unread };
 }
 
 /** The control socket that a file names, despite mistakes in other keys; otherwise the default. */

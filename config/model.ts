@@ -63,6 +63,8 @@ export interface CryptoConfig {
 /** The part of a configuration that decides what is guarded. */
 export interface GuardConfig extends Pick<Config, 'mark' | 'policies' | 'tunnels'> {
   readonly interface: Pick<InterfaceConfig, 'name'>;
+  /** The names of the tunnels whose subnets could not be read. */
+  readonly unread?: readonly string[];
 }
 
 /** A side that the file leaves out holds all of IPv4 and IPv6 here. */

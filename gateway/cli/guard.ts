@@ -6,7 +6,10 @@ import { readConfigFile } from './config-file.js';
 import type { ConfigFile } from './config-file.js';
 
 export async function guard(options: { config?: string }): Promise<void> {
-  const { config } = await readOrGuard(options.config);
+  const { config } = await readOrGuard(
+    options.config,
+    'no guard was put up, so all traffic may travel in clear',
+  );
   if (!(await isGatewayRunning())) {
     await raiseFirstGuard(config);
     console.log('The guard stands: protected traffic is dropped until the gateway runs.');
@@ -18,25 +21,31 @@ export async function guard(options: { config?: string }): Promise<void> {
 }
 
 /** Throws for a file with a mistake, after it has guarded what it could read. */
-export async function readOrGuard(path?: string): Promise<ConfigFile> {
+export async function readOrGuard(path?: string, ifUnguarded?: string): Promise<ConfigFile> {
   try {
     return readConfigFile(path);
   } catch (error) {
-    const outcome = await guardDespiteMistakes(path).catch(
+    const outcome = await guardDespiteMistakes(path, ifUnguarded).catch(
       (cause) => `no guard was put up: ${messageOf(cause)}`,
     );
     throw outcome ? new Failure(`${messageOf(error)}\n${outcome}`) : error;
   }
 }
 
-async function guardDespiteMistakes(path?: string): Promise<string | undefined> {
+async function guardDespiteMistakes(
+  path?: string,
+  ifUnguarded?: string,
+): Promise<string | undefined> {
   const config = loadForGuard(path, process.env);
+  if (!config?.tunnels.length && ifUnguarded === undefined) return undefined;
   // A guard that stands already is from a file that was understood better.
-  if (!config?.tunnels.length || (await listGuards()).length > 0) return undefined;
+  if ((await listGuards()).length > 0) return undefined;
+  if (!config?.tunnels.length) return ifUnguarded;
   await raiseFirstGuard(config);
-  const count = config.tunnels.length;
-  return (
-    `the guard stays for the tunnels whose subnets could be read (${count}), ` +
-    'so their traffic is dropped; run "espgate down" to lift it'
-  );
+  const { tunnels, unread = [] } = config;
+  const guarded =
+    `the guard stays for the tunnels whose subnets could be read (${tunnels.length}), ` +
+    'so their traffic is dropped; run "espgate down" to lift it';
+  if (unread.length === 0) return guarded;
+  return `${guarded}\nnot guarded, so their traffic may travel in clear: ${unread.join(', ')}`;
 }

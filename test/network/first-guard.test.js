@@ -103,14 +103,17 @@ t.test('a file with a mistake is guarded as far as it can be read', async (t) =>
   const noSecret = ikeTunnel(line, 'g', { psk: { file: 'not-mounted.psk' } });
   const unknown = { ...noSecret, remote_subnets: '10.300.0.0/16' };
 
-  await attempt('guard', { policies: { action: 'bypas' }, tunnels: { noSecret } });
+  t.match(
+    await attempt('guard', { policies: { action: 'bypas' }, tunnels: { noSecret } }),
+    /no guard was put up/,
+  );
   t.same(await guardTables(g), [], 'a guard without that bypass could lock the operator out');
 
   const noKeys = { ...manualPair(line).g.tunnels.lab, manual: { out: 'x' }, esp: 'rot13' };
   for (const [command, tunnel] of Object.entries({ guard: noKeys, run: noSecret })) {
     t.match(
       await attempt(command, { tunnels: { unknown, tunnel }, lgo: {} }),
-      /tunnels\.tunnel\.[^]*the guard stays for the tunnels .* \(1\)/,
+      /tunnels\.tunnel\.[^]*the guard stays for the tunnels .* \(1\).*\nnot guarded.*: unknown$/m,
     );
     t.notOk(await leaks(line));
     if (command === 'guard') await g.run(espgate('down'));
