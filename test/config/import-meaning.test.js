@@ -265,7 +265,7 @@ t.test('PKCS#12', async (t) => {
       'pkcs12/own.p12': container,
     });
   const sha1 = ['-certpbe', 'PBE-SHA1-3DES', '-keypbe', 'PBE-SHA1-3DES', '-macalg', 'sha1'];
-  for (const key of ['P-256', 'rsa2048']) {
+  for (const key of ['P-256', 'rsa2048', 'ed25519']) {
     const own = ca.issue(key, { key, names: ['DNS:own.test'] });
     const old = files({
       'ipsec.conf': 'conn c\n leftid=own.test\n right=192.0.2.2\n auto=add',
