@@ -21,7 +21,7 @@ const SIGNS: Record<Dialect, RegExp> = {
 // prettier-ignore
 const KEYS = new Map(Object.entries({
   salifetime: 'lifetime', 'ipsec-lifetime': 'lifetime', 'ipsec-max-bytes': 'lifebytes',
-  'ipsec-max-packets': 'lifepackets', leftsubnets: 'leftsubnet', rightsubnets: 'rightsubnet',
+  'ipsec-max-packets': 'lifepackets',
   'sha2-truncbug': 'sha256_96', sha2_truncbug: 'sha256_96', 'replay-window': 'replay_window',
   'mark-in': 'mark_in', 'mark-out': 'mark_out', aggrmode: 'aggressive', phase2alg: 'esp',
 }));
@@ -33,6 +33,7 @@ const SETTINGS: readonly (readonly [RegExp, key: string, text: string])[] = [
   [/^auto=(up)$/, 'auto', 'start'],
   [/^auto=(ondemand)$/, 'auto', 'route'],
   [/^auto=(keep)$/, 'auto', 'add'],
+  [/^dpdaction=(restart_by_peer)$/, 'dpdaction', 'restart'],
   [/^encapsulation=(yes)$/, 'forceencaps', 'yes'],
 ];
 
@@ -68,6 +69,12 @@ export function translateConn(conn: Stanza): Stanza {
   }
   if (settings.has('dpddelay') && !settings.has('dpdaction')) set('dpdaction', 'clear');
   for (const side of ['left', 'right']) {
+    // The list adds to the one subnet, and does not replace it.
+    const [one, list] = [settings.get(`${side}subnet`), settings.get(`${side}subnets`)];
+    if (take(`${side}subnets`) && list) {
+      const text = [one?.text, list.text].filter(Boolean).join();
+      set(`${side}subnet`, text, { ...list, typedKey: `${side}subnets` });
+    }
     const source = settings.get(`${side}sourceip`);
     if (source && !settings.has(`${side}subnet`)) set(`${side}subnet`, source.text, source);
   }
@@ -88,7 +95,7 @@ export function translateConn(conn: Stanza): Stanza {
 }
 
 function translateValue(key: string, text: string): string {
-  if (/^(left|right)subnet$/.test(key))
+  if (/^(left|right)subnets?$/.test(key))
     return text
       .split(/[\s,{}]+/)
       .filter(Boolean)

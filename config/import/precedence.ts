@@ -18,6 +18,8 @@ interface Entry {
   readonly owner: ImportedTunnel | ImportedPolicy;
   readonly action: string;
   readonly priority?: number;
+  /** It has no policy in the kernel until the peer or an operator brings it up. */
+  readonly waits?: boolean;
   /** Each device has an SPD of its own. */
   readonly device?: string;
   readonly local: readonly Selector[];
@@ -102,7 +104,11 @@ function childEntries(tunnel: ImportedTunnel, index: number): [object, Entry][] 
       subnets ? selectorsOf(subnets) : ownAddress(end, standIn);
     const local = side(keys.local_subnets, tunnel.keys.local, 0);
     const remote = side(keys.remote_subnets, tunnel.keys.remote, index);
-    return [child, { place, owner: tunnel, action: 'protect', priority, device, local, remote }];
+    const waits = keys.start === 'wait';
+    return [
+      child,
+      { place, owner: tunnel, action: 'protect', priority, waits, device, local, remote },
+    ];
   });
 }
 
@@ -152,12 +158,15 @@ function compare(
   if (!remote) return [];
   const priority = ({ entry, remote }: typeof a, local: Selector): number =>
     entry.priority ?? PRIORITIES[dialect](local, remote, entry.action);
+  // Of two equals, one that only waits is the standby.
+  const ifEqual =
+    a.entry.owner === b.entry.owner ? 0 : Number(!!a.entry.waits) - Number(!!b.entry.waits);
   const signs = new Set<number>();
   for (const one of a.entry.local) {
     for (const other of b.entry.local) {
       const local = intersect(one, other);
       if (!local || selectorPairs([local], [remote]).length === 0) continue;
-      signs.add(Math.sign(priority(a, one) - priority(b, other)));
+      signs.add(Math.sign(priority(a, one) - priority(b, other)) || ifEqual);
     }
   }
   return [

@@ -116,7 +116,8 @@ export class PskChooser {
       const problem = 'several secrets fit equally well, and only this one is carried over';
       findings.lose(at, problem, "list the peer's identity with the right one");
     } else {
-      if (!isLibreswan) this.nameRivals(key, us, peer, place);
+      if (isLibreswan) this.nameKeyOfOtherHost(connection, key, peer);
+      else this.nameRivals(key, us, peer, place);
       this.nameOtherPeers(connection, remoteId, key, peer);
     }
     if (top === Match.None) {
@@ -147,6 +148,23 @@ export class PskChooser {
         this.findings.lose({ ...place, at }, problem, "if it is the peer's, list its identity");
       }
     }
+  }
+
+  /** Libreswan needs our identity to find a pair's key, and off the gateway we may not know it. */
+  private nameKeyOfOtherHost(
+    { authentication, local, place: { at } }: ImportedConnection,
+    chosen: SharedKey,
+    peer: readonly Id[],
+  ): void {
+    const namesPeer = (key: SharedKey): boolean => fit(key, peer) === Match.Exact;
+    if ((authentication.localId ?? local) !== undefined || namesPeer(chosen)) return;
+    const key = this.keys.find(
+      (other) => other.owners.length > 1 && namesPeer(other) && differ(other, chosen),
+    );
+    if (!key) return;
+    const problem =
+      'this secret is for the peer, but is not used, as it names no address of this host';
+    this.findings.lose({ ...key.place, at }, problem, "give the gateway's address with --local");
   }
 
   /** A connection for many peers lets each use its own key, if no other connection is for it. */

@@ -112,7 +112,8 @@ function orient(options: Options, { hostAddresses, dialect }: Context): Sides {
       );
   if (isOurs('left')) return ['left', 'right'];
   if (isOurs('right')) return ['right', 'left'];
-  if (!options.list('left').every(isAnyAddress)) {
+  // To strongSwan, %any on the left is this host. To Libreswan it is always the peer.
+  if (dialect === 'libreswan' || !options.list('left').every(isAnyAddress)) {
     const problem = 'neither end is this host, so left is taken for it';
     options.warn('left', problem, "give the gateway's address, as the file has it, with --local");
   }
@@ -147,6 +148,7 @@ function readConn(options: Options, context: Context): ImportedConnection | unde
     const fix = 'export them with pk12util, and write this tunnel by hand with cert, key and ca';
     return options.refuse('authby', problem, fix);
   }
+  if (isLibreswan) loseLookedUpIdentities(options, sides, authentication);
   if (version === 'ike' && !isLibreswan) shared.warnOfIkev1(options, 'keyexchange');
   const ike = readSeconds(options, 'ikelifetime');
   const dpdAction = options.choice('dpdaction', ['none', 'clear', 'hold', 'restart']) ?? 'none';
@@ -203,6 +205,17 @@ function asLibreswanChild(
     device: device === 'yes' ? '1' : (device ?? child.device),
     priority: options.amount('priority') || undefined,
   };
+}
+
+/** Libreswan takes a name without `@` for the address that it resolves to, also to find the key. */
+function loseLookedUpIdentities(options: Options, [near, far]: Sides, auth: ImportedAuth): void {
+  for (const [side, id = ''] of Object.entries({ [near]: auth.localId, [far]: auth.remoteId })) {
+    if (isAddress(id) || !/^[\w.-]+$/.test(id)) continue;
+    const problem =
+      'Libreswan looks this name up and uses the address as the identity, but here it is the name';
+    const key = options.text(`${side}id`) ? `${side}id` : side;
+    options.lose(key, problem, `set ${side}id to the address, or to @ and the name`);
+  }
 }
 
 function readSeconds(options: Options, key: keyof typeof DEFAULT_SECONDS): number {

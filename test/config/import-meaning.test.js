@@ -39,6 +39,8 @@ t.test('tunnels are put in the order of their priorities', async (t) => {
     [{ a: `${wide}[tcp/22]`, b: 'rightsubnet=10.0.0.0/9' }, 'b,a'],
     [{ a: 'leftsubnet=0.0.0.0/0 rightsubnet=10.2.0.0/24', b: wide }, 'b,a'],
     [{ a: wide, b: 'leftsubnet=10.9.0.0/24 rightsubnet=10.2.0.0/24' }, 'a,b'],
+    [{ a: `${wide} auto=add`, b: `${wide} auto=start` }, 'b,a'],
+    [{ a: wide, b: `${wide} auto=add` }, 'a,b'],
     [{ a: 'rightsubnet=0.0.0.0/0', b: 'right=%any rightid=@b' }, 'b,a'],
     [
       {
@@ -195,6 +197,7 @@ t.test('a guess at which end this is draws a warning', async (t) => {
   t.notMatch(right.warnings, warning);
   t.equal(right.tunnels.site.local, '192.0.2.1');
   t.notMatch(starter(['left=%any']).warnings, 'neither end');
+  t.match(libreswan(['left=%any']).warnings, 'neither end');
 });
 
 t.test("Libreswan's dialect", async (t) => {
@@ -221,6 +224,15 @@ t.test("Libreswan's dialect", async (t) => {
       'rightsubnet=10.2.0.0/24/tcp/22 rightrsasigkey=0sAQ',
       { remote_subnets: ['10.2.0.0/24[tcp/22]'] },
     ],
+    [
+      'leftsubnet=10.1.0.0/24 leftsubnets={10.3.0.0/24} rightsubnets=10.4.0.0/24 rightsubnet=10.2.0.0/24',
+      {
+        local_subnets: ['10.1.0.0/24', '10.3.0.0/24'],
+        remote_subnets: ['10.2.0.0/24', '10.4.0.0/24'],
+      },
+    ],
+    ['dpdaction=restart_by_peer', { liveness: { interval: '30s' } }],
+    ['right=vpn.test rightid=@vpn.test', { remote: 'vpn.test' }],
     ['auto=ondemand encapsulation=yes', { start: 'on-demand', encap: 'udp' }],
     ['dpddelay=7 replay-window=64', { liveness: { interval: '7s' }, replay_window: 64 }],
     ['ipsec-interface=3', { interface: { name: 'ipsec3', routes: [] } }],
@@ -245,6 +257,12 @@ t.test("Libreswan's dialect", async (t) => {
   }
   t.equal(libreswan([], '192.0.2.2 %any : PSK peer\n192.0.2.1 : PSK ours').tunnels.c.psk, 'ours');
   t.match(libreswan([], '192.0.2.2 : PSK peer').losses, 'no pre-shared key fits');
+  t.match(libreswan(['right=vpn.test']).losses, 'c.right: Libreswan looks this name up');
+  t.match(libreswan(['leftid=gw.test']).losses, 'c.leftid: Libreswan looks this name up');
+  const routed = (own) =>
+    libreswan(['left=%defaultroute'], `${own} 192.0.2.2 : PSK pair\n: PSK any`);
+  t.hasStrict(routed('192.0.2.1'), { losses: '', tunnels: { c: { psk: 'pair' } } });
+  t.match(routed('192.0.2.9').losses, /ipsec.secrets:1: .* no address of this host.*--local/);
   t.match(
     starter(['salifetime=2h', 'ike=aes128-sha256-x25519!']).losses,
     'salifetime: this key is unknown',
