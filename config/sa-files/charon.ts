@@ -14,9 +14,9 @@ import type { IkeKeys } from './ike-keys.js';
 import { namedParams } from './named-algorithms.js';
 import { parseEndpoint, parseNumber } from './values.js';
 
-/** A key's name, and its length. */
+/** A key's name, and its length. Docker's JSON escapes the `>`. */
 export const CHARON_KEY =
-  /(Sk_[ae][ir]|(?:encryption|integrity) (?:initiator|responder)) (?:secret|key) => (\d{1,3}) bytes/;
+  /(Sk_[ae][ir]|(?:encryption|integrity) (?:initiator|responder)) (?:secret|key) =(?:>|\\u003e) (\d{1,3}) bytes/;
 /** The thread, and the subsystem with perhaps a level. Anything may come before it. */
 export const CHARON_THREAD = /(?<!\d)(\d{2,5})\[[A-Z]{3}\d?\] /;
 const DUMP_ROW = /(?:^|\s)(\d{1,3}): ([\dA-F]{2}(?: [\dA-F]{2}){0,15})/;
@@ -123,7 +123,7 @@ class Thread {
         isInbound: match[1] === 'in',
         protocol: match[2] === 'AH' ? 'ah' : 'esp',
       };
-    } else if ((match = /SPI (0x[\da-f]{8}), src (\S+) dst ([^\s"]+)/.exec(message))) {
+    } else if ((match = /SPI (0x[\da-f]{8}), src (\S+) dst ([^\s"\\]+)/.exec(message))) {
       this.#install(place, match);
     }
   }

@@ -15,9 +15,10 @@ const BY_PROTOCOL = new Map<number, Strip>([
   [Protocol.Ipv4, ipIfVersionFits],
   [Protocol.Ipv6, ipIfVersionFits],
   [Protocol.Gre, stripGre],
-  // EtherIP (RFC 3378), MPLS in IP (RFC 4023).
+  // EtherIP (RFC 3378), MPLS in IP (RFC 4023), Ethernet in SRv6 (RFC 8986 §10.1).
   [97, (span) => skip(span, 2, EtherType.Ethernet)],
   [137, () => EtherType.Mpls],
+  [143, () => EtherType.Ethernet],
 ]);
 
 const BY_UDP_PORT = new Map<number, Strip>([

@@ -112,6 +112,7 @@ t.test("charon's log gives four packets, however it was written", async (t) => {
         }),
       log.replace(/\n\d\d\[\w+\] (?= +\d+: )/g, '\0'),
     ),
+    Docker: eachLine((line) => JSON.stringify({ log: `${line}\n` }).replaceAll('>', '\\u003e')),
     'two threads': eachLine((line) => `${line}\n9${other(line)}`),
     'two daemons': eachLine((line) => `charon[1]: ${line}\ncharon[2]: ${other(line)}`),
     'nothing of ENC or CFG': log.replace(/.*\[(ENC|CFG)\].*\n/g, ''),

@@ -68,6 +68,7 @@ export const CARRIERS = {
   ),
   EtherIP: over(97, (p) => join('3000', ethernet(p))),
   'MPLS in IP': over(137, (p) => join(LABELS, p)),
+  'Ethernet in SRv6': over(143, ethernet),
   'MPLS in UDP': overUdp(6635, (p) => join(LABELS, p)),
   'GRE in UDP': overUdp(4754, (p) => join('0000', typeOf(p), p)),
   VXLAN: overUdp(4789, (p) => join('08000000 00000100', ethernet(p, '88a80001 81000002'))),
