@@ -1,5 +1,5 @@
 # For "promtool test rules": each alert fires for the series that it is meant for, and no other.
-rule_files: [../../deploy/prometheus/alerts.yml]
+rule_files: [../../../../deploy/prometheus/alerts.yml]
 tests:
   - interval: 1m
     input_series:
