@@ -135,6 +135,8 @@ export class PacketThread {
     try {
       this.#worker = new Worker(new URL('../../dataplane/thread.js', import.meta.url), {
         workerData: this.settings,
+        // Packets leave nothing in it, and the default costs 6 MB.
+        resourceLimits: { maxYoungGenerationSizeMb: 2 },
       });
     } catch (error) {
       return void setImmediate(() => this.#onExit(messageOf(error)));
