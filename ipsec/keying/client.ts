@@ -16,6 +16,8 @@ import type {
 } from '../keying.js';
 import { Random } from '../random.js';
 import type { FillRandom } from '../random.js';
+import { containsAll } from '../spd/selector-index.js';
+import type { Selector } from '../spd/selector.js';
 import { countersOf } from './messages.js';
 import type { ChildHandle, KeyingCommand, KeyingEvent, PolicyHandle } from './messages.js';
 import { Spis } from './spis.js';
@@ -188,8 +190,8 @@ export class KeyingClient implements Keying {
         ...params,
         policy: owner.handle,
         predecessor: predecessor && own(predecessor).isLive ? own(predecessor).handle : undefined,
-        local: local === policy.local ? undefined : local,
-        remote: remote === policy.remote ? undefined : remote,
+        local: unlessSame(local, policy.local),
+        remote: unlessSame(remote, policy.remote),
         inbound: inbound.map(copyBytesIn),
         outbound: outbound.map(copyBytesIn),
       },
@@ -299,6 +301,14 @@ export class KeyingClient implements Keying {
     this.#freeHandles.push(child.handle);
     this.#options.watcher?.removed(child);
   }
+}
+
+/** Most children select what their policy does, and the engine then has no list to index again. */
+function unlessSame(
+  list: readonly Selector[],
+  ofPolicy: readonly Selector[],
+): readonly Selector[] | undefined {
+  return containsAll(list, ofPolicy) && containsAll(ofPolicy, list) ? undefined : list;
 }
 
 function own(child: InstalledChild): ChildRecord {

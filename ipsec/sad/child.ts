@@ -70,11 +70,14 @@ export class Child implements ChildSizes {
     this.tfcPadTo =
       this.isTunnel && params.outbound[0].protocol === 'esp' ? (params.tfcPadTo ?? 0) : 0;
     this.repairChecksums = params.repairChecksums ?? false;
-    this.traffic = new TrafficMatcher(params);
+    const hasSameLists =
+      params.local === entry.policy.local && params.remote === entry.policy.remote;
+    this.traffic = hasSameLists ? entry.traffic : new TrafficMatcher(params);
     this.usesPorts = namesPorts(params);
     this.coversPolicy =
-      containsAll(params.local, entry.policy.local) &&
-      containsAll(params.remote, entry.policy.remote);
+      hasSameLists ||
+      (containsAll(params.local, entry.policy.local) &&
+        containsAll(params.remote, entry.policy.remote));
     this.lifetime = new CurrentLifetime(params, counters, nowMs);
     this.path = params.path;
     this.header = new OuterHeader(params.path, pipelines.outbound.context.random.nextWord());

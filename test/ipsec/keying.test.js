@@ -273,3 +273,12 @@ t.test('no CPI is offered twice in a round, nor while it is installed', async (t
   boundary.client.remove(child);
   t.strictSame(missingFromRound(), []);
 });
+
+t.test("a child's selectors cross only where they differ from its policy's", async (t) => {
+  const boundary = new Boundary(t);
+  const policy = boundary.addPolicy();
+  const narrower = [net('10.2.9.0/24')];
+  boundary.connect(policy, { local: structuredClone(policy.local).reverse(), remote: narrower });
+  const { params } = boundary.commands.find(({ kind }) => kind === 'install');
+  t.same([params.local, params.remote], [undefined, narrower]);
+});
