@@ -3,6 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { manualSa } from '../../network/support/index.js';
 import { Pki } from '../../support/certificates.js';
 import {
   cpuNanoseconds,
@@ -65,8 +66,11 @@ async function statusAndRekey(star, size) {
   };
 }
 
-function manySubnets({ hub }, size) {
-  return reloadWith(hub, hubsEnd(square(size)(64, 128)));
+/** With manual keys, since IKE carries at most 255 subnets on each side. */
+function manySubnets({ hub, outer }, size) {
+  const manual = { in: manualSa('aes128gcm16'), out: manualSa('aes128gcm16') };
+  const large = { remote: outer, esp: 'aes128gcm16', manual, ...square(size)(64, 128) };
+  return reloadWith(hub, { large });
 }
 
 function manyChildren(star, size) {
