@@ -33,6 +33,7 @@ function parseBenchSeconds(text: string): number {
 }
 
 const configOption = (): Option => new Option('-c, --config <file>', 'the configuration file');
+const jsonOption = (): Option => new Option('--json', 'print JSON');
 const socketOption = (): Option => new Option('--socket <path>', "the gateway's control socket");
 
 /** Seconds, or a number with its unit, as milliseconds. */
@@ -119,7 +120,7 @@ program
   .command('status')
   .description('show the tunnels, their traffic, and why packets were dropped')
   .argument('[name]', 'only this tunnel')
-  .option('--json', 'print JSON')
+  .addOption(jsonOption())
   .option('--watch', 'go on, every second, with rates')
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
   .action(lazily(async () => (await import('./status.js')).status));
@@ -197,7 +198,7 @@ const crypto = program.command('crypto').description('the cryptographic framewor
 crypto
   .command('list')
   .description('show the producers, their work, and why any is absent')
-  .option('--json', 'print JSON')
+  .addOption(jsonOption())
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
   .action(lazily(async () => (await import('./crypto.js')).list));
 
@@ -229,7 +230,7 @@ program
     ),
   )
   .option('--list', "print each frame's verdict")
-  .option('--json', 'print JSON')
+  .addOption(jsonOption())
   .option('--replay-window <packets>', 'drop duplicates, and packets this far behind', windowSize)
   .option('--strict', 'fail if a packet has an unknown SPI')
   .option('--outbound', 'protect a plain capture instead')
@@ -257,7 +258,7 @@ crypto
   .description('measure the framework and its producers on this machine')
   .addArgument(new Argument('[experiments...]', 'only these').choices(EXPERIMENT_NAMES))
   .option('--seconds <n>', 'the length of each measurement', parseBenchSeconds, 0.25)
-  .option('--json', 'print JSON')
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./crypto-bench.js')).bench));
 
 watchStandardOutput();

@@ -9,13 +9,10 @@ import type { StandingGuard } from '../host/apply.js';
 import { isGuardComplete } from '../host/audit.js';
 import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
 import { HostReconciler } from '../host/reconciler.js';
-import type { ProducerStatus } from '../ocf/producers.js';
 import { HostedService } from '../ocf/service/hosted.js';
-import { capture, tunnelsToCapture } from '../tools/capture/capture.js';
-import { explain } from '../tools/explain/explain.js';
+import { gatewayCommands } from './control/commands.js';
 import { lockNamespace } from './control/lock.js';
 import type { Lock } from './control/lock.js';
-import type { ControlRequest, Results } from './control/protocol.js';
 import { ControlServer } from './control/server.js';
 import type { Stay } from './control/server.js';
 import type { TunnelEvent } from './events.js';
@@ -42,19 +39,7 @@ export class Daemon {
   readonly #host: HostReconciler;
   readonly #hook: Hook;
   readonly #followers = new Set<Socket>();
-  readonly #control = new ControlServer({
-    status: ({ name }) => this.#inTurn(() => this.#running().status(name)),
-    reload: () => this.#inTurn(() => this.#reload()),
-    rekey: ({ name }) => this.#command(name, 'rekey'),
-    restart: ({ name }) => this.#command(name, 'restart'),
-    'crypto-list': () => this.#inTurn(() => this.#running().packets.producers.list()),
-    'crypto-detach': ({ name }) => this.#changeProducer(name, 'detach'),
-    'crypto-attach': ({ name }) => this.#changeProducer(name, 'attach'),
-    explain: ({ packet }) => this.#inTurn(() => explain(this.#running(), packet)),
-    capture: (request, stay) => this.#inTurn(() => this.#capture(request, stay)),
-    events: (_request, stay) => this.#follow(stay),
-    down: () => this.#inTurn(() => this.#down()),
-  });
+  readonly #control: ControlServer;
   #startedWith?: Config;
   #lock?: Lock;
   #firstGuard?: StandingGuard;
@@ -73,6 +58,12 @@ export class Daemon {
     this.#readConfig = readConfig;
     this.#host = new HostReconciler(log);
     this.#hook = new Hook(log);
+    this.#control = new ControlServer({
+      ...gatewayCommands((task) => this.#inTurn(() => task(this.#running())), log),
+      reload: () => this.#inTurn(() => this.#reload()),
+      events: (_request, stay) => this.#follow(stay),
+      down: () => this.#inTurn(() => this.#down()),
+    });
   }
 
   /** Runs until it is told to stop or it fails, and says whether all went well. */
@@ -173,32 +164,6 @@ export class Daemon {
       for (const line of message.split('\n')) this.#log.error(line);
       throw new Failure(message);
     }
-  }
-
-  /** Only finding the tunnel takes a turn, so that a slow peer holds up no other command. */
-  async #command(name = '', verb: 'rekey' | 'restart'): Promise<null> {
-    const tunnel = await this.#inTurn(() => this.#running().tunnels.get(name));
-    if (!tunnel[verb]) throw new Failure(`${name} has manual keys, so it cannot ${verb}`);
-    await tunnel[verb]();
-    return null;
-  }
-
-  async #changeProducer(name = '', verb: 'attach' | 'detach'): Promise<ProducerStatus[]> {
-    const producers = await this.#inTurn(async () => {
-      const { packets, config } = this.#running();
-      await packets.producers[verb](name, config.tunnels);
-      return packets.producers.list();
-    });
-    this.#log.info(`crypto producer ${verb}ed`, { driver: name });
-    return producers;
-  }
-
-  #capture({ name = '', keys = false }: ControlRequest, stay: Stay): Results['capture'] {
-    const gateway = this.#running();
-    const tunnels = tunnelsToCapture(gateway, name);
-    if (keys) this.#log.warn('a capture is given the keys of its SAs', { tunnel: name });
-    stay((reader) => capture(gateway, tunnels, reader, keys));
-    return { tunnels };
   }
 
   #follow(stay: Stay): null {

@@ -30,10 +30,8 @@ export interface ControlRequest<C extends Command = Command> {
   readonly command: C;
   /** The tunnel or crypto producer that is meant. */
   readonly name?: string;
-  /** What `explain` is asked about. Its handler checks it. */
-  readonly packet?: unknown;
-  /** Whether a capture is to have the keys. */
-  readonly keys?: boolean;
+  /** What else a command takes. Its handler checks it. */
+  readonly [argument: string]: unknown;
 }
 
 export type Reply<C extends Command = Command> = { result: Results[C] } | { error: string };

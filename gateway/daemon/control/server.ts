@@ -82,14 +82,12 @@ export class ControlServer {
     if (line.length > MAX_REQUEST_BYTES) {
       throw new Failure(`a request may have at most ${MAX_REQUEST_BYTES} bytes`);
     }
-    const { command, name, packet, keys } = Object(JSON.parse(line.toString())) as Record<
-      string,
-      unknown
-    >;
+    const request = Object(JSON.parse(line.toString())) as Record<string, unknown>;
+    const { command, name } = request;
     if (typeof command !== 'string' || !Object.hasOwn(this.#handlers, command)) {
       throw new Failure('the running gateway does not know this command');
     }
     if (name !== undefined && typeof name !== 'string') throw new Failure('a name must be text');
-    return { command: command as Command, name, packet, keys: keys === true };
+    return request as ControlRequest;
   }
 }
