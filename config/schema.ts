@@ -67,6 +67,15 @@ export const LIVENESS = z.strictObject({
   timeout: optional(duration, 'How long it has to answer. Default: 30s.'),
 });
 
+export const PPK = z.strictObject({
+  id: optional(scalar(scalars.parsePpkId), 'The name by which both ends know the key.'),
+  secret: optional(secret, 'The key: 32 random bytes or more.'),
+  required: optional(
+    flag,
+    'With false, a peer that lacks the key connects without. Default: true.',
+  ),
+});
+
 export const SNAT = z.strictObject({
   from: optional(z.array(network), "The sources to translate. Default: this host's own traffic."),
   to: optional(endpoint, 'The address that the peer sees.'),
@@ -107,6 +116,8 @@ export const TUNNEL = z
     local: optional(endpoint, 'Our address. Default: from the route to remote.'),
     ...CHILD.shape,
     psk: optional(secret, 'The pre-shared key.'),
+    previous_psk: optional(secret, 'The key before psk. It works too, until the peer has changed.'),
+    ppk: optional(PPK, 'A post-quantum preshared key (RFC 8784), besides psk or cert.'),
     cert: optional(
       scalars.pathOrPem,
       'The file of our certificate and any intermediates, or their PEM.',

@@ -1,9 +1,12 @@
 // How a tunnel's two ends prove who they are: a pre-shared key, or certificates.
 import { createHash } from 'node:crypto';
+import type { Ppk } from '../../ipsec/ike/settings.js';
+import type { PskCredentials } from '../../ipsec/pki/credentials.js';
 import { Refusal } from '../diagnostic.js';
 import type { Advice, Report } from '../diagnostic.js';
 import { MAX_PSK_BYTES } from '../limits.js';
 import type { CryptoConfig, IkeKeying } from '../model.js';
+import { PPK } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
 import type { SecretReader } from '../values/secret.js';
 import type { Section } from '../yaml/section.js';
@@ -12,13 +15,14 @@ import { CertificateReader } from './certificates.js';
 
 type TunnelSection = Section<typeof TUNNEL>;
 type Loaded = Pick<IkeKeying, 'credentials' | 'credentialsDigest'>;
+type LoadedPsk = Loaded & { readonly credentials: PskCredentials };
 
 export const CERTIFICATE_KEYS = ['cert', 'key', 'ca', 'crl'] as const;
 
 /** Reads once what several tunnels share. */
 export class CredentialReader {
   private readonly certificates: CertificateReader;
-  private readonly psks = new Map<Node, Loaded | undefined>();
+  private readonly psks = new Map<Node, LoadedPsk | undefined>();
 
   constructor(
     private readonly secrets: SecretReader,
@@ -35,7 +39,12 @@ export class CredentialReader {
       const problem = 'both ends use a pre-shared key, or both use certificates';
       return tunnel.mistake(certificateKey, { problem, fix: 'remove this, or remove psk' });
     }
-    if (psk) return this.readPsk(psk);
+    const previous = tunnel.child('previous_psk');
+    if (psk) return previous ? this.readRotation(psk, previous) : this.readPsk(psk);
+    if (previous && tunnel.lacks('psk')) {
+      const fix = 'add psk with the new key, or remove this';
+      return tunnel.mistake('previous_psk', { problem: 'there is no psk that follows it', fix });
+    }
     if (certificateKey) {
       const credentials = this.certificates.read(tunnel);
       return credentials && { credentials, credentialsDigest: credentials.fingerprint };
@@ -45,7 +54,31 @@ export class CredentialReader {
     return tunnel.mistake('psk', { problem: 'the tunnel has no keys', fix });
   }
 
-  private readPsk(node: Node): Loaded | undefined {
+  readPpk(tunnel: TunnelSection): Ppk | undefined {
+    const ppk = tunnel.section('ppk', PPK);
+    if (!ppk) return undefined;
+    ppk.require('id');
+    ppk.require('secret');
+    const [id, node] = [ppk.get('id'), ppk.child('secret')];
+    const secret = node && this.readPsk(node)?.credentials.secret;
+    if (secret && secret.length < SHORT_PPK_BYTES) {
+      const problem = `a PPK needs ${SHORT_PPK_BYTES} random bytes to resist a quantum computer`;
+      this.report.warn(node, { problem, fix: GENERATE });
+    }
+    const isRequired = ppk.get('required') ?? true;
+    return id === undefined ? undefined : secret && { id, secret, isRequired };
+  }
+
+  private readRotation(...nodes: [current: Node, previous: Node]): Loaded | undefined {
+    const [current, previous] = nodes.map((node) => this.readPsk(node));
+    if (!current || !previous) return undefined;
+    return {
+      credentials: { ...current.credentials, previous: previous.credentials.secret },
+      credentialsDigest: current.credentialsDigest + previous.credentialsDigest,
+    };
+  }
+
+  private readPsk(node: Node): LoadedPsk | undefined {
     if (!this.psks.has(node)) {
       const secret = readPsk(node, this.secrets, this.report);
       this.psks.set(
@@ -65,6 +98,8 @@ function digestOf(content: Uint8Array): string {
 
 /** Whoever answers an initiator can try guesses offline (RFC 7296 §2.15). */
 const SHORT_PSK_BYTES = 12;
+/** RFC 8784 §6. */
+const SHORT_PPK_BYTES = 32;
 const GENERATE = 'generate one with: openssl rand -base64 32';
 const UNLESS_MEANT = 'unless the peer has them too';
 

@@ -52,6 +52,7 @@ export function readIkeTunnel(
   });
   const settings = {
     localId: tunnel.get('local_id'),
+    ppk: readers.credentials.readPpk(tunnel),
     proposals: readers.proposals.read('ike', tunnel.get('ike'), tunnel.place('ike')),
     encap: tunnel.get('encap') ?? 'auto',
     rsaPadding: tunnel.get('rsa_padding') ?? 'auto',

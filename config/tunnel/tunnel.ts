@@ -25,7 +25,7 @@ const IPV6_MIN_MTU = 1280;
 // prettier-ignore
 const IKE_KEYS = [
   'psk', ...CERTIFICATE_KEYS, 'local_id', 'remote_id', 'ike', 'selectors', 'start', 'rekey',
-  'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding',
+  'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding', 'previous_psk', 'ppk',
 ] as const;
 
 /** The result counts only if no mistake was reported. */
@@ -62,8 +62,9 @@ export function readForGuard(
 
 /** One set of defaults serves tunnels of every kind, so each takes only what can apply to it. */
 function dropUnfitDefaults(name: string, tunnel: TunnelSection): void {
-  if (tunnel.owns('psk')) tunnel.disinherit('manual', ...CERTIFICATE_KEYS);
-  if (CERTIFICATE_KEYS.some((key) => tunnel.owns(key))) tunnel.disinherit('manual', 'psk');
+  if (tunnel.owns('psk')) tunnel.disinherit('manual', 'previous_psk', ...CERTIFICATE_KEYS);
+  if (CERTIFICATE_KEYS.some((key) => tunnel.owns(key)))
+    tunnel.disinherit('manual', 'psk', 'previous_psk');
   if (tunnel.child('manual')) tunnel.disinherit(...IKE_KEYS);
   if (tunnel.owns('esp')) tunnel.disinherit('ah');
   if (tunnel.owns('ah')) tunnel.disinherit('esp');

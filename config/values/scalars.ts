@@ -104,6 +104,12 @@ export function parseName(text: string): string | Refusal {
   return checkName(text, MAX_NAME_LENGTH);
 }
 
+export function parsePpkId(text: string): string | Refusal {
+  return /^[!-~][ -~]{0,254}$/.test(text)
+    ? text
+    : new Refusal('the id of a PPK is 1 to 255 characters of ASCII', 'use one such as branch-2026');
+}
+
 /** Linux keeps 15 characters of a name. */
 export const interfaceName = scalar((text) =>
   ['lo', 'all', 'default'].includes(text)

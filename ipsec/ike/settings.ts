@@ -34,12 +34,21 @@ export function protocolOf({ proposals }: ChildSettings): 'esp' | 'ah' {
   return proposals[0].protocol === ProtocolId.ah ? 'ah' : 'esp';
 }
 
+/** A post-quantum preshared key (RFC 8784). */
+export interface Ppk {
+  readonly id: string;
+  readonly secret: Uint8Array;
+  /** If not, a peer that lacks it connects without. */
+  readonly isRequired: boolean;
+}
+
 export interface PeerSettings {
   /** If absent: our certificate's subject, or else our address. */
   readonly localId?: Identity;
   /** With `any` or a pattern, several peers may be connected at once, each with selectors of its own. */
   readonly remoteId: RemoteId;
   readonly credentials: Credentials;
+  readonly ppk?: Ppk;
   readonly rsaPadding: SignaturePadding | 'auto';
   readonly proposals: readonly Proposal[];
   /** `udp` starts on port 4500 and makes the peer see a NAT. `raw` refuses a peer that needs UDP. */

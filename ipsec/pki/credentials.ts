@@ -93,6 +93,8 @@ export interface CertificateCredentials {
 export interface PskCredentials {
   readonly kind: 'psk';
   readonly secret: Uint8Array;
+  /** Also good, during a rotation. */
+  readonly previous?: Uint8Array;
 }
 
 export type Credentials = PskCredentials | CertificateCredentials;

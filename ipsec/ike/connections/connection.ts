@@ -12,6 +12,7 @@ import type { Problem } from '../message/errors.js';
 import { rejected, REJECTED_AFTER_AUTH } from '../negotiation/failures.js';
 import type { Pad } from '../negotiation/pad.js';
 import { formatProposal } from '../negotiation/proposals.js';
+import { PskRotation } from '../negotiation/psk-rotation.js';
 import { RsaPaddings } from '../negotiation/rsa-padding.js';
 import { formatTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
@@ -55,6 +56,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   readonly lastErrors: LastErrors;
   readonly initiator: Initiator;
   readonly rsaPaddings: RsaPaddings;
+  readonly pskRotation = new PskRotation();
   readonly peers = new Map<string, Peer<Session>>();
   isClosed = false;
   /** Children that traffic or the operator has called for, with the packet that did. */
@@ -238,7 +240,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
       EXCHANGES,
       peer,
       sa,
-      handshake.summarize(authenticated.certificates),
+      handshake.summarize(authenticated),
       wantedChildren,
     );
     // After such a reload, the dates are those of files that are gone.
@@ -266,6 +268,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   onAttemptFailed(problem: Problem): void {
+    if (this.pskRotation.fallsBack()) return this.initiator.initiateSoon();
     if (this.peers.size === 0) return this.#onDown(problem);
     if (!this.needsSession) return;
     this.lastErrors.note('ike', {

@@ -11,11 +11,12 @@ import type {
 import { addressIdentity, identityKey } from '../../pki/identity.js';
 import type { Identity } from '../../pki/identity.js';
 import { admits } from '../../pki/identity-pattern.js';
-import { PayloadType } from '../message/numbers.js';
+import { Notify, PayloadType } from '../message/numbers.js';
 import {
   authPayload,
   certificatePayload,
   identityPayload,
+  notify,
   parseAuth,
   parseIdentityPayload,
   readCertificates,
@@ -24,6 +25,7 @@ import type { Payload, Payloads } from '../message/payloads.js';
 import { quoteIdentity, rejected, wrongIdentity } from '../negotiation/failures.js';
 import { OTHER_ROLE, prf } from '../negotiation/keys.js';
 import type { Role } from '../negotiation/keys.js';
+import { ppkIdentity, ppkToOffer, readPpkRequest, readPpkResponse } from '../negotiation/ppk.js';
 import type { IkePath } from '../sa/path.js';
 import type { Task } from '../sa/task.js';
 import type { ConnectionSettings } from '../settings.js';
@@ -44,42 +46,65 @@ export function readIdentity(payloads: Payloads, of: Role): Identity {
   return parseIdentityPayload(payloads.require(ID_PAYLOADS[of]));
 }
 
-/** Our ID and certificates, and our AUTH payload. A responder knows its `peer` by now. */
+/** Our ID and certificates, and our AUTH with any PPK notifies. A responder knows its `peer` by now. */
 export function* identify(
   handshake: Handshake,
-  { settings, host, rsaPaddings }: HandshakeOwner,
+  connection: HandshakeOwner,
   peer?: Authenticated,
-): Task<{ idAndCerts: Payload[]; auth: Payload }> {
-  const { role, path, context } = handshake.sa;
+): Task<{ idAndCerts: Payload[]; auth: Payload[] }> {
+  const { role, path } = handshake.sa;
+  const { settings } = connection;
   const { credentials } = settings;
   const id = identityPayload(
     ID_PAYLOADS[role],
     asCertified(ownIdentity(settings, path), credentials),
   );
-  const octets = handshake.signedOctets(role, id.body);
+  const sign = signerOf(handshake, connection, peer);
+  const authWith = (ppk?: Uint8Array): Task<AuthPayload> =>
+    sign(handshake.signedOctets(role, id.body, ppk));
+  const offered = peer ? undefined : ppkToOffer(settings.ppk, handshake.mayUsePpk);
+  const auth = [authPayload(yield* authWith(peer?.ppk ?? offered?.secret))];
+  if (peer?.ppk) auth.push(notify(Notify.PPK_IDENTITY));
+  if (offered) auth.push(ppkIdentity(offered));
+  if (offered?.isRequired === false)
+    auth.push(notify(Notify.NO_PPK_AUTH, (yield* authWith()).data));
+  const chain = credentials.kind === 'certificate' ? credentials.chain : [];
+  return { idAndCerts: [id, ...chain.map(certificatePayload)], auth };
+}
+
+/** A responder answers with the pre-shared key, or the RSA padding, that its peer has used. */
+function signerOf(
+  handshake: Handshake,
+  connection: HandshakeOwner,
+  peer?: Authenticated,
+): (octets: Uint8Array) => Task<AuthPayload> {
+  const { settings, rsaPaddings, pskRotation } = connection;
+  const { credentials } = settings;
   if (credentials.kind === 'psk') {
-    if (
-      path.isLocalBehindNat &&
-      settings.localId === undefined &&
-      context.mayLogUnauthenticated()
-    ) {
-      host.log(
-        'warn',
-        `we are behind a NAT, and our identity defaults to the private address ${path.local.address}; if the peer expects the public one, set local_id`,
-      );
-    }
-    const data = sharedKeyAuth(handshake, credentials.secret, octets);
-    return { idAndCerts: [id], auth: authPayload({ method: SHARED_KEY_METHOD, data }) };
+    warnOfPrivateIdentity(handshake, connection);
+    const secret = peer?.psk ?? pskRotation.take(credentials);
+    // eslint-disable-next-line require-yield
+    return function* (octets) {
+      return { method: SHARED_KEY_METHOD, data: sharedKeyAuth(handshake, secret, octets) };
+    };
   }
   const padding = rsaPaddings.choose(peer?.identity ?? settings.remoteId, peer?.padding);
-  const signing = credentials.sign(octets, handshake.peerHashIds, padding);
-  if ('code' in signing) throw rejected(signing);
-  handshake.padding = paddingOf(signing.operation.scheme);
-  const { signature } = yield* context.compute<'sign'>(signing.operation);
-  return {
-    idAndCerts: [id, ...credentials.chain.map(certificatePayload)],
-    auth: authPayload(signing.authOf(signature)),
+  return function* (octets) {
+    const signing = credentials.sign(octets, handshake.peerHashIds, padding);
+    if ('code' in signing) throw rejected(signing);
+    handshake.padding = paddingOf(signing.operation.scheme);
+    const { signature } = yield* handshake.sa.context.compute<'sign'>(signing.operation);
+    return signing.authOf(signature);
   };
+}
+
+function warnOfPrivateIdentity({ sa }: Handshake, { settings, host }: HandshakeOwner): void {
+  const { path, context } = sa;
+  if (!path.isLocalBehindNat || settings.localId || !context.mayLogUnauthenticated()) return;
+  host.log(
+    'warn',
+    `we are behind a NAT, and our identity defaults to the private address ${path.local.address}; if the peer expects the public one, set local_id`,
+  );
 }
 
 /** A peer may compare our ID with our certificate byte by byte (RFC 4945 §3.1.5). */
@@ -99,21 +124,30 @@ export function* authenticate(
   const { remoteId, credentials } = connection.settings;
   const identity = readIdentity(payloads, peerRole);
   if (remoteId !== 'any' && !admits(remoteId, identity)) throw wrongIdentity(identity, remoteId);
-  const auth = readAuth(payloads, identity, credentials.kind);
-  const signedOctets = handshake.signedOctets(peerRole, payloads.require(ID_PAYLOADS[peerRole]));
+  const { method, data } = readAuth(payloads, identity, credentials.kind);
+  const readPpk = peerRole === 'initiator' ? readPpkRequest : readPpkResponse;
+  const { ppk, authData } = readPpk(connection.settings.ppk, handshake.mayUsePpk, payloads);
+  const auth = { method, data: authData ?? data };
+  const signedOctets = handshake.signedOctets(
+    peerRole,
+    payloads.require(ID_PAYLOADS[peerRole]),
+    ppk,
+  );
 
   if (credentials.kind === 'certificate') {
     const peerAuth = { identity, certificates: readCertificates(payloads), auth, signedOctets };
     const verified = yield* verifySignatures(handshake, connection, credentials, peerAuth);
     const { certificates, notAfterMs, padding } = verified;
-    return { identity, credentials, certificates, notAfterMs, padding };
+    return { identity, credentials, certificates, notAfterMs, padding, ppk };
   }
-  const expected = sharedKeyAuth(handshake, credentials.secret, signedOctets);
-  if (auth.data.length === expected.length && timingSafeEqual(auth.data, expected))
-    return { identity, credentials, certificates: [], notAfterMs: Infinity };
+  const psk = [credentials.secret, credentials.previous].find((secret) => {
+    const expected = secret && sharedKeyAuth(handshake, secret, signedOctets);
+    return auth.data.length === expected?.length && timingSafeEqual(auth.data, expected);
+  });
+  if (psk) return { identity, credentials, certificates: [], notAfterMs: Infinity, psk, ppk };
   throw rejected({
     code: 'wrong_secret',
-    reason: `the peer ${quoteIdentity(identity)} has another pre-shared key; compare the two, with any quotes or spaces`,
+    reason: `the peer ${quoteIdentity(identity)} has another pre-shared key${ppk ? ' or PPK' : ''}; compare the two, with any quotes or spaces`,
   });
 }
 

@@ -12,6 +12,7 @@ import type { WireProposal } from '../message/sa-payload.js';
 import { IkeKeys, lowestNonce, OTHER_ROLE, prf } from '../negotiation/keys.js';
 import type { ByRole, IkeSuite, Role } from '../negotiation/keys.js';
 import type { Suite } from '../negotiation/proposals.js';
+import type { PskRotation } from '../negotiation/psk-rotation.js';
 import type { RsaPaddings } from '../negotiation/rsa-padding.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { HandshakeSummary } from '../sa/peer.js';
@@ -29,6 +30,9 @@ export interface Authenticated extends Validity {
   readonly certificates: readonly Uint8Array[];
   /** Of its signature, if that is RSA. */
   readonly padding?: SignaturePadding;
+  /** The pre-shared key that it used, and the PPK. */
+  readonly psk?: Uint8Array;
+  readonly ppk?: Uint8Array;
   /** What it was checked against. */
   readonly credentials: Credentials;
 }
@@ -40,6 +44,7 @@ export interface HandshakeOwner extends Pick<
 > {
   readonly isClosed: boolean;
   readonly rsaPaddings: RsaPaddings;
+  readonly pskRotation: PskRotation;
   /** Whether INITIAL_CONTACT would be true. */
   readonly isOnlyContact: boolean;
   /** False for every address if the tunnel has `remote: any`. */
@@ -91,6 +96,8 @@ export class Handshake {
   readonly peerHashIds: readonly number[];
   /** The responder takes an IKE_AUTH without a Child SA (RFC 6023). */
   readonly mayBeChildless: boolean;
+  /** Both ends have said USE_PPK (RFC 8784). */
+  readonly mayUsePpk: boolean;
   /** Of our signature, if that is RSA. */
   padding?: SignaturePadding;
   readonly #initMessages: ByRole<Uint8Array>;
@@ -121,6 +128,7 @@ export class Handshake {
       (_, i) => (hashes[2 * i] << 8) | hashes[2 * i + 1],
     );
     this.mayBeChildless = responder.payloads.says(Notify.CHILDLESS_IKEV2_SUPPORTED);
+    this.mayUsePpk = [initiator, responder].every(({ payloads }) => payloads.says(Notify.USE_PPK));
     sa.path.mayFragment = theirs.says(Notify.IKEV2_FRAGMENTATION_SUPPORTED);
     sa.setKeys(IkeKeys.first(suite, shared, this.nonces, sa.spis));
     sa.countInit();
@@ -144,18 +152,31 @@ export class Handshake {
   }
 
   /** `identity` is the body of the signer's ID payload. */
-  signedOctets(signer: Role, identity: Uint8Array): Uint8Array {
+  signedOctets(signer: Role, identity: Uint8Array, ppk?: Uint8Array): Uint8Array {
+    const { keys } = this.sa;
+    const key = keys.authentication[signer];
+    const mixed = ppk && keys.withPpk(key, ppk);
+    const macedId = prf(this.suite.prf, mixed ?? key, identity);
+    mixed?.fill(0);
     const { initiator, responder } = this.#intermediates;
     return concat(
       this.#initMessages[signer],
       this.nonces[OTHER_ROLE[signer]],
-      prf(this.suite.prf, this.sa.keys.authentication[signer], identity),
+      macedId,
       ...(this.#authMessageId > 1 ? [initiator, responder, uint32(this.#authMessageId)] : []),
     );
   }
 
-  summarize(certificates: readonly Uint8Array[]): HandshakeSummary {
+  summarize({ certificates, psk, ppk }: Authenticated): HandshakeSummary {
     const { sa, startedAtMs, nonces, padding } = this;
-    return { role: sa.role, startedAtMs, lowestNonce: lowestNonce(nonces), certificates, padding };
+    return {
+      role: sa.role,
+      startedAtMs,
+      lowestNonce: lowestNonce(nonces),
+      certificates,
+      padding,
+      psk,
+      hasPpk: ppk !== undefined,
+    };
   }
 }

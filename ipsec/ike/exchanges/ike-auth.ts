@@ -58,7 +58,7 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
     const request = sa.compose(Exchange.IKE_AUTH, [
       ...idAndCerts,
       ...certReqAndIdr(connection),
-      auth,
+      ...auth,
       ...(offer ? [offerPayload(askedOf(offer).proposals, offer.spi), ...offer.payloads] : []),
       ...notifyIf(connection.isOnlyContact, Notify.INITIAL_CONTACT),
     ]);
@@ -66,6 +66,7 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
       onSlow: (problem) => connection.onSlow(problem),
     });
     const authenticated = yield* checkResponder(handshake, connection, payloads);
+    if (authenticated.ppk) sa.keys.mixIn(authenticated.ppk);
     const session = connection.establish(
       handshake,
       authenticated,
@@ -107,8 +108,14 @@ function* checkResponder(
   const { settings } = connection;
   if (response.says(Notify.AUTHENTICATION_FAILED)) {
     connection.rsaPaddings.noteRefusal(settings.remoteId, handshake.padding);
+    connection.pskRotation.noteRefusal();
     const method = settings.credentials.kind === 'psk' ? 'psk' : 'certificate';
-    throw authenticationRefused(ownIdentity(settings, sa.path), settings.remoteId, method);
+    throw authenticationRefused(
+      ownIdentity(settings, sa.path),
+      settings.remoteId,
+      method,
+      handshake.mayUsePpk,
+    );
   }
   if (response.error && response.find(PayloadType.AUTH) === undefined) {
     throw explainRefusal(response.error, { subject: 'IKE_AUTH', proposals: settings.proposals });
@@ -189,6 +196,7 @@ export function* answerIkeAuth(
   const { idAndCerts, auth } = yield* identify(handshake, connection, authenticated);
   connection.checkAuthorized(authenticated);
   halfOpen.onEstablished();
+  if (authenticated.ppk) sa.keys.mixIn(authenticated.ppk);
   const session = connection.establish(
     handshake,
     authenticated,
@@ -202,7 +210,7 @@ export function* answerIkeAuth(
     sa.respond([notification(child.refusal)]);
     return session.end(child, 'abandon');
   }
-  sa.respond([...idAndCerts, auth, ...child]);
+  sa.respond([...idAndCerts, ...auth, ...child]);
   session.start();
 }
 

@@ -20,6 +20,7 @@ import type { Group } from '../message/transforms.js';
 import { explainRefusal, IKEV1_PEER, natForbidsRaw } from '../negotiation/failures.js';
 import type { Asked } from '../negotiation/failures.js';
 import { asIkeSuite } from '../negotiation/keys.js';
+import type { Pad } from '../negotiation/pad.js';
 import { groupsOf } from '../negotiation/proposals.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Task } from '../sa/task.js';
@@ -94,6 +95,7 @@ class InitRequest {
       ...this.sa.path.natDetectionPayloads(this.sa.spis),
       notify(Notify.IKEV2_FRAGMENTATION_SUPPORTED),
       SIGNATURE_HASHES,
+      ...notifyIf(this.connection.settings.ppk !== undefined, Notify.USE_PPK),
       ...notifyIf(isHybrid, Notify.INTERMEDIATE_EXCHANGE_SUPPORTED),
     ];
   }
@@ -154,12 +156,11 @@ class InitRequest {
   }
 }
 
-/** `authorities` are those to name in CERTREQ, if any connection here takes certificates. */
 export function* answerIkeSaInit(
   halfOpen: HalfOpenSa,
+  pad: Pad<HandshakeOwner>,
   request: Message,
   choice: InitChoice,
-  authorities?: readonly Uint8Array[],
 ): Task<Handshake> {
   const { sa } = halfOpen;
   const { context, path } = sa;
@@ -169,6 +170,7 @@ export function* answerIkeSaInit(
   const traversesNat = path.detectNat(header.spis, payloads);
 
   const { payload, shared } = yield* answerKeyExchange(context, suite.group, payloads);
+  const authorities = pad.authoritiesFor(halfOpen.ends);
   const echo = (type: number): Payload[] => notifyIf(payloads.says(type), type);
   const response = Message.compose(
     { ...header, spis: sa.spis, isResponse: true, isFromInitiator: false },
@@ -181,6 +183,7 @@ export function* answerIkeSaInit(
       // RFC 6023 §4 has Protocol ID 1, but RFC 7296 §3.10 has 0 wherever there is no SPI.
       notify(Notify.CHILDLESS_IKEV2_SUPPORTED),
       ...echo(Notify.IKEV2_FRAGMENTATION_SUPPORTED),
+      ...(pad.hasPpkFor(halfOpen.ends) ? echo(Notify.USE_PPK) : []),
       ...(payloads.says(Notify.SIGNATURE_HASH_ALGORITHMS) ? [SIGNATURE_HASHES] : []),
       ...(suite.additionalGroups.length > 0 ? echo(Notify.INTERMEDIATE_EXCHANGE_SUPPORTED) : []),
     ],

@@ -35,12 +35,7 @@ export function* respond(
   request: Message,
   choice: InitChoice,
 ): Task {
-  const handshake = yield* answerIkeSaInit(
-    halfOpen,
-    request,
-    choice,
-    pad.authoritiesFor(halfOpen.ends),
-  );
+  const handshake = yield* answerIkeSaInit(halfOpen, pad, request, choice);
   for (const group of handshake.suite.additionalGroups) yield* answerIntermediate(handshake, group);
   const { payloads } = yield* expectRequest(halfOpen.sa, Exchange.IKE_AUTH);
   yield* answerIkeAuth(halfOpen, pad, handshake, payloads);

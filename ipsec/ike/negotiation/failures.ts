@@ -56,9 +56,10 @@ export function authenticationRefused(
   own: Identity,
   remoteId: RemoteId,
   method: keyof typeof EVIDENCE,
+  hasPpk = false,
 ): IkeError {
   const expected = remoteId === 'any' ? '' : `, goes by ${quoteIdentity(remoteId)}`;
-  const reason = `the peer refused our authentication as ${quoteIdentity(own)}; check that it expects this identity${expected}, and ${EVIDENCE[method]}`;
+  const reason = `the peer refused our authentication as ${quoteIdentity(own)}; check that it expects this identity${expected}, and ${EVIDENCE[method]}${hasPpk ? ', and has the same PPK under the same id' : ''}`;
   return new IkeError('authentication_refused', reason);
 }
 

@@ -125,6 +125,18 @@ export class IkeKeys {
     return new IkeKeys(suite, skeyseed, nonces, spis);
   }
 
+  /** Once both ends have authenticated with a PPK, all later keys depend on it (RFC 8784 §3). */
+  mixIn(ppk: Uint8Array): void {
+    const mixed = this.withPpk(this.derivation, ppk);
+    this.derivation.set(mixed);
+    mixed.fill(0);
+  }
+
+  /** What a PPK makes of SK_d or SK_p. */
+  withPpk(key: Uint8Array, ppk: Uint8Array): Uint8Array {
+    return prfPlus(this.suite.prf, ppk, [key], key.length);
+  }
+
   /** By the sender's role in the exchange that made the Child SA. */
   forChild(suite: Suite, seed: readonly Uint8Array[]): ByRole<SenderKeys> {
     const { encryption, integrity } = keySizes(suite);

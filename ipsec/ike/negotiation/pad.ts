@@ -67,8 +67,8 @@ class AddressPair<Entry extends PadEntry> {
   candidates?: ConnectionSettings[];
 
   update(change: 'add' | 'delete', connection: Entry): void {
-    const { proposals, encap, via, remoteId, credentials } = connection.settings;
-    this.byProposal[change](`${formatProposals(proposals)} ${encap} ${via}`, connection);
+    const { proposals, encap, via, ppk, remoteId, credentials } = connection.settings;
+    this.byProposal[change](`${formatProposals(proposals)} ${encap} ${via} ${!ppk}`, connection);
     this.byIdentity[change](remoteIdKey(remoteId), connection);
     if (isPattern(remoteId)) this.byShape[change](shapeOf(remoteId), connection);
     if (credentials.kind === 'certificate') {
@@ -111,6 +111,10 @@ export class Pad<Entry extends PadEntry> {
 
   viaFor(ends: Ends): string | undefined {
     return this.settingsFor(ends).at(0)?.via;
+  }
+
+  hasPpkFor(ends: Ends): boolean {
+    return this.settingsFor(ends).some(({ ppk }) => ppk);
   }
 
   /** For CERTREQ: nothing if no tunnel takes certificates, and an empty list for "any CA". */

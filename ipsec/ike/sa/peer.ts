@@ -36,6 +36,9 @@ export interface HandshakeSummary {
   readonly certificates: readonly Uint8Array[];
   /** Of our signature, if that was RSA. */
   readonly padding?: SignaturePadding;
+  /** The pre-shared key that the peer used. */
+  readonly psk?: Uint8Array;
+  readonly hasPpk: boolean;
 }
 
 /** A session, as far as it takes to choose between two. */

@@ -108,13 +108,13 @@ export function inBothRoles(specs) {
  * espgate's, and the others are strongSwan's.
  */
 export async function startPairs(line, specs, options = {}) {
-  const { credentials, settings, logLevel, wrapper, config, env } = options;
+  const { credentials, secrets, settings, logLevel, wrapper, config, env } = options;
   const pairs = specs.map((spec, index) => pairOf(line, spec, index + 1));
   const byName = (valueOf, prefix = '') =>
     Object.fromEntries(pairs.map((pair) => [prefix + pair.name, valueOf(pair)]));
   const configuration = (mayInitiate) => ({
     connections: byName((pair) => pair.connectionThat(mayInitiate && pair.role === 'responder')),
-    secrets: { ...SECRETS, ...byName((pair) => pair.secret, 'ike-') },
+    secrets: { ...SECRETS, ...secrets, ...byName((pair) => pair.secret, 'ike-') },
     credentials,
   });
   const crowd = {
