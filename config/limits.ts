@@ -25,6 +25,9 @@ export const MAX_IKE_LIST_ITEMS = 255;
 /** Tunnels inside one another, the outermost included. Each adds up to three SAs to a packet. */
 export const MAX_VIA_CHAIN = 4;
 export const MAX_PSK_BYTES = 4 * KIB;
+export const MAX_USERS = 100_000;
+/** RFC 2759 §8.3. */
+export const MAX_PASSWORD_LENGTH = 256;
 /** Certificates and CRLs. */
 export const MAX_PKI_FILE_BYTES = 16 * MIB;
 export const MAX_PKI_BYTES = 256 * MIB;

@@ -91,6 +91,15 @@ export const ROUTE_INTERFACE = z.strictObject({
   ),
 });
 
+export const USER = z
+  .strictObject({
+    password: optional(secret, 'Without one, the user logs in by certificate.'),
+    nt_hash: optional(secret, "In place of password: the password's NT hash, in hex."),
+    address: optional(z.array(endpoint), 'A fixed address, or one of each family.'),
+    subnets: optional(subnets, 'All that the user may reach. Default: local_subnets.'),
+  })
+  .meta({ id: 'user' });
+
 export const CHILD = z
   .strictObject({
     local_subnets: optional(subnets, 'The networks at this end. Default: its own address.'),
