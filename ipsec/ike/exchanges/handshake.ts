@@ -1,4 +1,5 @@
 // What both ends keep from IKE_SA_INIT until IKE_AUTH, which signs it all (RFC 7296 §2.15).
+import type { Login } from '../../eap/users.js';
 import { SIGNATURE_HASH_IDS } from '../../pki/credentials.js';
 import type { Credentials, SignaturePadding, Validity } from '../../pki/credentials.js';
 import type { Identity } from '../../pki/identity.js';
@@ -26,7 +27,9 @@ export const SIGNATURE_HASHES: Payload = notify(
 );
 
 export interface Authenticated extends Validity {
+  /** With a login, the proven user, and never what IDi claimed. */
   readonly identity: Identity;
+  readonly login?: Login;
   readonly certificates: readonly Uint8Array[];
   /** Of its signature, if that is RSA. */
   readonly padding?: SignaturePadding;
@@ -167,13 +170,14 @@ export class Handshake {
     );
   }
 
-  summarize({ certificates, psk, ppk }: Authenticated): HandshakeSummary {
+  summarize({ certificates, login, psk, ppk }: Authenticated): HandshakeSummary {
     const { sa, startedAtMs, nonces, padding } = this;
     return {
       role: sa.role,
       startedAtMs,
       lowestNonce: lowestNonce(nonces),
       certificates,
+      login,
       padding,
       psk,
       hasPpk: ppk !== undefined,

@@ -1,4 +1,5 @@
 // One authenticated identity: its Child SAs, and its sessions. Some peers have one for each subnet.
+import type { Login } from '../../eap/users.js';
 import type { SignaturePadding } from '../../pki/credentials.js';
 import type { Identity } from '../../pki/identity.js';
 import type { Problem } from '../message/errors.js';
@@ -34,6 +35,7 @@ export interface HandshakeSummary {
   readonly startedAtMs: number;
   readonly lowestNonce: Uint8Array;
   readonly certificates: readonly Uint8Array[];
+  readonly login?: Login;
   /** Of our signature, if that was RSA. */
   readonly padding?: SignaturePadding;
   /** The pre-shared key that the peer used. */
