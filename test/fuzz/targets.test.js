@@ -23,6 +23,7 @@ const MUTATIONS = {
   'replay-ike': 300,
   'replay-keys': 200,
   sockets: 200,
+  tcp: 300,
 };
 
 function runInC(name, inputs) {
