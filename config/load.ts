@@ -13,13 +13,14 @@ import { ProposalReader } from './tunnel/proposal.js';
 import { checkInterfaceNames, checkNesting, warnOfClearIpv6 } from './tunnel/relations.js';
 import type { ReadTunnel } from './tunnel/relations.js';
 import { readForGuard, readTunnel } from './tunnel/tunnel.js';
+import type { Readers } from './tunnel/tunnel.js';
 import { pathFrom, SecretReader } from './values/secret.js';
 import type { Environment } from './values/secret.js';
 import { readSocketPath } from './values/socket-path.js';
 import { gatherTunnels } from './yaml/include.js';
 import { Section } from './yaml/section.js';
 import { readTree } from './yaml/tree.js';
-import type { Expansion } from './yaml/tree.js';
+import type { Expansion, Node } from './yaml/tree.js';
 import { inTermsOfVariables, readVariables } from './yaml/variables.js';
 
 export type { Environment };
@@ -27,6 +28,8 @@ export type { Environment };
 export interface LoadedConfig {
   readonly config: Config;
   readonly warnings: readonly Diagnostic[];
+  /** For tunnels that are added later. */
+  readonly defaults?: Node;
 }
 
 type File = Section<typeof FILE>;
@@ -42,7 +45,7 @@ export function loadConfig(
   const file = openFile(path, report, expansion);
   const config = file && readConfig(file, expansion, new SecretReader(env, report), drivers);
   if (!config || report.mistakes.length > 0) throw new ConfigError(inFileOrder(report.mistakes));
-  return { config, warnings: inFileOrder(report.warnings) };
+  return { config, warnings: inFileOrder(report.warnings), defaults: file.child('defaults') };
 }
 
 /** As `loadConfig`, for the one tunnel that the ESPGATE_ variables describe. */
@@ -112,9 +115,7 @@ function readConfig(
   const tunnels = readTunnels(file, expansion, secrets, crypto);
   const usable = tunnels.flatMap(({ config }) => config ?? []);
   checkDriversSuffice(cryptoSection, crypto, usable);
-  checkNesting(tunnels);
-  checkInterfaceNames(tunnels, deviceName);
-  warnOfOverlaps(tunnels);
+  checkRelations(tunnels, deviceName);
   warnOfClearIpv6(tunnels, policies);
   return {
     control: readControl(file) ?? DEFAULT_CONTROL_SOCKET,
@@ -146,13 +147,24 @@ function readTunnels(
       fix: 'add one',
     });
   }
-  const readers = {
-    manual: new ManualReader(secrets),
-    proposals: new ProposalReader(report),
-    credentials: new CredentialReader(secrets, report, crypto),
-  };
+  const readers = readersFor(secrets, report, crypto);
   return Array.from(nodes, ([name, node]) => {
     const section = new Section(TUNNEL, node, report, defaults);
     return { name, section, config: readTunnel(name, section, readers) };
   });
+}
+
+export function readersFor(secrets: SecretReader, report: Report, crypto: CryptoConfig): Readers {
+  return {
+    manual: new ManualReader(secrets),
+    proposals: new ProposalReader(report),
+    credentials: new CredentialReader(secrets, report, crypto),
+  };
+}
+
+/** What can be wrong only between tunnels. `deviceName` is that of the policy-based ones. */
+export function checkRelations(tunnels: readonly ReadTunnel[], deviceName: string): void {
+  checkNesting(tunnels);
+  checkInterfaceNames(tunnels, deviceName);
+  warnOfOverlaps(tunnels);
 }

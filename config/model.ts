@@ -28,6 +28,8 @@ export interface Config {
   readonly policies: readonly PolicyConfig[];
   /** In the order of the file, which is the order of the SPD. Disabled tunnels are included. */
   readonly tunnels: readonly TunnelConfig[];
+  /** Of the tunnels that were added at run time, for the guard to keep. */
+  readonly records?: readonly string[];
 }
 
 export interface ListenAddress {
@@ -61,7 +63,7 @@ export interface CryptoConfig {
 }
 
 /** The part of a configuration that decides what is guarded. */
-export interface GuardConfig extends Pick<Config, 'mark' | 'policies' | 'tunnels'> {
+export interface GuardConfig extends Pick<Config, 'mark' | 'policies' | 'tunnels' | 'records'> {
   readonly interface: Pick<InterfaceConfig, 'name'>;
   /** The names of the tunnels whose subnets could not be read. */
   readonly unread?: readonly string[];
@@ -81,6 +83,8 @@ export interface TunnelBasics {
   readonly name: string;
   /** A disabled tunnel carries nothing, but keeps its guard. */
   readonly enabled: boolean;
+  /** It was added before the gateway last started, and only its guard is left. */
+  readonly isRemnant?: boolean;
   /** Canonical. If absent, the address from which this host reaches `remote`. */
   readonly local?: string;
   /** A canonical address of the same family as `local`, a host name in lower case, or `any`. */

@@ -13,7 +13,7 @@ import { PacketPath } from './daemon/packets/packet-path.js';
 import { withHostProblem } from './daemon/status.js';
 import type { GatewayStatus } from './daemon/status.js';
 import { Failure } from './failure.js';
-import type { Host, HostSetup } from './host/setup.js';
+import type { Host, HostClient, HostSetup } from './host/setup.js';
 import { INSTALL_FAILED } from './tunnels/manual.js';
 import { hostSetup, leadingPolicies } from './tunnels/needs.js';
 import { Resolver } from './tunnels/resolver.js';
@@ -78,30 +78,31 @@ export class Gateway {
    * tried before the routes are changed, and the guard precedes the keys.
    */
   async apply(config: Config): Promise<Changes> {
-    const { producers, ports, interfaces, thread } = this.packets;
     const isStart = !this.running;
     const members = this.tunnels.propose(config.tunnels, this.#context);
     const tunnels = members.map(({ tunnel }) => tunnel);
-    let changes: Changes | undefined;
-    await this.#host.serve({
+    const changes = await this.#serve(members, () => this.#adopt(config, members), {
       setup: () => this.#setupFor(config, tunnels),
-      beforeChange: async (setup) => {
-        if (isStart) await producers.check();
-        ports.open(setup.udpPorts, [
-          ...new Set(tunnels.flatMap(({ needs }) => needs.rawProtocols)),
-        ]);
-        await interfaces.closeOthers(setup);
-      },
-      onMet: (setup) => {
-        interfaces.open(setup);
-        changes ??= this.#adopt(config, members);
-        // Only now, since a peer or a packet that came before its tunnel would be refused.
-        this.packets.attach();
-      },
     });
-    await thread.applied();
     if (isStart) checkManualKeys(members);
-    return changes as Changes;
+    return changes;
+  }
+
+  /** As `apply`, for a configuration that differs from the last only by `addition`. */
+  async add(config: Config, addition: Pick<Config, 'tunnels' | 'records'>): Promise<void> {
+    if (addition.tunnels.some((tunnel) => tunnel.interface)) return void (await this.apply(config));
+    const members = this.tunnels.proposeMore(addition.tunnels, this.#context);
+    const added = new Map(members.map(({ config, tunnel }) => [config.name, tunnel]));
+    const all = (): Tunnel[] =>
+      config.tunnels.map(({ name }) => added.get(name) ?? this.tunnels.get(name));
+    const adopt = (): void => {
+      this.#config = config;
+      this.packets.keying.replacePolicies(() => this.tunnels.adoptMore(members));
+    };
+    await this.#serve(members, adopt, {
+      setup: () => this.#setupFor(config, all()),
+      addition: this.#setupFor({ ...config, ...addition, policies: [] }, [...added.values()]),
+    });
   }
 
   async status(name?: string): Promise<GatewayStatus> {
@@ -129,6 +130,33 @@ export class Gateway {
     await this.#host.close();
     await this.tunnels.stopAll();
     await this.packets.close();
+  }
+
+  /** Has the host meet the needs of `members`, and then calls `adopt` once. */
+  async #serve<Result>(
+    members: readonly Member[],
+    adopt: () => Result,
+    needs: Pick<HostClient, 'setup' | 'addition'>,
+  ): Promise<Result> {
+    const { producers, ports, interfaces, thread } = this.packets;
+    const protocols = new Set(members.flatMap(({ tunnel }) => tunnel.needs.rawProtocols));
+    let adopted: { result: Result } | undefined;
+    await this.#host.serve({
+      ...needs,
+      beforeChange: async (setup) => {
+        if (!this.running) await producers.check();
+        ports.open(setup.udpPorts, [...protocols]);
+        await interfaces.closeOthers(setup);
+      },
+      onMet: (setup) => {
+        interfaces.open(setup);
+        adopted ??= { result: adopt() };
+        // Only now, since a peer or a packet that came before its tunnel would be refused.
+        this.packets.attach();
+      },
+    });
+    await thread.applied();
+    return adopted?.result as Result;
   }
 
   #adopt(config: Config, members: readonly Member[]): Changes {

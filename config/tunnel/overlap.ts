@@ -44,7 +44,7 @@ export function warnOfOverlaps(tunnels: readonly ReadTunnel[]): void {
       if (!shared) return;
       warned.add(later);
       const winner = tunnels[Math.min(a.order, b.order)].name;
-      tunnels[later].section.warn('remote_subnets', {
+      tunnels[later].section?.warn('remote_subnets', {
         problem: `traffic with ${formatSelector(shared[side === 'remote' ? 0 : 1])} also matches tunnel ${winner}, which comes first and wins`,
         fix: 'narrow the subnets of one, or put the more specific tunnel first',
       });

@@ -9,10 +9,10 @@ import { subnetsOf } from '../model.js';
 import type { PolicyConfig, TunnelConfig } from '../model.js';
 import type { TunnelSection } from './tunnel.js';
 
-/** `config` is absent if the tunnel has a mistake. */
+/** `config` is absent if the tunnel has a mistake, and `section` if it runs already. */
 export interface ReadTunnel {
   readonly name: string;
-  readonly section: TunnelSection;
+  readonly section?: TunnelSection;
   readonly config?: TunnelConfig;
 }
 
@@ -22,10 +22,12 @@ const ALL_IPV4 = [anyAddress(4)];
 const GLOBAL_IPV6 = [prefixSelector('2000::', 3)];
 
 export function checkNesting(tunnels: readonly ReadTunnel[]): void {
-  const carriers = new Map(tunnels.map(({ name, section }) => [name, section.get('via')]));
+  const carriers = new Map(
+    tunnels.map(({ name, section, config }) => [name, section?.get('via') ?? config?.via]),
+  );
   for (const { name, section } of tunnels) {
     const via = carriers.get(name);
-    if (via === undefined) continue;
+    if (via === undefined || !section) continue;
     if (!carriers.has(via)) {
       const guess = carriers.size <= MAX_NAMES_TO_GUESS_FROM && nearest(via, carriers.keys());
       const fix = guess ? `did you mean ${guess}?` : 'name the tunnel that carries this one';
@@ -58,7 +60,7 @@ export function checkInterfaceNames(tunnels: readonly ReadTunnel[], shared: stri
     const owner = owners.get(device);
     if (!owner) owners.set(device, `tunnel ${name}`);
     else
-      section.mistake('interface', {
+      section?.mistake('interface', {
         problem: `${device} is the device of ${owner}`,
         fix: 'choose another name',
       });
@@ -75,7 +77,7 @@ export function warnOfClearIpv6(
   if (isCovered) return;
   for (const { section, config } of tunnels) {
     if (!config || !containsAll(destinationsOf(config), ALL_IPV4)) continue;
-    section.warn(config.interface ? 'interface' : 'remote_subnets', {
+    section?.warn(config.interface ? 'interface' : 'remote_subnets', {
       problem: 'all of IPv4 goes through this tunnel, but IPv6 still leaves in clear',
       fix: 'add IPv6 with ::/0 to it, or add the policy { action: discard, remote: "2000::/3" }',
     });

@@ -6,6 +6,7 @@ import type { Place, Report } from '../diagnostic.js';
 import { MAX_EXPANDED_CHARACTERS, MAX_FILE_BYTES } from '../limits.js';
 import { parseYaml } from './syntax.js';
 import { readTextFile } from './text-file.js';
+import type { TextFile } from './text-file.js';
 
 /** A missing value is the empty text. A Map keeps names such as `2` and `1` in their order. */
 export type Value = string | readonly Node[] | Map<string, Node>;
@@ -30,13 +31,19 @@ const TEXT_TAG = 'tag:yaml.org,2002:str';
 const CHARACTERS_PER_VALUE = 4;
 
 /** Gives no tree if the file cannot be understood as a whole. */
-export function readTree(
+export function readTree(file: string, report: Report, expansion?: Expansion): Node | undefined {
+  const content = readTextFile(file, MAX_FILE_BYTES, 'the file');
+  if (content instanceof Refusal) return report.mistake({ file }, content);
+  return parseTree(file, content, report, expansion);
+}
+
+/** The same for a file that has been read already. */
+export function parseTree(
   file: string,
+  content: TextFile,
   report: Report,
   expansion: Expansion = { characters: 0 },
 ): Node | undefined {
-  const content = readTextFile(file, MAX_FILE_BYTES, 'the file');
-  if (content instanceof Refusal) return report.mistake({ file }, content);
   if (content.text.includes('\0')) {
     return report.mistake({ file }, new Refusal('this is not a text file', 'save it as UTF-8'));
   }

@@ -1,17 +1,56 @@
-// The commands that ask a running gateway to act: `reload`, `rekey`, `restart` and `wait`.
+// The commands that ask a running gateway to act: `reload`, `add`, `remove`, `rekey`, `restart`
+// and `wait`.
+import { createReadStream } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
+import { decodeText } from '../../config/yaml/text-file.js';
 import { ask, NotRunning } from '../daemon/control/client.js';
+import { Control } from '../daemon/control/index.js';
 import { findLockHolder } from '../daemon/control/lock.js';
-import { describeChanges, describeRestartKeys } from '../daemon/reload.js';
-import { Failure } from '../failure.js';
-import { printable } from '../printable.js';
+import { MAX_REQUEST_BYTES } from '../daemon/control/protocol.js';
+import { describeChanges, describeRestartKeys, listNames } from '../daemon/reload.js';
+import { codeOf, Failure } from '../failure.js';
+import { answer, printWarnings } from './output.js';
 
-export async function reload(options: { socket: string }): Promise<void> {
+interface Options {
+  socket: string;
+  json?: boolean;
+}
+
+export async function reload(options: Options): Promise<void> {
   const { changes, warnings, restartKeys } = await ask(options.socket, { command: 'reload' });
-  for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
-  console.log(`reloaded: ${describeChanges(changes)}`);
+  printWarnings(warnings);
+  const result = { changes, warnings, restart_keys: restartKeys };
+  answer(options, result, `reloaded: ${describeChanges(changes)}`);
   if (restartKeys.length > 0) throw new Failure(describeRestartKeys(restartKeys));
+}
+
+export async function add(path: string, options: Options): Promise<void> {
+  const file = path === '-' ? 'standard input' : path;
+  const bytes = await readAtMost(path === '-' ? process.stdin : createReadStream(path), file);
+  const result = await new Control(options).add(decodeText(bytes), { file });
+  printWarnings(result.warnings);
+  answer(options, result, `added ${listNames(result.added)}`);
+}
+
+async function readAtMost(input: AsyncIterable<Buffer>, name: string): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let bytes = 0;
+  try {
+    for await (const chunk of input) {
+      chunks.push(chunk);
+      if ((bytes += chunk.length) > MAX_REQUEST_BYTES) break;
+    }
+  } catch (error) {
+    throw new Failure(`${name} cannot be read (${codeOf(error)})`);
+  }
+  if (bytes <= MAX_REQUEST_BYTES) return Buffer.concat(chunks);
+  throw new Failure(`${name} has over ${MAX_REQUEST_BYTES} bytes. Add its tunnels in parts.`);
+}
+
+export async function remove(name: string, options: Options): Promise<void> {
+  const result = await ask(options.socket, { command: 'remove', name });
+  answer(options, result, `${name} is removed, and its traffic now takes ordinary routes`);
 }
 
 const DEFAULT_TIMEOUT_MS = 60_000;
@@ -22,19 +61,19 @@ const START_GRACE_MS = 5000;
 const ANSWER_MS = 1000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-export async function rekey(name: string, options: { socket: string }): Promise<void> {
+export async function rekey(name: string, options: Options): Promise<void> {
   await ask(options.socket, { command: 'rekey', name });
-  console.log(`${name} has new keys`);
+  answer(options, { rekeyed: name }, `${name} has new keys`);
 }
 
-export async function restart(name: string, options: { socket: string }): Promise<void> {
+export async function restart(name: string, options: Options): Promise<void> {
   await ask(options.socket, { command: 'restart', name });
-  console.log(`${name} is starting afresh`);
+  answer(options, { restarted: name }, `${name} is starting afresh`);
 }
 
 export async function wait(
   name: string,
-  { socket, timeout = DEFAULT_TIMEOUT_MS }: { socket: string; timeout?: number },
+  { socket, json, timeout = DEFAULT_TIMEOUT_MS }: Options & { timeout?: number },
   command: Command,
 ): Promise<void> {
   const isNamed = command.getOptionValueSource('socket') === 'cli';
@@ -49,7 +88,7 @@ export async function wait(
     });
     if (!status) continue;
     const [{ state, reason }] = status.tunnels;
-    if (state === 'up') return console.log(`${name} is up`);
+    if (state === 'up') return answer({ json }, status.tunnels[0], `${name} is up`);
     if (isPast(timeout))
       throw new Failure(`${name} is not up after ${timeout / 1000} s, but ${state}: ${reason}`);
   }

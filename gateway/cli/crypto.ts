@@ -1,22 +1,27 @@
 import { ask, NotRunning } from '../daemon/control/client.js';
 import type { ProducerStatus } from '../ocf/producers.js';
 import { printable } from '../printable.js';
+import { answer } from './output.js';
 
 interface Options {
   socket: string;
+  json?: boolean;
 }
 
-export async function list(options: Options & { json?: boolean }): Promise<void> {
-  const producers = await ask(options.socket, { command: 'crypto-list' }).catch(listLocally);
-  console.log(options.json ? JSON.stringify(producers, null, 2) : formatProducers(producers));
+export async function list(options: Options): Promise<void> {
+  show(options, await ask(options.socket, { command: 'crypto-list' }).catch(listLocally));
 }
 
-export async function detach(name: string, { socket }: Options): Promise<void> {
-  console.log(formatProducers(await ask(socket, { command: 'crypto-detach', name })));
+export async function detach(name: string, options: Options): Promise<void> {
+  show(options, await ask(options.socket, { command: 'crypto-detach', name }));
 }
 
-export async function attach(name: string, { socket }: Options): Promise<void> {
-  console.log(formatProducers(await ask(socket, { command: 'crypto-attach', name })));
+export async function attach(name: string, options: Options): Promise<void> {
+  show(options, await ask(options.socket, { command: 'crypto-attach', name }));
+}
+
+function show(options: Options, producers: readonly ProducerStatus[]): void {
+  answer(options, producers, formatProducers(producers));
 }
 
 async function listLocally(error: unknown): Promise<ProducerStatus[]> {

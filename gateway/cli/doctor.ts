@@ -21,22 +21,27 @@ import type { Port } from '../tools/doctor/process.js';
 import { readTables } from '../tools/doctor/rulesets.js';
 import { hostSetup, needsHere } from '../tunnels/needs.js';
 import { readConfigFile } from './config-file.js';
+import { answer } from './output.js';
 
 type Checks = Record<string, (() => Promise<Finding[]>) | undefined>;
 
 /** Changes nothing. */
-export async function doctor(options: { config?: string }): Promise<void> {
+export async function doctor(options: { config?: string; json?: boolean }): Promise<void> {
   const config = options.config === undefined ? undefined : readConfigFile(options.config).config;
   const problems = new Set<string>();
+  const all: (Finding & { topic: string })[] = [];
   for (const [topic, check] of Object.entries(checksFor(config))) {
     const findings = await check?.().catch((error) => [fromMessage('problem', messageOf(error))]);
     for (const finding of findings ?? []) {
       const { level, text, fix } = problems.has(finding.text) ? notChecked(finding) : finding;
+      if (level === 'problem') problems.add(text);
+      all.push({ topic, level, text, fix });
+      if (options.json) continue;
       console.log(printable(`${level.padEnd(9)}${topic}: ${text}`));
       if (fix) console.log(printable(`${''.padEnd(9)}fix: ${fix}`));
-      if (level === 'problem') problems.add(text);
     }
   }
+  if (options.json) answer(options, { findings: all }, '');
   const count = problems.size;
   if (count > 0) throw new Failure(`${count} ${count === 1 ? 'problem' : 'problems'} found`);
 }

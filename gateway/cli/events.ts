@@ -1,15 +1,14 @@
-import { createInterface } from 'node:readline';
-import { askAndStay } from '../daemon/control/client.js';
+import { Control } from '../daemon/control/index.js';
 import type { TunnelEvent } from '../daemon/events.js';
-import { Failure } from '../failure.js';
 import { printable } from '../printable.js';
 
-export async function events(options: { socket: string; json?: boolean }): Promise<never> {
-  const { socket } = await askAndStay(options.socket, { command: 'events' });
+export async function events(options: { socket: string; json?: boolean }): Promise<void> {
+  const stream = await new Control(options).events();
+  // Otherwise it would go on for ever after a reader such as `head` has had enough.
+  process.stdout.on('error', () => stream.close());
   console.error('following events; end with Ctrl-C');
-  for await (const line of createInterface({ input: socket }))
-    console.log(printable(options.json ? line : describe(JSON.parse(line) as TunnelEvent)));
-  throw new Failure('the gateway stopped, or cut us off for reading too slowly');
+  for await (const event of stream)
+    console.log(printable(options.json ? JSON.stringify(event) : describe(event)));
 }
 
 function describe(event: TunnelEvent): string {

@@ -4,12 +4,14 @@ import { ask } from '../daemon/control/client.js';
 import { messageOf } from '../failure.js';
 import { printable } from '../printable.js';
 import { checkQuestion } from '../tools/explain/question.js';
+import { answer } from './output.js';
 
 interface Options {
   protocol?: string;
   sport?: number;
   dport?: number;
   socket: string;
+  json?: boolean;
 }
 
 export async function explain(
@@ -26,9 +28,10 @@ export async function explain(
   } catch (error) {
     command.error(`error: ${printable(messageOf(error))}`);
   }
-  const { outcome, reason, steps } = await ask(options.socket, { command: 'explain', packet });
+  const result = await ask(options.socket, { command: 'explain', packet });
+  const { outcome, reason, steps } = result;
   const lines = steps.map(([label, text]) => `  ${label.padEnd(8)}${text}`);
-  console.log([`${outcome}: ${reason}`, ...lines].map(printable).join('\n'));
+  answer(options, result, [`${outcome}: ${reason}`, ...lines].map(printable).join('\n'));
 }
 
 function protocolNumber(text: string): number {

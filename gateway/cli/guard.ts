@@ -4,17 +4,20 @@ import { listGuards } from '../host/apply.js';
 import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
 import { readConfigFile } from './config-file.js';
 import type { ConfigFile } from './config-file.js';
+import { answer } from './output.js';
 
-export async function guard(options: { config?: string }): Promise<void> {
+export async function guard(options: { config?: string; json?: boolean }): Promise<void> {
   const { config } = await readOrGuard(
     options.config,
     'no guard was put up, so all traffic may travel in clear',
   );
   if (!(await isGatewayRunning())) {
     await raiseFirstGuard(config);
-    console.log('The guard stands: protected traffic is dropped until the gateway runs.');
+    const text = 'The guard stands: protected traffic is dropped until the gateway runs.';
+    answer(options, { raised: true }, text);
   } else if ((await listGuards()).length > 0) {
-    console.log('A gateway is running, and keeps its own guard. "espgate reload" changes it.');
+    const text = 'A gateway is running, and keeps its own guard. "espgate reload" changes it.';
+    answer(options, { raised: false }, text);
   } else {
     throw new Failure('a gateway is running, but has no guard; see its log');
   }

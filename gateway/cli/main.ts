@@ -106,6 +106,7 @@ program
   .description('put up the guard and exit, so that nothing travels in clear before "run"')
   .addOption(configOption())
   .hook('preAction', requireConfiguration)
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./guard.js')).guard));
 
 program
@@ -114,6 +115,7 @@ program
   .addOption(configOption())
   .hook('preAction', requireConfiguration)
   .option('--plan', 'also print the routes and rules that it would install')
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./check.js')).check));
 
 program
@@ -134,6 +136,7 @@ program
   .option('--sport <port>', 'the source port', Number)
   .option('--dport <port>', 'the destination port', Number)
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./explain.js')).explain));
 
 program
@@ -156,19 +159,38 @@ program
   .command('doctor')
   .description('check this host, and print the fix for each finding')
   .addOption(configOption())
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./doctor.js')).doctor));
 
 program
   .command('reload')
   .description('read the configuration, secrets and certificates again, and apply what changed')
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./control.js')).reload));
+
+program
+  .command('add')
+  .description('add tunnels to the running gateway, until it stops')
+  .argument('<file>', 'the tunnels by name, as in an included file; - is standard input')
+  .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
+  .action(lazily(async () => (await import('./control.js')).add));
+
+program
+  .command('remove')
+  .description('remove a tunnel that was added, and lift its guard')
+  .argument('<name>', 'the tunnel')
+  .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
+  .action(lazily(async () => (await import('./control.js')).remove));
 
 program
   .command('rekey')
   .description("replace a tunnel's keys now, and say whether that worked")
   .argument('<name>', 'the tunnel')
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./control.js')).rekey));
 
 program
@@ -176,6 +198,7 @@ program
   .description("delete a tunnel's SAs and connect afresh")
   .argument('<name>', 'the tunnel')
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./control.js')).restart));
 
 program
@@ -184,6 +207,7 @@ program
   .argument('<name>', 'the tunnel')
   .option('--timeout <time>', 'when to give up, such as 30s or 5m (default: 60s)', parseTimeout)
   .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./control.js')).wait));
 
 program
@@ -191,6 +215,7 @@ program
   .description('stop the gateway and lift the guard, so that traffic may travel in clear again')
   .addOption(configOption())
   .addOption(socketOption())
+  .addOption(jsonOption())
   .action(lazily(async () => (await import('./down.js')).down));
 
 const crypto = program.command('crypto').description('the cryptographic framework');
@@ -211,6 +236,7 @@ for (const [verb, description] of [
     .description(description)
     .argument('<name>', 'the producer')
     .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+    .addOption(jsonOption())
     .action(lazily(async () => (await import('./crypto.js'))[verb]));
 }
 
@@ -251,6 +277,7 @@ crypto
   .command('info')
   .description("print the crypto service's algorithms, limits and counters as JSON")
   .option('--socket <path>', "the service's socket", DEFAULT_SERVICE_SOCKET)
+  .option('--json', 'the same')
   .action(lazily(async () => (await import('./crypto-service.js')).info));
 
 crypto

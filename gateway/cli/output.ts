@@ -1,7 +1,7 @@
 // What commands write: a failure is never passed over, and leaves nothing half written.
 import { fstatSync, ftruncateSync, lstatSync, rmSync, writeFileSync } from 'node:fs';
 import { codeOf, Failure, messageOf } from '../failure.js';
-import { printableLines } from '../printable.js';
+import { printable, printableLines } from '../printable.js';
 
 const STDOUT = 1;
 
@@ -31,6 +31,10 @@ export function watchStandardOutput(): void {
 /** Prints a command's answer: `result` with `--json`, and otherwise `text`. */
 export function answer({ json }: { json?: boolean }, result: object, text: string): void {
   console.log(printableLines(json ? JSON.stringify(result, null, 2) : text));
+}
+
+export function printWarnings(warnings: readonly string[]): void {
+  for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
 }
 
 /** Adds all of `data` to an open file, or throws and adds none. A file left empty is removed. */

@@ -1,6 +1,7 @@
 // The life of the process: the lock, the control socket, signals, and the way out.
 import type { Socket } from 'node:net';
 import type { Config, ListenAddress } from '../../config/model.js';
+import type { ConfigFile } from '../cli/config-file.js';
 import { loadPacketIo } from '../dataplane/addon.js';
 import { Failure, messageOf } from '../failure.js';
 import { Gateway } from '../gateway.js';
@@ -10,9 +11,11 @@ import { isGuardComplete } from '../host/audit.js';
 import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
 import { HostReconciler } from '../host/reconciler.js';
 import { HostedService } from '../ocf/service/hosted.js';
+import { Configuration } from './configuration.js';
 import { gatewayCommands } from './control/commands.js';
 import { lockNamespace } from './control/lock.js';
 import type { Lock } from './control/lock.js';
+import type { ControlRequest, Results } from './control/protocol.js';
 import { ControlServer } from './control/server.js';
 import type { Stay } from './control/server.js';
 import type { TunnelEvent } from './events.js';
@@ -31,7 +34,7 @@ const NO_GUARD = 'no complete guard was found, so protected traffic may travel i
 const MAX_FOLLOWERS = 16;
 const MAX_UNREAD_EVENT_BYTES = 16 << 20;
 
-type ReadConfig = () => { config: Config; warnings: string[] };
+type ReadConfig = () => ConfigFile;
 
 export class Daemon {
   readonly #log: Logger;
@@ -41,6 +44,8 @@ export class Daemon {
   readonly #followers = new Set<Socket>();
   readonly #control: ControlServer;
   #startedWith?: Config;
+  /** Set before the gateway runs. */
+  #configuration!: Configuration;
   #lock?: Lock;
   #firstGuard?: StandingGuard;
   /** The guard is this process's concern: it has found no other gateway, and no `down` has come. */
@@ -61,16 +66,18 @@ export class Daemon {
     this.#control = new ControlServer({
       ...gatewayCommands((task) => this.#inTurn(() => task(this.#running())), log),
       reload: () => this.#inTurn(() => this.#reload()),
+      add: (request) => this.#inTurn(() => this.#add(request)),
+      remove: ({ name }) => this.#inTurn(() => this.#remove(name)),
       events: (_request, stay) => this.#follow(stay),
       down: () => this.#inTurn(() => this.#down()),
     });
   }
 
   /** Runs until it is told to stop or it fails, and says whether all went well. */
-  async run(config: Config): Promise<boolean> {
+  async run(file: ConfigFile): Promise<boolean> {
     const exitRequested = new Promise<void>((resolve) => (this.#requestExit = resolve));
     this.#listenToProcess();
-    this.#inTurn(() => this.#start(config)).catch((error) => this.#fail(messageOf(error)));
+    this.#inTurn(() => this.#start(file)).catch((error) => this.#fail(messageOf(error)));
     await exitRequested;
     await this.#inTurn(() => this.#stop());
     return !this.#failed;
@@ -101,7 +108,8 @@ export class Daemon {
     });
   }
 
-  async #start(config: Config): Promise<void> {
+  async #start(file: ConfigFile): Promise<void> {
+    const { config } = file;
     this.#startedWith = config;
     if (!(await isGatewayRunning())) {
       this.#owesGuard = true;
@@ -116,7 +124,8 @@ export class Daemon {
     this.#gateway = new Gateway(config, this.#log, this.#host, new TunDevices());
     this.#gateway.events.listener = (event) => this.#publish(event);
     this.#hook.program = config.hook;
-    await this.#gateway.apply(config);
+    this.#configuration = Configuration.atStart(file, (await this.#host.readRecords?.()) ?? []);
+    await this.#gateway.apply(this.#configuration.config);
     this.#log.info('running', { tunnels: config.tunnels.length, control: config.control });
     this.#announceReady();
   }
@@ -148,8 +157,11 @@ export class Daemon {
 
   async #reload(): Promise<Reloaded> {
     try {
-      const { config, warnings } = this.#readConfig();
-      const changes = await this.#running().apply(config);
+      const gateway = this.#running();
+      const next = this.#configuration.withFile(this.#readConfig());
+      const { config, warnings } = next;
+      const changes = await gateway.apply(config);
+      this.#configuration = next;
       const restartKeys = keysNeedingRestart(this.#startedWith ?? config, config);
       this.#reloadFailed = false;
       this.#log.configure(config.log);
@@ -164,6 +176,30 @@ export class Daemon {
       for (const line of message.split('\n')) this.#log.error(line);
       throw new Failure(message);
     }
+  }
+
+  async #add({ file, text }: ControlRequest): Promise<Results['add']> {
+    if (typeof file !== 'string' || typeof text !== 'string')
+      throw new Failure('add takes a text, and the name of its file');
+    const gateway = this.#running();
+    const { next, names } = this.#configuration.withAdded(file, text);
+    const { config, addition, warnings } = next;
+    await (addition ? gateway.add(config, addition) : gateway.apply(config));
+    this.#configuration = next;
+    for (const warning of warnings) this.#log.warn(warning);
+    for (const tunnel of names) this.#log.info('added', { tunnel });
+    return { added: names, warnings };
+  }
+
+  async #remove(name = ''): Promise<Results['remove']> {
+    const gateway = this.#running();
+    // For the message, if there is none of that name.
+    gateway.tunnels.get(name);
+    const next = this.#configuration.without(name);
+    await gateway.apply(next.config);
+    this.#configuration = next;
+    this.#log.info('removed, and its guard is lifted', { tunnel: name });
+    return { removed: name };
   }
 
   #follow(stay: Stay): null {

@@ -33,9 +33,11 @@ export function describeRestartKeys(keys: readonly string[]): string {
 export function describeChanges({ renewed, ...others }: Changes): string {
   const parts = Object.entries({ ...others, 'new credentials for': renewed })
     .filter(([, names]) => names.length > 0)
-    .map(([what, names]) => {
-      const more = names.length > NAMES_SHOWN ? ` and ${names.length - NAMES_SHOWN} more` : '';
-      return `${what} ${names.slice(0, NAMES_SHOWN).join(', ')}${more}`;
-    });
+    .map(([what, names]) => `${what} ${listNames(names)}`);
   return parts.join('; ') || 'no tunnel has changed';
+}
+
+export function listNames(names: readonly string[]): string {
+  const more = names.length > NAMES_SHOWN ? ` and ${names.length - NAMES_SHOWN} more` : '';
+  return `${names.slice(0, NAMES_SHOWN).join(', ')}${more}`;
 }

@@ -23,6 +23,8 @@ const ROUTING_GROUPS = [
 ];
 /** From linux/netfilter/nfnetlink.h. */
 const NFTABLES_GROUP = 7;
+/** NFT_MSG_NEWRULE, NFT_MSG_NEWSET and NFT_MSG_NEWSETELEM. */
+const NFTABLES_ADDITIONS = [0xa06, 0xa09, 0xa0c];
 
 type News = 'none' | 'others' | 'ours';
 
@@ -42,7 +44,7 @@ export class HostNotices {
   takeOurs(): boolean {
     const routing = this.#touchedOurRouting;
     this.#touchedOurRouting = false;
-    const guard = takeNews(this.#nftables, (notice) => notice.includes(GUARD_PREFIX));
+    const guard = takeNews(this.#nftables, concernsOurGuard);
     return routing || guard === 'ours';
   }
 
@@ -59,6 +61,11 @@ function takeNews(fd: number, concernsUs: (notice: Buffer) => boolean): News {
   });
   // Notices that were lost could have said anything.
   return isComplete ? news : 'ours';
+}
+
+/** An audit finds only what is missing, and ours add rules and elements with each new tunnel. */
+function concernsOurGuard(notice: Buffer): boolean {
+  return !NFTABLES_ADDITIONS.includes(typeOf(notice)) && notice.includes(GUARD_PREFIX);
 }
 
 /** A link that goes down loses its IPv4 routes without a notice for each. */

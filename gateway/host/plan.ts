@@ -5,9 +5,9 @@ import { covers, FAMILIES } from '../../ipsec/spd/ranges.js';
 import { prefixSelector } from '../../ipsec/spd/selector.js';
 import { deviceCommands, planDevice } from './devices.js';
 import type { Device } from './devices.js';
-import { listFlows } from './flows.js';
+import { listFlows, runsOf } from './flows.js';
 import type { FlowProduct } from './flows.js';
-import { guardCommands, planGuard, planSourceNat } from './nftables/guard.js';
+import { guardCommands, planGuard, planSourceNat, runName } from './nftables/guard.js';
 import type { GuardStatement } from './nftables/guard.js';
 import { planLeakGuard } from './nftables/leak-guard.js';
 import type { LeakGuard } from './nftables/leak-guard.js';
@@ -21,6 +21,8 @@ export const GUARD_PREFIX = 'espgate_';
 
 export interface HostPlan {
   readonly guard: readonly GuardStatement[];
+  /** The name of the guard's last run of flows, if that protects. */
+  readonly lastRun?: string;
   readonly leakGuard: LeakGuard;
   readonly devices: readonly Device[];
   readonly routing: Readonly<Record<Family, readonly RuleBlock[]>>;
@@ -47,6 +49,7 @@ export function planHost(
   const leakGuard = planLeakGuard(setup, facts, known);
   return {
     guard: [...planGuard(flows, setup, facts, leakGuard), ...planSourceNat(setup)],
+    lastRun: flows.at(-1)?.action === 'protect' ? runName(runsOf(flows).length - 1) : undefined,
     leakGuard,
     devices,
     routing,

@@ -28,10 +28,15 @@ export async function preflight(setup: HostSetup, facts: HostFacts): Promise<str
   // Listing takes nft and NET_ADMIN, so it fails just as a change would.
   await listGuards();
   refuseForeignDevices(setup.interfaces, await readLinks());
+  const warnings = await checkTraffic(setup, facts);
+  return [...(await checkVersions()), ...warnings];
+}
+
+/** The part that depends on what the tunnels carry. It starts no program. */
+export async function checkTraffic(setup: HostSetup, facts: HostFacts): Promise<string[]> {
   const flows = listFlows(setup, facts);
   await checkIpv6(setup, flows);
   return [
-    ...(await checkVersions()),
     ...(await checkForwarding(setup, facts, flows)),
     ...(await checkReversePath(setup, facts, flows)),
     ...bypassedNameServers(setup, facts).map(

@@ -9,25 +9,24 @@ import { messageOf } from '../failure.js';
 import { applyPlan, removeOlderGuards } from './apply.js';
 import type { AppliedPlan, StandingGuard } from './apply.js';
 import { findDamage } from './audit.js';
+import { applyExtension, planExtension } from './extension.js';
+import type { Planned } from './extension.js';
 import { followHostFacts } from './facts.js';
 import { natMatchesMark } from './mark.js';
 import { planLeakGuard, watchedRanges } from './nftables/leak-guard.js';
 import { withPeers } from './nftables/learned-peers.js';
-import { readStored } from './nftables/stored.js';
+import { readRecords, readStored } from './nftables/stored.js';
 import type { Stored } from './nftables/stored.js';
 import { HostNotices } from './notices.js';
 import { planHost } from './plan.js';
-import type { HostPlan } from './plan.js';
-import { preflight } from './preflight.js';
+import { checkTraffic, preflight } from './preflight.js';
 import { MainTable } from './routing/main-table.js';
 import type { Host, HostClient, HostFacts, HostSetup } from './setup.js';
 
 const CHECK_INTERVAL_MS = 1000;
 const RETRY_DELAY_MS = 5000;
 
-interface CheckedPlan {
-  readonly setup: HostSetup;
-  readonly plan: HostPlan;
+interface CheckedPlan extends Planned {
   /** The host's addresses from before the plan was made. */
   readonly addresses: string;
 }
@@ -64,18 +63,16 @@ export class HostReconciler implements Host {
     this.#client = undefined;
     try {
       await this.#update;
-      const setup = client.setup();
-      const checked = await this.#check(setup);
-      await client.beforeChange(setup);
-      await this.#apply(checked, client).catch((error) => {
-        this.#outdated = true;
-        throw error;
-      });
+      if (!(await this.#extend(client))) await this.#replace(client);
       served = client;
     } finally {
       this.#client = served;
       this.#follow();
     }
+  }
+
+  readRecords(): Promise<string[]> {
+    return readRecords();
   }
 
   update(onUpdated?: () => void): void {
@@ -107,6 +104,43 @@ export class HostReconciler implements Host {
   #readFacts(watched: readonly Selector[]): Promise<HostFacts> {
     this.#mainTable ??= new MainTable();
     return followHostFacts(this.#mainTable, watched);
+  }
+
+  async #replace(client: HostClient): Promise<void> {
+    const setup = client.setup();
+    const checked = await this.#check(setup);
+    await client.beforeChange(setup);
+    await this.#apply(checked, client).catch((error) => {
+      this.#outdated = true;
+      throw error;
+    });
+  }
+
+  /** Sets up only what the client adds, if that can be done. Says whether it was. */
+  async #extend(client: HostClient): Promise<boolean> {
+    const [{ addition }, applied, standing] = [client, this.#applied, this.#standing];
+    if (!addition || !applied || !standing) return false;
+    const extension = planExtension(addition, applied, standing);
+    if (extension === undefined) return false;
+    for (const warning of await checkTraffic(addition, applied.facts)) this.#log.warn(warning);
+    await client.beforeChange(applied.setup);
+    this.#standing = undefined;
+    try {
+      await applyExtension(extension);
+    } catch {
+      // A whole plan may still work, or else says what is wrong.
+      this.#outdated = true;
+      return false;
+    }
+    this.#standing = extension.result;
+    this.guard = extension.result.guard;
+    if (extension.needsWholePlan && !this.#outdated) {
+      // Not at once, so that a series of additions shares one.
+      this.#outdated = true;
+      this.#nextCheckMs = performance.now() + CHECK_INTERVAL_MS;
+    }
+    client.onMet(applied.setup);
+    return true;
   }
 
   /** Throws if the host cannot take the setup. Changes nothing. */
@@ -176,7 +210,7 @@ export class HostReconciler implements Host {
       ...withPeers(wanted, this.#stored.peers, performance.now()),
       natMatchesMark: this.#natMatchesMark,
     };
-    return { setup, plan: planHost(setup, facts, this.#stored.leakGuard), addresses };
+    return { setup, facts, plan: planHost(setup, facts, this.#stored.leakGuard), addresses };
   }
 
   #hasHoldEnded(): boolean {

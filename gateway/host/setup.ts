@@ -89,6 +89,8 @@ export interface HostSetup {
   readonly snat?: readonly SourceNat[];
   readonly held?: readonly HeldPeers[];
   readonly knownPeers?: readonly KnownPeer[];
+  /** Text for the guard to keep until the next gateway asks for it. */
+  readonly records?: readonly string[];
 }
 
 export interface HostAddress {
@@ -114,6 +116,8 @@ export interface HostFacts {
 export interface HostClient {
   /** What they need now. */
   setup(): HostSetup;
+  /** The part that the client before lacked, if all else is the same. */
+  readonly addition?: HostSetup;
   /** Called once, when the host is known to take them and nothing has changed yet. It may refuse. */
   beforeChange(setup: HostSetup): Promise<void>;
   /** Called each time that the devices, routes and guard have been brought up to date. */
@@ -132,6 +136,8 @@ export interface Host {
   markOutdated(): void;
   /** Call it about twice a second. `followRoutes` says whether the needs have changed. */
   tick(followRoutes: (hasRoutingChanged: boolean) => boolean): void;
+  /** The `records` of the setups that earlier gateways have left, oldest first. */
+  readRecords?(): Promise<string[]>;
   /** Leaves everything in place. */
   close(): Promise<void>;
 }

@@ -15,7 +15,7 @@ import { RouteToPeer } from './route-to-peer.js';
 import type { PeerRoute } from './route-to-peer.js';
 import { findRoute } from './route.js';
 import type { SpdPosition } from './spd-position.js';
-import { DISABLED } from './tunnel.js';
+import { DISABLED, REMNANT } from './tunnel.js';
 import type { DownReason, Tunnel, TunnelContext } from './tunnel.js';
 
 const UNGUARDED: DownReason = {
@@ -69,7 +69,7 @@ export class IkeTunnel implements Tunnel {
       const settings = { name, local, remote: address, via, ...keying };
       this.#connection = this.#context.ike.add(settings, this.#asHost());
     } else {
-      this.#context.log.info(`down: ${DISABLED.reason}`, { tunnel: name });
+      this.#context.log.info(`down: ${this.#downReason()?.reason}`, { tunnel: name });
     }
     this.#take(this.#peerRoute);
     this.#followChildren();
@@ -165,14 +165,14 @@ export class IkeTunnel implements Tunnel {
 
   /** A reason that lies with this host, and so is unknown to IKE. */
   #downReason(report?: ConnectionReport): DownReason | undefined {
-    if (report === undefined) return DISABLED;
+    if (report === undefined) return this.#config.isRemnant ? REMNANT : DISABLED;
     if (report.state === 'up' && this.#blockPolicies.size > 0) return UNGUARDED;
     return report.peer === undefined ? this.#peerRoute.downReason : undefined;
   }
 
   #enabledConnection(): Connection {
     if (this.#connection) return this.#connection;
-    throw new Failure(`${this.#config.name} is down: ${DISABLED.reason}`);
+    throw new Failure(`${this.#config.name} is down: ${this.#downReason()?.reason}`);
   }
 
   #asHost(): ConnectionHost {

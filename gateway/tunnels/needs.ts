@@ -160,6 +160,7 @@ function manualTransport(config: ManualTunnelConfig, route?: Route): Transport {
 }
 
 function ikeTransport(config: IkeTunnelConfig, route?: Route): Transport {
+  if (config.isRemnant) return { udpPorts: [], rawProtocols: [], mtu: MIN_DEVICE_MTU };
   const { encap, children } = config.keying;
   const protocols = children
     .flatMap(({ proposals }) => proposals)
@@ -205,6 +206,7 @@ export function hostSetup(config: GuardConfig, needs: readonly TunnelNeeds[]): H
     ],
     peers: peersOf(config, needs),
     mark: config.mark,
+    records: config.records,
     udpPorts: [...new Set(needs.flatMap(({ udpPorts }) => udpPorts))],
     snat: needs.flatMap(({ snat }) => snat ?? []),
   };

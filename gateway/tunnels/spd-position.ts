@@ -30,6 +30,11 @@ export function positionsOf(
   });
 }
 
+/** The position of a tunnel that comes after the `last`, and has no device of its own. */
+export function positionAfter(last?: SpdPosition): SpdPosition {
+  return { order: (last?.order ?? 0) + ORDER_STEP, interfaceId: POLICY_INTERFACE_ID };
+}
+
 /** Whole numbers that rise from above 0. All are new only if a gap has no room left. */
 function ordersOf(earlier: readonly (number | undefined)[]): number[] {
   const orders: number[] = [];

@@ -8,7 +8,7 @@ import { groupBy } from '../host/flows.js';
 import { printable } from '../printable.js';
 import { IkeTunnel } from './ike.js';
 import { ManualTunnel } from './manual.js';
-import { positionsOf } from './spd-position.js';
+import { positionAfter, positionsOf } from './spd-position.js';
 import type { SpdPosition } from './spd-position.js';
 import type { Tunnel, TunnelContext } from './tunnel.js';
 
@@ -59,11 +59,25 @@ export class TunnelSet implements KeyingEvents {
       const old = this.#byName.get(config.name);
       const change = old ? changeBetween(old.config, config) : 'settings';
       if (old && change !== 'settings') return { config, position, tunnel: old.tunnel, change };
-      const tunnel = isManual(config)
-        ? new ManualTunnel(config, position, context, old?.tunnel)
-        : new IkeTunnel(config, position, context);
-      return { config, position, tunnel, change };
+      return newMember(config, position, context, old);
     });
+  }
+
+  /** The same for policy-based tunnels that follow all others, or take the place of a namesake. */
+  proposeMore(configs: readonly TunnelConfig[], context: TunnelContext): Member[] {
+    let last = [...this.#byName.values()].at(-1)?.position;
+    return configs.map((config) => {
+      const old = this.#byName.get(config.name);
+      return newMember(config, old?.position ?? (last = positionAfter(last)), context, old);
+    });
+  }
+
+  adoptMore(members: readonly Member[]): void {
+    for (const member of members) {
+      this.#byName.get(member.config.name)?.tunnel.stop();
+      this.#byName.set(member.config.name, member);
+      member.tunnel.start();
+    }
   }
 
   /** Stops the tunnels that are not among `members`, and starts those that are new. */
@@ -151,4 +165,16 @@ export class TunnelSet implements KeyingEvents {
   #ownerOf(policy: Policy): Tunnel | undefined {
     return this.#byName.get(policy.tunnel)?.tunnel;
   }
+}
+
+function newMember(
+  config: TunnelConfig,
+  position: SpdPosition,
+  context: TunnelContext,
+  old?: Member,
+): Member {
+  const tunnel = isManual(config)
+    ? new ManualTunnel(config, position, context, old?.tunnel)
+    : new IkeTunnel(config, position, context);
+  return { config, position, tunnel, change: 'settings' };
 }

@@ -35,6 +35,14 @@ export const DISABLED: DownReason = {
   reason: 'the configuration says "enabled: false", so its traffic is dropped',
 };
 
+export const REMNANT: DownReason = {
+  state: 'down',
+  code: 'not_added_again',
+  reason:
+    'it was added before the gateway restarted, and only its guard is left; ' +
+    'add it again, or lift its guard with "espgate remove"',
+};
+
 /** Making one changes nothing. It hears those of the engine's events that concern its policies. */
 export interface Tunnel extends Partial<KeyingEvents> {
   /** A new object whenever the host must follow. */

@@ -4,15 +4,17 @@ import { addAbortSignal } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { codeOf, Failure, messageOf } from '../../failure.js';
 import { printable } from '../../printable.js';
-import { checkSocketPath } from './protocol.js';
+import { checkSocketPath, MAX_REQUEST_BYTES } from './protocol.js';
 import type { Command, ControlRequest, Reply, Results } from './protocol.js';
 
 const REPLY_TIMEOUT_MS = 30_000;
 /** These wait for a peer or for the host, each of which the gateway gives up on in its own time. */
-const WITHOUT_TIMEOUT: readonly Command[] = ['rekey', 'reload'];
+const WITHOUT_TIMEOUT: readonly Command[] = ['rekey', 'reload', 'add', 'remove'];
 
 /** Nothing listens at the control socket. */
-export class NotRunning extends Failure {}
+export class NotRunning extends Failure {
+  override readonly name = 'NotRunning';
+}
 
 /** With a `deadline`, that alone says how long to wait. */
 export async function ask<C extends Command>(
@@ -20,12 +22,10 @@ export async function ask<C extends Command>(
   request: ControlRequest<C>,
   deadline?: AbortSignal,
 ): Promise<Results[C]> {
-  checkSocketPath(path);
-  const socket = connect({ path });
+  const socket = send(path, request);
   if (deadline) addAbortSignal(deadline, socket);
   const timeoutMs = deadline || WITHOUT_TIMEOUT.includes(request.command) ? 0 : REPLY_TIMEOUT_MS;
   socket.setTimeout(timeoutMs, () => socket.destroy(new Error('it does not answer')));
-  socket.write(`${JSON.stringify(request)}\n`);
   let reply: Reply<C>;
   try {
     reply = JSON.parse(await text(socket)) as Reply<C>;
@@ -41,10 +41,8 @@ export async function askAndStay<C extends Command>(
   path: string,
   request: ControlRequest<C>,
 ): Promise<{ result: Results[C]; socket: Socket }> {
-  checkSocketPath(path);
-  const socket = connect({ path });
+  const socket = send(path, request);
   socket.setTimeout(REPLY_TIMEOUT_MS, () => socket.destroy(new Error('it does not answer')));
-  socket.write(`${JSON.stringify(request)}\n`);
   let reply: Reply<C>;
   try {
     reply = JSON.parse(await readLine(socket)) as Reply<C>;
@@ -54,6 +52,16 @@ export async function askAndStay<C extends Command>(
   if ('result' in reply) return { result: reply.result, socket: socket.setTimeout(0) };
   socket.destroy();
   throw new Failure(reply.error);
+}
+
+function send(path: string, request: ControlRequest): Socket {
+  checkSocketPath(path);
+  const line = Buffer.from(`${JSON.stringify(request)}\n`);
+  if (line.length > MAX_REQUEST_BYTES)
+    throw new Failure(`a request may have at most ${MAX_REQUEST_BYTES} bytes`);
+  const socket = connect({ path });
+  socket.write(line);
+  return socket;
 }
 
 /** Leaves what follows the line in the socket. */

@@ -9,10 +9,15 @@ import type { GatewayStatus } from '../status.js';
 /** The size of `sun_path`. Node cuts a longer path short without a word. */
 export const SOCKET_ADDRESS_BYTES = 108;
 
+/** Only `add` needs more than a line. */
+export const MAX_REQUEST_BYTES = 4 << 20;
+
 /** What each command replies. */
 export interface Results {
   status: GatewayStatus;
   reload: Reloaded;
+  add: { added: readonly string[]; warnings: readonly string[] };
+  remove: { removed: string };
   rekey: null;
   restart: null;
   'crypto-list': ProducerStatus[];

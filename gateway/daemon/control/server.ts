@@ -3,9 +3,9 @@ import { createServer } from 'node:net';
 import type { Socket } from 'node:net';
 import { Failure, messageOf } from '../../failure.js';
 import { listenOnSocketFile } from '../../socket-file.js';
+import { MAX_REQUEST_BYTES } from './protocol.js';
 import type { Command, ControlRequest, Reply, Results } from './protocol.js';
 
-const MAX_REQUEST_BYTES = 4096;
 const MAX_CLIENTS = 64;
 const REQUEST_TIMEOUT_MS = 5000;
 const REPLY_TIMEOUT_MS = 30_000;
@@ -49,14 +49,16 @@ export class ControlServer {
       this.#silent.delete(client);
       client.off('data', onData).off('end', onEnd);
     };
-    let received = Buffer.alloc(0);
+    const chunks: Buffer[] = [];
+    let bytes = 0;
     const onEnd = (): void => void client.destroy();
     const onData = (chunk: Buffer): void => {
-      received = Buffer.concat([received, chunk]);
-      if (!received.includes('\n') && received.length <= MAX_REQUEST_BYTES) return;
+      chunks.push(chunk);
+      bytes += chunk.length;
+      if (!chunk.includes('\n') && bytes <= MAX_REQUEST_BYTES) return;
       stopWaiting();
       let takeOver: ((client: Socket) => void) | undefined;
-      void this.#answer(received, (taker) => (takeOver = taker)).then((reply) => {
+      void this.#answer(Buffer.concat(chunks), (taker) => (takeOver = taker)).then((reply) => {
         if (takeOver) {
           client.write(`${JSON.stringify(reply)}\n`);
           return takeOver(client);

@@ -4,8 +4,17 @@ import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { groupBy } from '../flows.js';
 import { nftChunks } from '../programs.js';
-import { elementsOf, elementStatements, LABEL_PREFIX, labelOf, nameOf } from './guard.js';
+import {
+  addCommands,
+  elementsOf,
+  elementStatements,
+  LABEL_PREFIX,
+  labelOf,
+  nameOf,
+} from './guard.js';
 import type { GuardStatement } from './guard.js';
+
+const UNIQUE_PREFIX = `${LABEL_PREFIX}unique_`;
 
 /** What a table holds. */
 export interface GuardContent {
@@ -38,13 +47,7 @@ export function planGuardChange(
   const handles = handlesOf(statements, listing);
   if (handles === undefined) return undefined;
 
-  // Meanwhile the table is like no other guard, and must not be taken for one.
-  const interim = LABEL_PREFIX + randomBytes(8).toString('hex');
-  const label = labelOf(wanted);
-  const relabel = (from: string, to: string): string[] => [
-    `add chain inet ${table} ${to}`,
-    `delete chain inet ${table} ${from}`,
-  ];
+  const [interim, label] = [uniqueLabel(), labelOf(wanted)];
   const lostSets = new Set(removed.filter(({ kind }) => kind === 'set').map(nameOf));
   const removals = [
     ...removed
@@ -54,7 +57,7 @@ export function planGuardChange(
       .filter((one) => one.kind === 'element' && !lostSets.has(nameOf(one)))
       .map(({ text }) => `delete element inet ${table} ${text}`),
     ...[...lostSets].map((name) => `delete set inet ${table} ${name}`),
-    ...relabel(interim, label),
+    ...relabel(table, interim, label),
   ];
   if ([...nftChunks(removals)].length > 1) return undefined;
 
@@ -62,13 +65,37 @@ export function planGuardChange(
   const rules = [...statements, ...added].filter((one) => one.kind === 'rule' && !gone.has(one));
   const others = wanted.filter(({ kind }) => kind !== 'rule');
   return {
-    additions: [
-      ...relabel(standing.label, interim),
-      ...added.map(({ kind, text }) => `add ${kind} inet ${table} ${text}`),
-    ],
+    additions: [...relabel(table, standing.label, interim), ...addCommands(added, table)],
     removals,
     result: { label, statements: [...others, ...rules] },
   };
+}
+
+/** Adds those of `more` that the table lacks. All of them must be additive, or be there already. */
+export function planGuardAddition(
+  table: string,
+  standing: GuardContent,
+  more: readonly GuardStatement[],
+): Omit<GuardChange, 'removals'> {
+  const added = onlyIn(more, standing.statements);
+  const isUnique = standing.label.startsWith(UNIQUE_PREFIX);
+  const label = isUnique ? standing.label : uniqueLabel();
+  return {
+    additions: [
+      ...(isUnique ? [] : relabel(table, standing.label, label)),
+      ...addCommands(added, table),
+    ],
+    result: { label, statements: [...standing.statements, ...added] },
+  };
+}
+
+/** For a table that is like no planned guard, and must not be taken for one. */
+function uniqueLabel(): string {
+  return UNIQUE_PREFIX + randomBytes(8).toString('hex');
+}
+
+function relabel(table: string, from: string, to: string): string[] {
+  return [`add chain inet ${table} ${to}`, `delete chain inet ${table} ${from}`];
 }
 
 function fixedPart(statements: readonly GuardStatement[]): Map<string, GuardStatement[]> {

@@ -34,6 +34,7 @@ import {
   setsOf,
 } from './matches.js';
 import type { FlowGroup, SetText } from './matches.js';
+import { recordSets } from './records.js';
 
 /** Something to add to the guard's table, in the words of nft. */
 export interface GuardStatement {
@@ -70,7 +71,7 @@ export function planGuard(
   facts: HostFacts,
   leakGuard: LeakGuard,
 ): GuardStatement[] {
-  const runs = runsOf(flows).map((run, index) => planRun(run, `policies_${index}`));
+  const runs = runsOf(flows).map((run, index) => planRun(run, runName(index)));
   const guarded = groupFlows([...guardedFlows(setup, facts), ...heldFlows(setup)], 'guarded');
   return [
     ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): GuardStatement => ({
@@ -97,10 +98,25 @@ export function planGuard(
       'jump guarded_inbound',
     ]),
     ...additiveSets([...learnedPrefixSets(leakGuard.learned), ...peerSets(setup.knownPeers ?? [])]),
+    ...additiveSets(recordSets(setup.records)),
     ...decryptedChain(leakGuard.blocked),
     ...hooks(setup, leakGuard),
     ...markChains(setup).flatMap((one) => chain(one.name, [one.rule], one.declaration)),
   ];
+}
+
+export function runName(index: number): string {
+  return `policies_${index}`;
+}
+
+/** What more flows add to the protecting run of that name. Sets take them, however few they are. */
+export function planRunAddition(
+  flows: readonly FlowProduct[],
+  name: string,
+  { records }: HostSetup,
+): GuardStatement[] {
+  const statements = flows.length > 0 ? planRun(flows, name, 0).statements : [];
+  return [...statements, ...additiveSets(recordSets(records))];
 }
 
 /** The rules that a run adds to each of three chains, and what those rules name. */
@@ -109,8 +125,8 @@ type RunPlan = Record<'quotes' | 'outbound' | 'inbound', string[]> & {
 };
 
 /** Rules that drop have chains of their own, to which more can be appended. */
-function planRun(run: readonly FlowProduct[], name: string): RunPlan {
-  const groups = groupFlows(run, name);
+function planRun(run: readonly FlowProduct[], name: string, few?: number): RunPlan {
+  const groups = groupFlows(run, name, few);
   const rules = {
     quotes: groups.flatMap(icmpErrorRules),
     outbound: groups.flatMap(outboundRules),
@@ -310,6 +326,10 @@ export function guardCommands(statements: readonly GuardStatement[], table: stri
   return [
     `add table inet ${table}`,
     `add chain inet ${table} ${labelOf(statements)}`,
-    ...statements.map(({ kind, text }) => `add ${kind} inet ${table} ${text}`),
+    ...addCommands(statements, table),
   ];
+}
+
+export function addCommands(statements: readonly GuardStatement[], table: string): string[] {
+  return statements.map(({ kind, text }) => `add ${kind} inet ${table} ${text}`);
 }

@@ -56,16 +56,20 @@ const FEW_FLOWS = 3;
 
 /**
  * The order of `run` must not matter. The names of the sets begin with `name`, and go on with what
- * they are for, so that a later plan has the same.
+ * they are for, so that a later plan has the same. Up to `few` flows of one shape get no set.
  */
-export function groupFlows(run: readonly FlowProduct[], name: string): FlowGroup[] {
+export function groupFlows(
+  run: readonly FlowProduct[],
+  name: string,
+  few = FEW_FLOWS,
+): FlowGroup[] {
   const { small, large } = splitBySize(run);
-  return [...groupPairs(small.flatMap(pairsOf), name), ...groupProducts(large, name)];
+  return [...groupPairs(small.flatMap(pairsOf), name, few), ...groupProducts(large, name)];
 }
 
-function groupPairs(flows: readonly HostFlow[], name: string): FlowGroup[] {
+function groupPairs(flows: readonly HostFlow[], name: string, few: number): FlowGroup[] {
   return [...groupBy(flows, shapeOf)].flatMap(([shape, group]): FlowGroup[] => {
-    if (shape === undefined || group.length <= FEW_FLOWS) return group.map((flow) => ({ flow }));
+    if (shape === undefined || group.length <= few) return group.map((flow) => ({ flow }));
     const { family } = group[0].local;
     const distinct = groupBy(group, ({ local, remote }) => `${local.first} ${remote.first}`);
     const pairs = [...distinct.values()].map(

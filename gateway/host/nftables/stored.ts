@@ -9,6 +9,7 @@ import { HostError } from '../setup.js';
 import type { DeviceRange, HostSetup, KnownPeer } from '../setup.js';
 import { readPeerSets, storedPeer, UNKNOWN_OWNER } from './learned-peers.js';
 import { readLearnedPrefixes } from './learned-prefixes.js';
+import { readRecordSet } from './records.js';
 
 export interface Stored {
   readonly leakGuard: readonly DeviceRange[];
@@ -29,6 +30,11 @@ export async function readStored(setup: HostSetup): Promise<Stored> {
     tables.map((table) => (labels.has(table) ? readPeerSets(table) : inferPeers(table, setup))),
   );
   return { leakGuard: await readLearnedPrefixes(tables), peers: peers.flat() };
+}
+
+export async function readRecords(): Promise<string[]> {
+  const tables = (await listGuards()).sort((a, b) => a - b).map(guardTable);
+  return (await Promise.all(tables.map(readRecordSet))).flat();
 }
 
 /**

@@ -4,7 +4,7 @@
 import type { Family } from '../../../ipsec/ip/address.js';
 import { ipBatch, ipList } from '../programs.js';
 import { HostError } from '../setup.js';
-import type { RouteTable, RuleBlock } from './rules.js';
+import type { Entrance, RouteTable, RuleBlock } from './rules.js';
 
 export interface RuleGeneration {
   /** The priority of its gate. Its rules follow. */
@@ -42,6 +42,8 @@ export interface RoutingLayout {
   readonly routes: ReadonlyMap<string, string>;
   /** The numbers of the tables, by priority and key. */
   readonly tables: ReadonlyMap<string, number>;
+  /** Their priorities. */
+  readonly entrances: ReadonlyMap<Entrance, number>;
 }
 
 /** Tables that the `earlier` layout has keep their numbers, and no other takes one of those. */
@@ -49,8 +51,8 @@ export function layOut(
   blocks: readonly RuleBlock[],
   generation: RuleGeneration,
   earlier: RoutingLayout['tables'] = new Map(),
+  priorities = prioritiesOf(blocks, generation),
 ): RoutingLayout {
-  const priorities = prioritiesOf(blocks, generation);
   const [jumps, lookups] = [new Set<string>(), new Set<string>()];
   const routes = new Map<string, string>();
   const tables = new Map<string, number>();
@@ -76,11 +78,44 @@ export function layOut(
     const priority = priorities.get(block);
     for (const { match, target } of block) {
       const rule = `priority ${priority} ${match}`.trim();
-      if ('block' in target) jumps.add(`${rule} goto ${priorities.get(target.block)} ${tag}`);
+      if (target === undefined) jumps.add(`${rule} nop ${tag}`);
+      else if ('block' in target) jumps.add(`${rule} goto ${priorities.get(target.block)} ${tag}`);
       else lookups.add(`${rule} lookup ${numberOf(target, priority)} ${tag}`);
     }
   }
-  return { generation, jumps, lookups, routes, tables };
+  const entrances = new Map(
+    [...priorities].flatMap(([{ entrance }, priority]) => (entrance ? [[entrance, priority]] : [])),
+  );
+  return { generation, jumps, lookups, routes, tables, entrances };
+}
+
+/** Adds blocks at the entrances that they name. Undefined if the layout lacks one of those. */
+export function extendLayout(
+  standing: RoutingLayout,
+  all: readonly RuleBlock[],
+): { layout: RoutingLayout; commands: string[] } | undefined {
+  const blocks = all.filter(({ length }) => length > 0);
+  const priorities = new Map<RuleBlock, number>();
+  for (const block of blocks) {
+    const priority = block.entrance && standing.entrances.get(block.entrance);
+    if (priority === undefined) return undefined;
+    priorities.set(block, priority);
+  }
+  const more = layOut(blocks, standing.generation, standing.tables, priorities);
+  const routes = [...more.routes].filter(([identity]) => !standing.routes.has(identity));
+  const lookups = [...more.lookups].filter((rule) => !standing.lookups.has(rule));
+  return {
+    layout: {
+      ...standing,
+      routes: new Map([...standing.routes, ...routes]),
+      lookups: new Set([...standing.lookups, ...lookups]),
+      tables: new Map([...standing.tables, ...more.tables]),
+    },
+    commands: [
+      ...routes.map(([, route]) => `route replace ${route}`),
+      ...lookups.map((rule) => `rule add ${rule}`),
+    ],
+  };
 }
 
 /** The `ip` commands that fill an empty generation and open it. */

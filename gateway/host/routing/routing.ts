@@ -19,7 +19,7 @@ import { isIcmp } from '../nftables/matches.js';
 import { POLICY_INTERFACE_ID } from '../setup.js';
 import type { HostFacts, HostPeer, HostSetup } from '../setup.js';
 import { indexBySource, jump } from './rules.js';
-import type { RuleBlock, SourceRule } from './rules.js';
+import type { Entrance, RuleBlock, SourceRule } from './rules.js';
 
 /** A flow as routing sees it. `preferredSource` is for senders that have no address yet. */
 type RoutedFlow = FlowProduct & { readonly preferredSource?: string };
@@ -47,12 +47,13 @@ export function planRouting(
   const routed: RuleBlock =
     listed.length > 0 ? [{ match: '', target: { key: 'listed', routes: listed } }] : [];
   const own = ownTraffic(family, setup);
-  const compile = (list: readonly RoutedFlow[]): RuleBlock[] =>
-    runsOf(list).flatMap((run) =>
-      run[0].action === 'bypass'
-        ? bypassBlocks(family, run, end)
-        : indexBySource(family, protectRules(run, interfaceName(setup, POLICY_INTERFACE_ID))),
-    );
+  const compile = (list: readonly RoutedFlow[], entrance: Entrance): RuleBlock[] =>
+    runsOf(list).flatMap((run, index, runs) => {
+      if (run[0].action === 'bypass') return bypassBlocks(family, run, end);
+      const blocks = indexBySource(family, protectRules(run, setup));
+      if (index === runs.length - 1) blocks[0].entrance = entrance;
+      return blocks;
+    });
   unbound.push(...HAS_SOURCE[family].map((match) => jump(match, bound)));
   return [
     [jump('not iif lo', bound)],
@@ -64,12 +65,25 @@ export function planRouting(
     ),
     own.map((match) => jump(match, end)),
     unbound,
-    ...compile(unboundFlows(flows, facts)),
+    ...compile(unboundFlows(flows, facts), 'unbound'),
     bound,
-    ...compile(flows),
+    ...compile(flows, 'bound'),
     routed,
     end,
   ];
+}
+
+/** The rules that more protected flows add to the last runs of a plan. */
+export function planRoutingAddition(
+  family: Family,
+  allFlows: readonly FlowProduct[],
+  setup: HostSetup,
+  facts: HostFacts,
+): RuleBlock[] {
+  const flows = allFlows.filter(({ locals }) => locals[0].family === family);
+  const block = (list: readonly RoutedFlow[], entrance: Entrance): RuleBlock =>
+    Object.assign(protectRules(list, setup), { entrance });
+  return [block(unboundFlows(flows, facts), 'unbound'), block(flows, 'bound')];
 }
 
 /** A rule cannot name an ICMP type, nor port 0 or 65535. */
@@ -156,7 +170,8 @@ function bypassRules(flows: readonly HostFlow[], end: RuleBlock): SourceRule[] {
  * One rule and one table for each local subnet and service, however many tunnels share them. The
  * local subnets of a large product share one more table.
  */
-function protectRules(run: readonly RoutedFlow[], device: string): SourceRule[] {
+function protectRules(run: readonly RoutedFlow[], setup: HostSetup): SourceRule[] {
+  const device = interfaceName(setup, POLICY_INTERFACE_ID);
   const { small, large } = splitBySize(run);
   const bySubnet = groupBy(
     small.flatMap((flow) => flow.locals.map((local) => ({ ...flow, locals: [local] }))),

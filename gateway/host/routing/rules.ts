@@ -6,13 +6,16 @@ import type { Selector } from '../../../ipsec/spd/selector.js';
 import { groupBy } from '../flows.js';
 
 /** Rules of one priority. The order within a block must not matter. */
-export type RuleBlock = RoutingRule[];
+export type RuleBlock = RoutingRule[] & { entrance?: Entrance };
+
+/** Names a block that all packets of the last run meet, so that more rules can join the run there. */
+export type Entrance = 'unbound' | 'bound';
 
 export interface RoutingRule {
   /** In the words of `ip rule`. */
   readonly match: string;
-  /** A block to jump to, or a table to try. */
-  readonly target: { readonly block: RuleBlock } | RouteTable;
+  /** A block to jump to, or a table to try. Without, it does nothing. */
+  readonly target?: { readonly block: RuleBlock } | RouteTable;
 }
 
 export interface RouteTable {
@@ -49,7 +52,8 @@ export function indexBySource(family: Family, rules: SourceRule[]): RuleBlock[] 
     dispatch.push(jump(`from ${numberToAddress(family, network)}/${prefixLength}`, bucket));
     return [bucket, [jump('', next)]];
   });
-  return [wide, dispatch, [jump('', next)], ...leaves, next];
+  // The first block keeps a priority of its own, for rules that are added later.
+  return [wide.length > 0 ? wide : [{ match: '' }], dispatch, [jump('', next)], ...leaves, next];
 }
 
 interface Split {

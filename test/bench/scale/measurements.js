@@ -1,5 +1,6 @@
 // What is measured on a star whose tunnels are all up. Each gives figures by their titles.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Control } from 'espgate/control';
 import { iperf3 } from '../../network/support/index.js';
 import { median } from '../statistics.js';
 import { cpuNanoseconds, percentile99, pingDuring, residentBytes } from './probes.js';
@@ -15,6 +16,9 @@ const REKEY_WARM_UP_SECONDS = 5;
 const REKEY_SECONDS = 5;
 /** Fewer than the control socket takes. */
 const REKEYS_AT_ONCE = 16;
+const ADDITIONS = 21;
+/** Long enough in all for any work that the gateway has put off to get in the way. */
+const ADDITION_PAUSE_MS = 200;
 
 export const TITLES = {
   memory: (end) => `Resident, ${end}, MB`,
@@ -93,5 +97,27 @@ async function reload(star) {
   };
 }
 
+/** Branches like the others, one command each, through the library. */
+async function add({ hub }) {
+  const control = new Control({ socket: hub.node.path(hub.socket) });
+  const { psk } = hub.config.tunnels[nameOf(0)];
+  const times = [];
+  for (let index = 0; index < ADDITIONS; index++) {
+    const keys = {
+      remote_id: `added${index}.example.org`,
+      remote_subnets: `10.4.${index}.0/24`,
+      psk,
+    };
+    const startMs = performance.now();
+    await control.add({ [`added${index}`]: keys });
+    times.push(performance.now() - startMs);
+    await sleep(ADDITION_PAUSE_MS);
+  }
+  return {
+    'Adding one tunnel to the hub, median, ms': median(times),
+    'Adding one tunnel to the hub, longest, ms': Math.max(...times),
+  };
+}
+
 /** Memory comes first, before any load has touched the packet buffers. */
-export const MEASUREMENTS = { idle, flow, rekey, reload };
+export const MEASUREMENTS = { idle, flow, rekey, reload, add };

@@ -45,7 +45,7 @@ t.test('a bad request gets an error, and the next one is served', async (t) => {
     ['null\n', /does not know this command/],
     ['{"command":"constructor"}\n', /does not know this command/],
     ['{"command":"status","name":{}}\n', /must be text/],
-    ['x'.repeat(5000), /at most 4096 bytes/],
+    ['x'.repeat((4 << 20) + 1), /at most 4194304 bytes/],
   ];
   for (const [request, error] of cases) {
     t.match(JSON.parse(await text(connect(path).end(request))), { error });

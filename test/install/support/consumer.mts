@@ -1,5 +1,6 @@
 // A user's program, which is compiled and run against the installed package.
 import { createRequire } from 'node:module';
+import { Control } from 'espgate/control';
 import { attachDrivers, Framework, openSession } from 'espgate/ocf';
 import { replay } from 'espgate/replay';
 
@@ -23,6 +24,8 @@ const schema = createRequire(import.meta.url)('espgate/espgate.schema.json') as 
 export function misuse(): void {
   // @ts-expect-error The types are real, and not `any`.
   attachDrivers('openssl');
+  // @ts-expect-error A tunnel goes by its name.
+  void new Control().remove(7);
 }
 
 console.log(Buffer.from(data).toString('hex'), sas[0].packets, 'tunnels' in schema.properties);
