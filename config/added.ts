@@ -8,7 +8,7 @@ import type { Diagnostic } from './diagnostic.js';
 import { MAX_TUNNELS } from './limits.js';
 import { checkRelations, readersFor } from './load.js';
 import type { Environment, LoadedConfig } from './load.js';
-import { isManual, subnetsOf } from './model.js';
+import { isManual, subnetsHereOf } from './model.js';
 import type { Config, TunnelConfig } from './model.js';
 import { CHILD, INCLUDED_FILE, ROUTE_INTERFACE, SNAT, TUNNEL } from './schema.js';
 import { ProposalReader } from './tunnel/proposal.js';
@@ -33,7 +33,7 @@ type NewTunnel = Required<Pick<ReadTunnel, 'name' | 'section'>> & ReadTunnel;
 const RECORD_VERSION = 1;
 const SUBNET_KEYS = ['local_subnets', 'remote_subnets'] as const;
 /** Beside `children`, `snat` and `interface`. None may hold a secret. */
-const GUARDED_KEYS: readonly KeyOf<typeof TUNNEL>[] = ['remote', 'local', ...SUBNET_KEYS];
+const GUARDED_KEYS: readonly KeyOf<typeof TUNNEL>[] = ['remote', 'local', 'nat', ...SUBNET_KEYS];
 
 const ADDED_FILE = INCLUDED_FILE.pick({ tunnels: true });
 
@@ -108,14 +108,14 @@ function refuseTakenSpis(read: readonly NewTunnel[], running: readonly TunnelCon
 /** Those that a check between tunnels could concern, so that it need not sort thousands. */
 function relatedTo(read: readonly NewTunnel[], running: readonly TunnelConfig[]): ReadTunnel[] {
   const remotesOf = (config?: TunnelConfig): Selector[] =>
-    config ? subnetsOf(config).flatMap(({ remoteSubnets = [] }) => remoteSubnets) : [];
+    config ? subnetsHereOf(config).flatMap(({ remoteSubnets = [] }) => remoteSubnets) : [];
   const remotes = union(read.flatMap(({ config }) => remotesOf(config)));
   const needsAll = read.some(
     ({ section, config }) => !section.lacks('via') || remotesOf(config).length === 0,
   );
   const isRelated = (config: TunnelConfig): boolean =>
     config.interface !== undefined ||
-    subnetsOf(config).some(
+    subnetsHereOf(config).some(
       ({ remoteSubnets }) => remoteSubnets?.some((one) => overlapsAny(remotes, one)) ?? true,
     );
   const related = needsAll ? running : running.filter(isRelated);

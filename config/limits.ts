@@ -19,6 +19,7 @@ export const MAX_INCLUDED_PATHS = 50_000;
 export const MAX_TUNNELS = 50_000;
 export const MAX_CHILDREN = 1024;
 export const MAX_POLICIES = 10_000;
+export const MAX_NAT_MAPPINGS = 255;
 export const MAX_LIST_ITEMS = 4096;
 /** A payload counts its selectors, and numbers its proposals, in one byte (RFC 7296 §3.3.1, §3.13). */
 export const MAX_IKE_LIST_ITEMS = 255;

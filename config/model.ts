@@ -4,6 +4,8 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ChildSettings, PeerSettings } from '../ipsec/ike/settings.js';
 import type { Mode, SaParams } from '../ipsec/keying.js';
 import type { Selector } from '../ipsec/spd/selector.js';
+import { selectorsSeen } from '../ipsec/spd/translation.js';
+import type { Translation } from '../ipsec/spd/translation.js';
 
 export const DEFAULT_CONTROL_SOCKET = '/run/espgate/control.sock';
 export const DEFAULT_INTERFACE = 'esp0';
@@ -98,6 +100,7 @@ export interface TunnelBasics {
   readonly dummyIntervalMs?: number;
   /** The tunnel that carries this one. It exists, and the chain has no loop. */
   readonly via?: string;
+  readonly nat?: Translation;
   readonly snat?: SnatConfig;
   /** Makes the tunnel route-based. Its subnets, unless given, are then whole address families. */
   readonly interface?: RouteInterfaceConfig;
@@ -166,11 +169,23 @@ export function isManual(tunnel: TunnelConfig): tunnel is ManualTunnelConfig {
   return tunnel.keying.kind === 'manual';
 }
 
+export type Subnets = Pick<ChildConfig, 'localSubnets' | 'remoteSubnets'>;
+
 /** The subnets of each child. A tunnel with manual keys is its own only child. */
-export function subnetsOf(
-  tunnel: TunnelConfig,
-): readonly Pick<ChildConfig, 'localSubnets' | 'remoteSubnets'>[] {
+export function subnetsOf(tunnel: TunnelConfig): readonly Subnets[] {
   return isManual(tunnel) ? [tunnel] : tunnel.keying.children;
+}
+
+/** The subnets are what the peer sees. These are the addresses that this side has for them. */
+export function subnetsHere({ localSubnets, remoteSubnets }: Subnets, nat?: Translation): Subnets {
+  return {
+    localSubnets: localSubnets && selectorsSeen('here', localSubnets, nat?.local),
+    remoteSubnets: remoteSubnets && selectorsSeen('here', remoteSubnets, nat?.remote),
+  };
+}
+
+export function subnetsHereOf(tunnel: TunnelConfig): Subnets[] {
+  return subnetsOf(tunnel).map((subnets) => subnetsHere(subnets, tunnel.nat));
 }
 
 // What a reload means for one tunnel.

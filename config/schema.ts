@@ -81,6 +81,12 @@ export const SNAT = z.strictObject({
   to: optional(endpoint, 'The address that the peer sees.'),
 });
 
+export const NAT = z.strictObject({
+  local: optional(network, 'A network of ours.'),
+  remote: optional(network, "A network of the peer's."),
+  as: optional(network, 'The addresses that the other side knows it by.'),
+});
+
 export const ROUTE_INTERFACE = z.strictObject({
   name: optional(scalars.interfaceName, "The tunnel's own device."),
   address: optional(listOrNone(scalar(addresses.parseDeviceAddress)), 'Such as 169.254.10.2/30.'),
@@ -164,6 +170,7 @@ export const TUNNEL = z
       'The average time between dummy packets. Default: none are sent.',
     ),
     via: optional(scalar(scalars.parseName), 'The tunnel that carries this one.'),
+    nat: optional(listOrNone(NAT), 'Translates whole networks 1:1, in both directions.'),
     snat: optional(SNAT, 'Gives traffic into the tunnel another source address.'),
     interface: optional(ROUTE_INTERFACE, 'Makes the tunnel route-based.'),
     enabled: optional(flag, 'With false the tunnel carries nothing, and keeps its guard.'),

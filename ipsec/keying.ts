@@ -2,6 +2,7 @@
 // them as messages.
 import type { Cipher, Integrity } from './algorithms.js';
 import type { Selector } from './spd/selector.js';
+import type { Translation } from './spd/translation.js';
 
 export type Mode = 'tunnel' | 'transport';
 
@@ -16,6 +17,8 @@ export interface Policy {
   readonly interfaceId: number;
   readonly local: readonly Selector[];
   readonly remote: readonly Selector[];
+  /** The selectors above are this side's view. Packets are translated as they pass the SAs. */
+  readonly nat?: Translation;
 }
 
 export interface Authentication {
@@ -64,7 +67,7 @@ export interface Lifetime {
 /** A pair of SA bundles, one for each direction. Whoever takes it copies the keys. */
 export interface ChildParams<Installed = InstalledChild> {
   readonly policy: Policy;
-  /** The policy's selectors, or a part of them. */
+  /** The policy's selectors, or a part of them. `Keying` has them as the peer sees them, as in an acquire. */
   readonly local: readonly Selector[];
   readonly remote: readonly Selector[];
   readonly mode: Mode;

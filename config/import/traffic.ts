@@ -105,8 +105,11 @@ function withoutNat(item: string, options: Options, key: string): string {
   const [as, from] = [outer, inner].map(formatSelector);
   const isOneToOne = addressesCovered(outer) === addressesCovered(inner);
   const problem = `this is pfSense's ${isOneToOne ? '1:1' : 'source'} NAT, by which the peer sees ${from} as ${as}, and it is not carried over`;
-  const translation =
-    !isOneToOne && outer.first === outer.last
+  const side = key.startsWith('remote') || key.startsWith('right') ? 'remote' : 'local';
+  const oneToOne = side === 'local' ? `local: ${from}, as: ${as}` : `remote: ${as}, as: ${from}`;
+  const translation = isOneToOne
+    ? `nat: [{ ${oneToOne} }]`
+    : outer.first === outer.last
       ? `snat: { from: ${from}, to: ${as.split('/')[0]} }`
       : 'an interface with routes, and translate on that device in your firewall';
   options.refuse(key, problem, `write only ${as} here, then give the tunnel ${translation}`);

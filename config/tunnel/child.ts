@@ -119,13 +119,9 @@ function checkPairing(child: ChildSection, local: Selectors, remote: Selectors):
 
 /** Transport mode has no inner header, so it protects only the two ends (RFC 4301 §4.1). */
 function checkTransport(child: ChildSection, tunnel: TunnelBasics): void {
-  const feature = tunnel.interface
-    ? 'interface'
-    : tunnel.snat
-      ? 'snat'
-      : tunnel.tfcPadTo
-        ? 'tfc_padding'
-        : undefined;
+  const { interface: device, nat, snat, tfcPadTo } = tunnel;
+  const features = Object.entries({ interface: device, nat, snat, tfc_padding: tfcPadTo });
+  const feature = features.find(([, value]) => value)?.[0];
   if (feature) {
     return child.mistake('mode', {
       problem: `${feature} needs tunnel mode`,

@@ -6,7 +6,7 @@ import {
   selectorPairs,
 } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
-import { subnetsOf } from '../model.js';
+import { subnetsHereOf } from '../model.js';
 import type { TunnelConfig } from '../model.js';
 import type { ReadTunnel } from './relations.js';
 
@@ -55,7 +55,7 @@ export function warnOfOverlaps(tunnels: readonly ReadTunnel[]): void {
 /** Route-based tunnels have an SPD each, and an unknown peer's address cannot be compared. */
 function sidesOf(tunnel: TunnelConfig): Sides[] {
   if (tunnel.interface) return [];
-  return subnetsOf(tunnel).map(({ localSubnets, remoteSubnets }) => ({
+  return subnetsHereOf(tunnel).map(({ localSubnets, remoteSubnets }) => ({
     local: localSubnets ?? (tunnel.local ? [prefixSelector(tunnel.local)] : THIS_HOST),
     remote:
       remoteSubnets ?? (tunnel.remoteKind === 'address' ? [prefixSelector(tunnel.remote)] : []),

@@ -5,7 +5,7 @@ import { ANY_PROTOCOL, prefixSelector } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import { nearest } from '../diagnostic.js';
 import { MAX_VIA_CHAIN } from '../limits.js';
-import { subnetsOf } from '../model.js';
+import { subnetsHereOf } from '../model.js';
 import type { PolicyConfig, TunnelConfig } from '../model.js';
 import type { TunnelSection } from './tunnel.js';
 
@@ -93,5 +93,5 @@ function discardsIpv6({ action, local, remote }: PolicyConfig): boolean {
 
 function destinationsOf(tunnel: TunnelConfig): readonly Selector[] {
   if (tunnel.interface) return [...tunnel.interface.routes, ...tunnel.interface.guard];
-  return subnetsOf(tunnel).flatMap(({ remoteSubnets }) => remoteSubnets ?? []);
+  return subnetsHereOf(tunnel).flatMap(({ remoteSubnets }) => remoteSubnets ?? []);
 }

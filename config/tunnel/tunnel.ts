@@ -2,7 +2,7 @@
 import { familyOf } from '../../ipsec/ip/address.js';
 import { covers } from '../../ipsec/spd/ranges.js';
 import { prefixSelector } from '../../ipsec/spd/selector.js';
-import { subnetsOf } from '../model.js';
+import { subnetsHereOf } from '../model.js';
 import type { RouteInterfaceConfig, SnatConfig, TunnelBasics, TunnelConfig } from '../model.js';
 import { ROUTE_INTERFACE, SNAT } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
@@ -11,6 +11,7 @@ import { CERTIFICATE_KEYS } from './credentials.js';
 import { readIkeTunnel, readWithoutKeys } from './ike.js';
 import type { IkeReaders } from './ike.js';
 import type { ManualReader } from './manual.js';
+import { checkNat, readNat } from './nat.js';
 
 export type TunnelSection = Section<typeof TUNNEL>;
 
@@ -43,7 +44,8 @@ export function readTunnel(
   const config = isManual
     ? readers.manual.read(tunnel, basics)
     : readIkeTunnel(tunnel, basics, readers);
-  if (config) checkTranslation(tunnel, config);
+  if (config) checkNat(tunnel, config);
+  if (config) checkSnat(tunnel, config);
   return config;
 }
 
@@ -57,6 +59,8 @@ export function readForGuard(
   const basics = readBasics(name, tunnel);
   // Without its device, a route-based tunnel would pass for one that protects its peer's address.
   if (!basics.interface?.name && !tunnel.lacks('interface')) return undefined;
+  // Without its translation, the peer's addresses would pass for those that are used here.
+  if (!basics.nat && !tunnel.lacks('nat')) return undefined;
   return readWithoutKeys(tunnel, basics, proposals);
 }
 
@@ -93,6 +97,7 @@ function readBasics(name: string, tunnel: TunnelSection): TunnelBasics {
     tfcPadTo: tunnel.get('tfc_padding') || undefined,
     dummyIntervalMs: tunnel.get('tfc_dummies'),
     via: tunnel.get('via'),
+    nat: readNat(tunnel),
     snat: readSnat(tunnel.section('snat', SNAT)),
     interface: readInterface(tunnel.section('interface', ROUTE_INTERFACE)),
   };
@@ -129,11 +134,11 @@ function readSnat(snat?: Section<typeof SNAT>): SnatConfig | undefined {
   return snat.mistake('from', { problem, fix: 'list sources of that family' });
 }
 
-function checkTranslation(tunnel: TunnelSection, config: TunnelConfig): void {
+function checkSnat(tunnel: TunnelSection, config: TunnelConfig): void {
   if (!config.snat) return;
   const { to } = config.snat;
   const address = prefixSelector(to);
-  const isSelected = subnetsOf(config).some(
+  const isSelected = subnetsHereOf(config).some(
     ({ localSubnets }) =>
       localSubnets?.some((one) => covers(one, address)) ?? (config.local ?? to) === to,
   );

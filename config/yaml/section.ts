@@ -95,7 +95,7 @@ export class Section<Schema extends z.ZodObject> {
     for (const key of this.entries.keys()) {
       const type = this.typeOf(key);
       if (type instanceof z.ZodObject) this.inner(key, type)?.checkValues();
-      else if (type instanceof z.ZodPipe || type instanceof z.ZodArray) this.get(key);
+      else if (isPlain(type)) this.get(key);
     }
   }
 
@@ -186,6 +186,11 @@ export class Section<Schema extends z.ZodObject> {
     const values = items.map((item) => this.single(type.element, item));
     return values.includes(undefined) ? undefined : values;
   }
+}
+
+function isPlain(type: z.core.$ZodType): boolean {
+  if (type instanceof z.ZodArray) return !(type.element instanceof z.ZodObject);
+  return type instanceof z.ZodPipe;
 }
 
 function isCutAddress({ value }: Node): boolean {

@@ -25,7 +25,7 @@ export class TunnelEvents {
   listener?: (event: TunnelEvent) => void;
   readonly #told = new Map<string, Condition>();
   readonly #changed = new Map<string, { status(): TunnelStatus }>();
-  #timer?: NodeJS.Timeout;
+  #isReviewDue = false;
 
   tell(tunnel: string, happening: Happening): void {
     this.listener?.({ time: new Date().toISOString(), tunnel, ...happening });
@@ -34,7 +34,8 @@ export class TunnelEvents {
   /** Its status may have changed. */
   noteChange(name: string, tunnel: { status(): TunnelStatus }): void {
     this.#changed.set(name, tunnel);
-    this.#timer ??= setTimeout(() => this.#review(), SETTLE_MS);
+    if (!this.#isReviewDue) setTimeout(() => this.#review(), SETTLE_MS);
+    this.#isReviewDue = true;
   }
 
   noteStop(name: string): void {
@@ -45,7 +46,7 @@ export class TunnelEvents {
   }
 
   #review(): void {
-    this.#timer = undefined;
+    this.#isReviewDue = false;
     for (const [name, tunnel] of this.#changed) {
       const { state, reason, reason_code, local, remote, remote_id } = tunnel.status();
       const now = { state, reason, reason_code, local, remote, remote_id };

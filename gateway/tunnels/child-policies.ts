@@ -31,9 +31,9 @@ export class ChildPolicies {
     return [...this.#entries.values()].map(({ policy }) => policy);
   }
 
-  /** The same as `between`, but the engine is left alone. */
+  /** What `between` would select, as the peer sees it. The engine is left alone. */
   describe(ends: Partial<Ends>): Policy {
-    return policyOf(this.tunnel, this.child, this.position, ends);
+    return policyOf({ ...this.tunnel, nat: undefined }, this.child, this.position, ends);
   }
 
   /** The policy between `ends`, which is in the engine afterwards. */
@@ -42,7 +42,7 @@ export class ChildPolicies {
     const addresses = [localSubnets ? '' : ends.local, remoteSubnets ? '' : ends.remote];
     const key = addresses.join(' ');
     const known = this.#entries.get(key);
-    const policy = known?.policy ?? this.describe(ends);
+    const policy = known?.policy ?? policyOf(this.tunnel, this.child, this.position, ends);
     this.#entries.set(key, { policy, usedAtMs: performance.now() });
     if (known) return policy;
     this.keying.addPolicy(policy);

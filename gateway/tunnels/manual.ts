@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ManualTunnelConfig } from '../../config/model.js';
 import { CHECKPOINT_WORDS } from '../../ipsec/keying.js';
 import type { InstalledChild, Policy } from '../../ipsec/keying.js';
+import { trafficSeen } from '../../ipsec/spd/translation.js';
 import { childStatus } from '../daemon/status.js';
 import type { TunnelStatus } from '../daemon/status.js';
 import type { Route } from '../dataplane/route-probe.js';
@@ -124,7 +125,15 @@ export class ManualTunnel implements Tunnel {
       remote,
       remote_id: null,
       ike: null,
-      children: child ? [childStatus(child, { ...child.policy, ...keying, name })] : [],
+      children: child
+        ? [
+            childStatus(child, {
+              ...trafficSeen('there', child.policy, child.policy.nat),
+              ...keying,
+              name,
+            }),
+          ]
+        : [],
     };
   }
 
@@ -167,8 +176,7 @@ export class ManualTunnel implements Tunnel {
     this.#child = keying.install({
       ...outerPath(this.#config, this.#route),
       policy,
-      local: policy.local,
-      remote: policy.remote,
+      ...trafficSeen('there', policy, policy.nat),
       mode,
       inbound: manual.inbound,
       outbound: manual.outbound,

@@ -1,10 +1,10 @@
 // What tunnels need of the host. `check --plan` and the running gateway both work it out here.
-import { isManual } from '../../config/model.js';
+import { isManual, subnetsHere } from '../../config/model.js';
 import type {
-  ChildConfig,
   GuardConfig,
   IkeTunnelConfig,
   ManualTunnelConfig,
+  Subnets,
   TunnelConfig,
 } from '../../config/model.js';
 import { innerMtu, payloadRoom } from '../../ipsec/datapath/mtu.js';
@@ -96,10 +96,11 @@ export function needsHere(config: GuardConfig): TunnelNeeds[] {
 /** An omitted subnet list means that end's own address. */
 export function policyOf(
   config: TunnelConfig,
-  { localSubnets, remoteSubnets }: Pick<ChildConfig, 'localSubnets' | 'remoteSubnets'>,
+  subnets: Subnets,
   { order, interfaceId }: SpdPosition,
   ends: Partial<Ends>,
 ): HostPolicy {
+  const { localSubnets, remoteSubnets } = subnetsHere(subnets, config.nat);
   const remote = remoteSubnets ?? only(ends.remote) ?? [];
   // Until our own address is known it could be any, so any is guarded.
   const families = ends.remote === undefined ? FAMILIES : [familyOf(ends.remote)];
@@ -111,6 +112,7 @@ export function policyOf(
     interfaceId,
     local,
     remote,
+    ...(config.nat && { nat: config.nat }),
   };
   return remoteSubnets ? policy : { ...policy, toPeer: toPeerOf(config, localSubnets) };
 }

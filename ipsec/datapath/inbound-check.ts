@@ -85,6 +85,8 @@ export class InboundCheck implements InboundRules {
     if (packet.isFragment && (child.usesPorts || this.#spd.usesPorts || carriesOthers)) {
       return 'reassemble';
     }
+    const translated = child.entry.translators?.inbound.translate(packet) ?? 'pass';
+    if (translated !== 'pass') return translated;
     const verdict = this.#checkPolicy(packet, child);
     if (verdict !== 'pass') return verdict;
     if (!this.#sad.survives(child, child.lifetime.addInbound(packet.length))) return 'sa_expired';

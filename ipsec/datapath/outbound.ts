@@ -175,6 +175,8 @@ export class Outbound implements Pipeline {
       BUNDLE_TAIL_BYTES + tfcBytes,
     );
     if (room !== 'pass') return room;
+    const translated = child.entry.translators?.outbound.translate(packet) ?? 'pass';
+    if (translated !== 'pass') return translated;
     if (!this.#sad.survives(child, child.lifetime.addOutbound(packet.length))) return 'sa_expired';
     clampMss(packet, child.mtu);
     if (tfcBytes > 0) {

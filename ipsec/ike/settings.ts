@@ -75,7 +75,7 @@ export interface ConnectionSettings extends PeerSettings {
 
 /** What a connection asks of whoever runs it. */
 export interface ConnectionHost {
-  /** The selectors that `policyOf` would give. It changes nothing. */
+  /** The selectors that `policyOf` would give, as the peer sees them. It changes nothing. */
   selectorsOf(child: ChildSettings, ends: Ends): Pick<Policy, 'local' | 'remote'>;
   /** The child's policy, which is in the engine, for a peer that has authenticated at `ends`. */
   policyOf(child: ChildSettings, ends: Ends): Policy;

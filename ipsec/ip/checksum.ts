@@ -14,9 +14,9 @@ export function checksumOf(sum: number): number {
   return ~(folded + (folded >>> 16)) & 0xffff;
 }
 
-/** Follows a change of one aligned word (RFC 1624 §3), so that a bad checksum stays bad. */
+/** Follows a change in the sum of some aligned words (RFC 1624 §3), so that a bad checksum stays bad. */
 export function adjustChecksum(view: DataView, at: number, before: number, after: number): void {
-  view.setUint16(at, checksumOf((view.getUint16(at) ^ 0xffff) + (before ^ 0xffff) + after));
+  view.setUint16(at, checksumOf((view.getUint16(at) ^ 0xffff) + checksumOf(before) + after));
 }
 
 const CHECKSUM_OFFSETS: Readonly<Partial<Record<number, number>>> = {

@@ -1,7 +1,14 @@
 // ICMP errors: recognising them, and telling a sender that its packet was too big.
 import type { Packet, PacketPool } from '../packet.js';
 import { writePayloadChecksum } from './checksum.js';
-import { DEFAULT_HOP_LIMIT, finishHeader, IP_HEADER_BYTES } from './header.js';
+import {
+  DEFAULT_HOP_LIMIT,
+  extensionHeaderBytes,
+  finishHeader,
+  FRAGMENT_OFFSET_MASK,
+  IP_HEADER_BYTES,
+  isExtensionHeader,
+} from './header.js';
 import { Protocol } from './protocols.js';
 
 export const ICMP_HEADER_BYTES = 8;
@@ -21,6 +28,37 @@ export function isIcmpError(packet: Packet): boolean {
   return packet.family === 4
     ? packet.protocol === Protocol.Icmp && ICMPV4_ERRORS.includes(type)
     : packet.protocol === Protocol.Icmpv6 && type < FIRST_ICMPV6_INFORMATIONAL;
+}
+
+/** The start of the packet that an ICMP error is about. Its payload may lie beyond the error's end. */
+export class Quote {
+  start = 0;
+  protocol = 0;
+  payloadStart = 0;
+  isLaterFragment = false;
+
+  /** False unless the packet is an error that quotes a whole IP header of its own family. */
+  read(packet: Packet): boolean {
+    const { bytes, view, family, end } = packet;
+    const start = packet.payloadStart + ICMP_HEADER_BYTES;
+    if (!isIcmpError(packet) || start + IP_HEADER_BYTES[family] > end) return false;
+    if (bytes[start] >> 4 !== family) return false;
+
+    let protocol = bytes[start + (family === 4 ? 9 : 6)];
+    let payload = start + (family === 4 ? (bytes[start] & 0x0f) * 4 : IP_HEADER_BYTES[6]);
+    let isLaterFragment = family === 4 && (view.getUint16(start + 6) & FRAGMENT_OFFSET_MASK) !== 0;
+    while (family === 6 && !isLaterFragment && isExtensionHeader(protocol) && payload + 8 <= end) {
+      isLaterFragment = protocol === Protocol.Fragment && view.getUint16(payload + 2) >> 3 !== 0;
+      const headerBytes = extensionHeaderBytes(bytes, payload, protocol);
+      protocol = bytes[payload];
+      payload += headerBytes;
+    }
+    this.start = start;
+    this.protocol = protocol;
+    this.payloadStart = payload;
+    this.isLaterFragment = isLaterFragment;
+    return payload >= start + IP_HEADER_BYTES[family];
+  }
 }
 
 /** RFC 1122 §3.2.2 and RFC 4443 §2.4 (e). A group address could not be the answer's source. */

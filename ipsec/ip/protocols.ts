@@ -5,6 +5,7 @@ export const Protocol = {
   Ipv4: 4,
   Tcp: 6,
   Udp: 17,
+  Dccp: 33,
   Ipv6: 41,
   Routing: 43,
   Fragment: 44,

@@ -18,6 +18,7 @@ import { Random } from '../random.js';
 import type { FillRandom } from '../random.js';
 import { containsAll } from '../spd/selector-index.js';
 import type { Selector } from '../spd/selector.js';
+import { trafficSeen } from '../spd/translation.js';
 import { countersOf } from './messages.js';
 import type { ChildHandle, KeyingCommand, KeyingEvent, PolicyHandle } from './messages.js';
 import { Spis } from './spis.js';
@@ -182,7 +183,8 @@ export class KeyingClient implements Keying {
     for (const sa of child.inbound) this.#spis.install(sa);
     this.#options.watcher?.installed(child);
 
-    const { policy, predecessor, local, remote, inbound, outbound } = params;
+    const { policy, predecessor, inbound, outbound } = params;
+    const { local, remote } = trafficSeen('here', params, policy.nat);
     this.#send({
       kind: 'install',
       handle,
@@ -244,7 +246,7 @@ export class KeyingClient implements Keying {
     const { events } = this.#options;
     if (event.kind === 'acquire') {
       const policy = this.policyNamed(event.handle);
-      return policy && events.acquire(policy, event.local, event.remote);
+      return policy && this.#acquire(policy, event.local, event.remote);
     }
     const child = this.#children.get(event.handle);
     if (child === undefined) return;
@@ -274,6 +276,11 @@ export class KeyingClient implements Keying {
     const lost = [...this.#children.values()].filter(({ isLive }) => isLive);
     for (const child of this.#children.values()) this.#free(child);
     for (const child of lost) this.#options.events.lost(child);
+  }
+
+  #acquire(policy: Policy, ours: Selector, theirs: Selector): void {
+    const { local, remote } = trafficSeen('there', { local: [ours], remote: [theirs] }, policy.nat);
+    this.#options.events.acquire(policy, local[0], remote[0]);
   }
 
   #known(policy: Policy): KnownPolicy {

@@ -1,13 +1,7 @@
 // The fields of a packet that selectors look at, as one small array of numbers.
 import { addressToBytes, bytesToNumber, familyOf } from '../ip/address.js';
 import type { Family } from '../ip/address.js';
-import {
-  extensionHeaderBytes,
-  FRAGMENT_OFFSET_MASK,
-  IP_HEADER_BYTES,
-  isExtensionHeader,
-} from '../ip/header.js';
-import { ICMP_HEADER_BYTES, isIcmpError } from '../ip/icmp.js';
+import { Quote } from '../ip/icmp.js';
 import { Protocol } from '../ip/protocols.js';
 import type { Packet } from '../packet.js';
 import { LAST_PORT } from './selector.js';
@@ -41,6 +35,7 @@ export function addressWords(family: Family): number {
 export class Flow {
   family: Family = 4;
   readonly fields = new Int32Array(FLOW_FIELDS[6]);
+  readonly #quote = new Quote();
 
   /** `source` says which side the packet comes from. */
   read(packet: Packet, source: Side): void {
@@ -55,23 +50,12 @@ export class Flow {
    * Returns false unless the packet is such an error, on its way to the sender of that traffic.
    */
   readQuoted(packet: Packet, source: Side): boolean {
-    const { bytes, view, family, end } = packet;
-    const quote = packet.payloadStart + ICMP_HEADER_BYTES;
-    if (!isIcmpError(packet) || quote + IP_HEADER_BYTES[family] > end) return false;
-    if (bytes[quote] >> 4 !== family || !isSentToQuotedSource(packet, quote)) return false;
-
-    let protocol = bytes[quote + (family === 4 ? 9 : 6)];
-    let payload = quote + (family === 4 ? (bytes[quote] & 0x0f) * 4 : IP_HEADER_BYTES[6]);
-    let isLaterFragment = family === 4 && (view.getUint16(quote + 6) & FRAGMENT_OFFSET_MASK) !== 0;
-    while (family === 6 && !isLaterFragment && isExtensionHeader(protocol) && payload + 8 <= end) {
-      isLaterFragment = protocol === Protocol.Fragment && view.getUint16(payload + 2) >> 3 !== 0;
-      const headerBytes = extensionHeaderBytes(bytes, payload, protocol);
-      protocol = bytes[payload];
-      payload += headerBytes;
-    }
-    this.family = family;
-    this.#readAddresses(view, quote, 1 - source);
-    this.#readPorts(view, protocol, payload, isLaterFragment ? payload : end, 1 - source);
+    const quote = this.#quote;
+    if (!quote.read(packet) || !isSentToQuotedSource(packet, quote.start)) return false;
+    const payloadEnd = quote.isLaterFragment ? quote.payloadStart : packet.end;
+    this.family = packet.family;
+    this.#readAddresses(packet.view, quote.start, 1 - source);
+    this.#readPorts(packet.view, quote.protocol, quote.payloadStart, payloadEnd, 1 - source);
     return true;
   }
 

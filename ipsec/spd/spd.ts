@@ -1,4 +1,5 @@
 // The security policy database (RFC 4301 §4.4.1): ordered, and the first match wins.
+import { Translator } from '../datapath/translator.js';
 import type { Policy } from '../keying.js';
 import type { Child } from '../sad/child.js';
 import { Classifier } from './classifier.js';
@@ -15,6 +16,7 @@ export class SpdEntry {
   rules: ClassifierRule[] = [];
   readonly children = new Set<Child>();
   readonly senders = new Senders();
+  readonly translators: Record<'inbound' | 'outbound', Translator> | undefined;
 
   constructor(
     public policy: Policy,
@@ -22,6 +24,10 @@ export class SpdEntry {
   ) {
     this.order = policy.order;
     this.traffic = new TrafficMatcher(policy);
+    this.translators = policy.nat && {
+      inbound: new Translator(policy.nat, 'inbound'),
+      outbound: new Translator(policy.nat, 'outbound'),
+    };
   }
 
   /** For a flow that the policy itself is known to select. */

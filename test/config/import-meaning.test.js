@@ -184,7 +184,10 @@ t.test('options that change something are not passed over', async (t) => {
 t.test("pfSense's NAT is named", async (t) => {
   const { yaml, losses } = sample('binat');
   t.equal(yaml, '');
-  t.match(losses, /1:1 NAT, by which the peer sees 10.1.0.0.24 as 10.101.0.0.24.*an interface/);
+  t.match(
+    losses,
+    /1:1 NAT, by which the peer sees 10.1.0.0.24 as 10.101.0.0.24.*nat: \[{ local: 10.1.0.0.24, as: 10.101.0.0.24 }/,
+  );
   const subnet = (text) => swanctl({ child: `local_ts = ${text}` });
   t.match(subnet('10.9.0.1/32|10.1.0.0/24').losses, 'snat: { from: 10.1.0.0/24, to: 10.9.0.1 }');
   t.strictSame(subnet('10.1.0.0/24|/0').tunnels.c.local_subnets, ['10.1.0.0/24']);

@@ -65,7 +65,7 @@ const WRONG_VALUES = [
   ['file', 'control', '"/a\\nb"', 'control character'],
   ['file', 'control', '', 'has no value'],
   ['file', 'tunnel', 'x', 'did you mean tunnels?'],
-  ['file', '__proto__', 'x', 'the keys here are: control, metrics, log'],
+  ['file', '__proto__', 'x', `the keys here are: ${Object.keys(FILE.shape).join(', ')}`],
   ['file', 'metrics', '9464', 'write it like 127.0.0.1:9464'],
   ['file', 'metrics', '127.0.0.1:65536', 'not an address and a port'],
   ['file', 'mark', '0', 'not a firewall mark'],

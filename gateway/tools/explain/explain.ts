@@ -1,8 +1,16 @@
 // Follows a packet that is never sent: the kernel's route, source NAT, the SPD, and the SAD.
+import { numberToAddress } from '../../../ipsec/ip/address.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import type { InstalledChild, Policy } from '../../../ipsec/keying.js';
-import { contains, formatSelector, intersect } from '../../../ipsec/spd/selector.js';
+import {
+  contains,
+  formatSelector,
+  intersect,
+  prefixSelector,
+} from '../../../ipsec/spd/selector.js';
 import type { Selector } from '../../../ipsec/spd/selector.js';
+import { trafficSeen } from '../../../ipsec/spd/translation.js';
+import type { Translation } from '../../../ipsec/spd/translation.js';
 import { formatSpi } from '../../daemon/status.js';
 import type { Gateway } from '../../gateway.js';
 import { readHostFacts } from '../../host/facts.js';
@@ -113,6 +121,7 @@ async function lookUp(
   }
   const { tunnel, action } = policy;
   const steps: Step[] = [...before, ['policy', describePolicy(policy)]];
+  if (policy.nat) steps.push(['nat', describeTranslation(policy.nat, question)]);
   if (action === 'discard') return { outcome: 'dropped', reason: `${tunnel} discards it`, steps };
   const reason = `it goes through the tunnel ${tunnel}`;
   if (child) return { outcome: 'protected', reason, steps, tunnel, child };
@@ -132,6 +141,15 @@ function describePolicy({ tunnel, action, local, remote }: Policy): string {
     selectors.slice(0, SHOWN_SELECTORS).map(formatSelector).join(', ') +
     (selectors.length > SHOWN_SELECTORS ? ', …' : '');
   return `${tunnel}: ${action} ${list(local)} <-> ${list(remote)}`;
+}
+
+function describeTranslation(nat: Translation, { source, destination }: Question): string {
+  const here = { local: [prefixSelector(source)], remote: [prefixSelector(destination)] };
+  const { local, remote } = trafficSeen('there', here, nat);
+  const [from, to] = [...local, ...remote].map(({ family, first }) =>
+    numberToAddress(family, first),
+  );
+  return `the peer sees it go from ${from} to ${to}`;
 }
 
 function childSteps(gateway: Gateway, child: InstalledChild): Step[] {

@@ -43,8 +43,13 @@ export async function unanswered(node, address, lengths, { mayFragment = false }
  * Sends random bytes over TCP from one node to `address` on another, in writes whose sizes cycle
  * through `writeSizes`. Returns `{ sent, received }`, each `{ bytes, sha256 }`.
  */
-export async function transfer(from, to, address, { bytes = 1e6, writeSizes = [65536] } = {}) {
-  const receiver = to.spawn([process.execPath, STREAM, 'receive', address]);
+export async function transfer(
+  from,
+  to,
+  address,
+  { bytes = 1e6, writeSizes = [65536], listenOn = address } = {},
+) {
+  const receiver = to.spawn([process.execPath, STREAM, 'receive', listenOn]);
   const [, port] = await receiver.waitFor(/port (\d+)\n/);
   const sent = await from.run([process.execPath, STREAM, 'send', address, port, bytes, writeSizes]);
   return { sent: JSON.parse(sent), received: JSON.parse(await receiver.succeeded()) };
