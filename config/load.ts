@@ -124,6 +124,7 @@ function readConfig(
     log: { level: log?.get('level') ?? 'info', format: log?.get('format') ?? 'text' },
     interface: { name: deviceName, offload: device?.get('offload') ?? true },
     mark: file.get('mark') ?? DEFAULT_MARK,
+    threads: file.get('threads') ?? 'auto',
     crypto,
     policies,
     tunnels: usable,

@@ -25,6 +25,8 @@ export interface Config {
   readonly interface: InterfaceConfig;
   /** The firewall mark of our own IKE, ESP and AH. Never 0. */
   readonly mark: number;
+  /** Packet threads. */
+  readonly threads: number | 'auto';
   readonly crypto: CryptoConfig;
   /** In the SPD these come before all tunnels. */
   readonly policies: readonly PolicyConfig[];

@@ -234,6 +234,7 @@ export const FILE = z.strictObject({
   log: optional(LOG, 'The log on standard error.'),
   interface: optional(INTERFACE, 'The device that policy-based tunnels share.'),
   mark: optional(scalars.mark, 'The firewall mark of our own packets. Default: 0x45535000.'),
+  threads: optional(scalars.threads, 'The number of packet threads, or auto. Default: auto.'),
   crypto: optional(CRYPTO, 'The producers of the cryptographic framework.'),
   defaults: optional(TUNNEL, 'Any tunnel key, for every tunnel.'),
   policies: optional(

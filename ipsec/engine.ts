@@ -70,9 +70,9 @@ export class Engine {
     this.#dummies.tick(nowMs);
   }
 
-  /** Takes a size error about a packet that we sent. One that names no SA of ours changes nothing. */
-  reportPathMtu(remoteAddress: string, protocol: number, spi: number, mtu: number): void {
-    this.#sad.reportPathMtu(remoteAddress, protocol, spi, mtu, this.#nowMs);
+  /** Takes a size error about a packet that we sent, and says whether it lowered an SA's MTU. */
+  reportPathMtu(remoteAddress: string, protocol: number, spi: number, mtu: number): boolean {
+    return this.#sad.reportPathMtu(remoteAddress, protocol, spi, mtu, this.#nowMs);
   }
 
   /** Sends an ESP packet that hides up to `length` bytes of nothing (RFC 4303 §2.6). */
@@ -88,6 +88,11 @@ export class Engine {
   /** The entry that a packet of this flow would meet on the device. Changes nothing. */
   lookUp(interfaceId: number, flow: Flow): SpdEntry | undefined {
     return this.#spd.lookup(interfaceId, flow);
+  }
+
+  /** If so, all packets of an inbound SA have to come to one engine. */
+  get reassembles(): boolean {
+    return this.#sad.reassembles;
   }
 
   findInbound(protocol: number, spi: number): Sa | undefined {

@@ -123,7 +123,7 @@ export interface ChildSizes {
   readonly sas: readonly { protocol: SaParams['protocol']; spi: number; mtu: number }[];
 }
 
-/** Where a child's row of the counter table has each count. Bytes are those of inner packets. */
+/** Where a child's counters have each count. Bytes are those of inner packets. */
 export const Counter = { PacketsIn: 0, PacketsOut: 1, BytesIn: 2, BytesOut: 3 } as const;
 export const COUNTERS_PER_CHILD = 4;
 

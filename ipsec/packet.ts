@@ -44,7 +44,7 @@ export class Packet {
   /** Outbound: the tunnel that has to carry this packet, whatever the SPD says. */
   via: string | undefined = undefined;
 
-  // Inbound: what the latest ESP or AH header said. The SPI is a signed 32-bit number.
+  // What the latest ESP or AH header says. The SPI, a signed 32-bit number, is only noted inbound.
   spi = 0;
   sequenceHigh = 0;
   sequenceLow = 0;

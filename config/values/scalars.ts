@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { DEFLATE_CPI } from '../../ipsec/datapath/ipcomp.js';
 import { MAX_REPLAY_WINDOW } from '../../ipsec/datapath/replay-window.js';
+import { MAX_THREADS } from '../../ipsec/sad/shared.js';
 import { Refusal } from '../diagnostic.js';
 
 export type Scalar<T> = z.ZodType<T, string>;
@@ -57,6 +58,12 @@ export const tfcPadding = scalar((text) => {
   if (text.toLowerCase() === 'mtu') return 65535;
   return wholeNumber(text, 0, 65535, 'give the size in bytes to pad packets to, or mtu, or off');
 });
+
+export const threads = scalar((text) =>
+  text.toLowerCase() === 'auto'
+    ? ('auto' as const)
+    : wholeNumber(text, 1, MAX_THREADS, 'give a number of threads, or auto'),
+);
 
 export const workers = scalar((text) => wholeNumber(text, 1, 64, 'give a number of threads'));
 

@@ -83,7 +83,7 @@ async function* withoutNotes(
     const sorted = sortBlocks(Buffer.concat([rest, chunk as Buffer]));
     for (const { keys = [], lost } of sorted.notes) {
       for (const line of keys) keyFiles?.add(line);
-      tally.lost ??= lost;
+      if (lost !== undefined) tally.lost = (tally.lost ?? 0) + lost;
     }
     tally.packets += sorted.packets;
     rest = sorted.rest;

@@ -17,6 +17,7 @@ const FIXED_AT_START: Readonly<Record<string, (config: Config) => unknown>> = {
   metrics: ({ metrics }) => metrics,
   'interface.offload': (config) => config.interface.offload,
   mark: ({ mark }) => mark,
+  threads: ({ threads }) => threads,
   crypto: ({ crypto }) => crypto,
 };
 

@@ -48,6 +48,8 @@ export interface PacketIo {
   sendUnixDatagram(path: Uint8Array, message: Uint8Array): void;
 
   openTun(name: Uint8Array): number;
+  hasTunQueues(fd: number): boolean;
+  detachTunQueue(fd: number): void;
   setTunOffloads(fd: number): Joining;
   setCarrier(fd: number, isUp: Flag): void;
   /** Returns the number of frames, or -errno. */
@@ -62,8 +64,10 @@ export interface PacketIo {
   copySegments(staging: Uint8Array, arena: Uint8Array, rows: Int32Array, count: number): void;
 
   openUdp(family: Family, port: number, mark: number): number;
-  /** A second socket on the first one's port, which gets all that does not look like IKE. */
+  /** A further socket on the first one's port. `steerUdp` says what it gets. */
   openEspBeside(fd: number, family: Family, port: number, mark: number): number;
+  steerUdp(fd: number, family: Family, shares: number, further: number): void;
+  steerRaw(fd: number, family: Family, shares: number, share: number): void;
   openRaw(family: Family, protocol: number, mark: number, isDeaf: Flag): number;
   openIcmpv6(type: number): number;
   openNetlink(protocol: number, groups: number): number;

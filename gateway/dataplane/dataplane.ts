@@ -12,6 +12,8 @@ export interface DataplaneOptions {
   readonly engine: Record<'output' | 'input', (packet: Packet) => void>;
   /** The framework in which the engine queues its requests. */
   readonly crypto?: Record<'expectFlush' | 'flush', () => void>;
+  /** Called after each write of all that was finished. */
+  readonly afterWrite?: () => void;
   readonly offload: boolean;
   readonly log: { warn(message: string): unknown };
 }
@@ -38,6 +40,7 @@ export interface Sink {
 /** The clear side of the tunnels with one interface id. */
 export interface Device {
   readonly outbox: Sink;
+  drain?(): void;
   detach(): void;
 }
 
@@ -48,6 +51,9 @@ export type AttachDevice<Description = unknown> = (
   description: Description,
   onLost: () => void,
 ) => Device;
+
+/** Enough for the longest queue of a device or socket. */
+const MAX_DRAINED_BATCHES = 256;
 
 export class Dataplane {
   readonly io = loadPacketIo();
@@ -76,14 +82,15 @@ export class Dataplane {
     return () => this.io.unwatch(handle);
   }
 
-  /** One batch from one source, so that a flood from one starves no other. */
-  wakeUp(source: Source, hasError: boolean): void {
+  /** One batch from one source, so that a flood from one starves no other. Returns its frames. */
+  wakeUp(source: Source, hasError: boolean): number {
     const { inbox } = this;
     const { crypto } = this.options;
     this.#isWriteDue = true;
 
     // Read. A frame may stand for many packets, which are cut from it a few hundred at a time.
-    inbox.begin(source.read(hasError), source.invalidFrameReason);
+    const frames = source.read(hasError);
+    inbox.begin(frames, source.invalidFrameReason);
     for (let count = inbox.cut(); count > 0; count = inbox.cut()) {
       // First halves: the engine finds each packet's policy and SA, and queues its crypto request.
       crypto?.expectFlush();
@@ -92,7 +99,13 @@ export class Dataplane {
       crypto?.flush();
     }
     // Write, a batch for each descriptor.
-    this.#write();
+    this.#finish();
+    return frames;
+  }
+
+  /** Works off what is waiting in a source. */
+  drain(source: Source): void {
+    for (let left = MAX_DRAINED_BATCHES; left > 0 && this.wakeUp(source, false) > 0;) left--;
   }
 
   /** Takes over a finished packet. Outside a wake-up, as after an asynchronous producer, it leaves in a microtask. */
@@ -106,17 +119,26 @@ export class Dataplane {
     if (sink.isListed) return;
     sink.isListed = true;
     this.#listed[this.#listedCount++] = sink;
-    if (this.#isWriteDue) return;
-    this.#isWriteDue = true;
-    queueMicrotask(this.#write);
+    this.writeSoon();
   }
 
-  readonly #write = (): void => {
+  writeSoon(): void {
+    if (this.#isWriteDue) return;
+    this.#isWriteDue = true;
+    queueMicrotask(this.#finish);
+  }
+
+  write(): void {
     for (let index = 0; index < this.#listedCount; index++) {
       this.#listed[index].isListed = false;
       this.#listed[index].flush();
     }
     this.#listedCount = 0;
+  }
+
+  readonly #finish = (): void => {
+    this.write();
+    this.options.afterWrite?.();
     this.#isWriteDue = false;
   };
 }

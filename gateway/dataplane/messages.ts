@@ -14,15 +14,18 @@ import type { Fields, Log } from '../daemon/log.js';
 import type { ProducerStatus } from '../ocf/producers.js';
 import type { TapSettings } from '../tools/capture/tap.js';
 import type { CaptureDirection } from '../tools/pcap/capture-blocks.js';
-import type { SizeReport, SocketDescription } from './sockets.js';
+import type { SizeReport, SocketDescription } from './socket.js';
 
 export interface ThreadSettings {
   readonly crypto: CryptoConfig;
   readonly offload: boolean;
   /** The URL of the module that exports `attachDevice`. */
   readonly deviceModule: string;
-  // In shared memory, which outlives the thread.
-  readonly childCounters: Float64Array;
+  /** Its number, from 0, and how many there can be. */
+  readonly thread: number;
+  readonly threads: number;
+  // In shared memory.
+  readonly locks: Int32Array;
   readonly dropCounters: Float64Array;
 }
 
@@ -30,11 +33,16 @@ export interface ThreadSettings {
 export type Command =
   | KeyingCommand
   | { kind: 'attach-socket'; socket: SocketDescription }
+  | { kind: 'detach-socket'; fd: number }
+  | { kind: 'move-peer'; remote: string; fd: number }
+  /** Takes the place of any device with this id. */
   | { kind: 'attach-device'; interfaceId: number; device: unknown }
   | { kind: 'detach-device'; interfaceId: number }
+  /** Works off what is waiting in its sockets and devices. */
+  | { kind: 'drain' }
   /** An ESP packet that the kernel gave to IKE's socket. */
   | { kind: 'input'; bytes: Uint8Array }
-  /** Likewise an error about one. */
+  /** Likewise an error about one, or an error that another thread got. */
   | { kind: 'size-report'; report: SizeReport }
   /** An IKE message that another tunnel has to carry. */
   | { kind: 'send-via'; datagram: Datagram; via: string }
@@ -61,7 +69,11 @@ export interface Queries {
 }
 
 export type Event =
-  | KeyingEvent
+  | { kind: 'keying'; event: KeyingEvent }
+  /** It has lowered an SA's MTU, which the other threads must too. */
+  | { kind: 'size-report'; report: SizeReport }
+  | { kind: 'backlog'; socket: SocketDescription; isBehind: boolean }
+  | { kind: 'congested'; socket: SocketDescription; remote: string }
   | { kind: 'device-lost'; interfaceId: number }
   /** An IKE message that the kernel gave to ESP's socket. */
   | { kind: 'datagram'; datagram: Datagram }

@@ -1,84 +1,66 @@
-// The outer side: reads and writes the sockets that `daemon/packets/ports.ts` has opened.
-import { constants } from 'node:os';
-import type { Datagram } from '../../ipsec/ike/api.js';
-import { SPI_REACH_BYTES, spiAt } from '../../ipsec/datapath/locate.js';
-import { bytesToAddress } from '../../ipsec/ip/address.js';
+// The outer side: the sockets that `daemon/packets/ports.ts` has opened, and which sends a packet.
 import type { Family } from '../../ipsec/ip/address.js';
-import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
-import { ICMP_HEADER_BYTES } from '../../ipsec/ip/icmp.js';
-import {
-  IKE_PORT,
-  KEEPALIVE_BYTE,
-  NON_ESP_MARKER_BYTES,
-  Protocol,
-} from '../../ipsec/ip/protocols.js';
+import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import { MAX_BATCH_FRAMES } from './addon.js';
-import type { Dataplane, Source } from './dataplane.js';
-import { BATCH_BYTES } from './inbox.js';
-import { Outbox } from './outbox.js';
-import {
-  addressesOf,
-  familyOfPacket,
-  isPlainUdp,
-  payloadStartOf,
-  protocolOf,
-} from './outer-header.js';
+import type { Locks } from '../../ipsec/sad/locks.js';
+import type { Dataplane } from './dataplane.js';
+import { familyOfPacket, isPlainUdp, payloadStartOf } from './outer-header.js';
+import { IPPROTO_RAW, newSocket } from './socket.js';
+import type { Socket, SocketDescription, SocketEvents } from './socket.js';
 
-const { EAGAIN, EMSGSIZE, ENOBUFS } = constants.errno;
+/** Of peers that have been moved to a spare socket. The one moved longest ago comes back. */
+const MAX_MOVED_PEERS = 4096;
 
-/** Such a socket sends packets of any protocol, header included, and receives none. */
-export const IPPROTO_RAW = 255;
-export const PACKET_TOO_BIG = 2;
-
-export interface SocketDescription {
-  readonly fd: number;
-  readonly family: Family;
-  readonly protocol: number;
-  /** 0 unless it is UDP. */
-  readonly port: number;
-}
-
-/** An unverified claim that a packet of ours was too big. ESP in UDP is reported as ESP. */
-export interface SizeReport {
-  readonly remote: string;
-  readonly protocol: number;
-  readonly spi: number;
-  readonly mtu: number;
-}
-
-export interface SocketEvents {
-  /** A UDP payload that is not ESP, as it was on the wire: any non-ESP marker is still there. */
-  onDatagram(datagram: Datagram): void;
-  onSizeReport(report: SizeReport): void;
-}
-
-/** The sockets of both families, and which of them sends a given packet. */
 export class Sockets {
-  readonly #all: Socket[] = [];
+  readonly #all = new Map<number, Socket>();
   readonly #ipv4 = new Senders();
   readonly #ipv6 = new Senders();
 
   constructor(
     private readonly dataplane: Dataplane,
     private readonly events: SocketEvents,
+    private readonly locks?: Locks,
   ) {}
 
   attach(description: SocketDescription): void {
-    const { family, protocol, port } = description;
-    const socket = new (SOCKET_KINDS[protocol] ?? Socket)(this.dataplane, description, this.events);
-    this.#all.push(socket);
-    if (protocol === Protocol.Udp) this.#of(family).udp.set(port, socket.outbox);
-    if (protocol === IPPROTO_RAW) this.#of(family).raw = socket.outbox;
+    const { fd, family, protocol, port, role } = description;
+    const socket = newSocket(this.dataplane, description, this.events, this.locks);
+    this.#all.set(fd, socket);
+    if (role !== undefined) return;
+    if (protocol === Protocol.Udp) this.#of(family).udp.set(port, new Sender(socket));
+    if (protocol === IPPROTO_RAW) this.#of(family).raw = new Sender(socket);
+  }
+
+  /** Only for a socket with the role `help`. */
+  detach(fd: number): void {
+    this.#all.get(fd)?.detach();
+    this.#all.delete(fd);
+  }
+
+  /** From now on a spare socket sends this peer's packets. */
+  movePeer(remote: string, fd: number): void {
+    const spare = this.#all.get(fd);
+    if (spare === undefined) return;
+    const { family, protocol, port } = spare.description;
+    const { udp, raw } = this.#of(family);
+    (protocol === Protocol.Udp ? udp.get(port) : raw)?.move(remote, spare);
   }
 
   /** Takes over an outer packet and sends it. */
   transmit(packet: Packet): void {
-    this.dataplane.enqueue(packet, this.#outboxFor(packet), 'send_failed');
+    this.dataplane.enqueue(packet, this.#senderOf(packet)?.socketFor(packet).outbox, 'send_failed');
+  }
+
+  tick(mayBeHelped: boolean): void {
+    for (const socket of this.#all.values()) socket.tick(mayBeHelped);
+  }
+
+  drain(): void {
+    for (const socket of this.#all.values()) this.dataplane.drain(socket);
   }
 
   detachAll(): void {
-    for (const socket of this.#all.splice(0)) socket.detach();
+    for (const fd of this.#all.keys()) this.detach(fd);
     for (const senders of [this.#ipv4, this.#ipv6]) {
       senders.udp.clear();
       senders.raw = undefined;
@@ -90,7 +72,7 @@ export class Sockets {
     return family === 4 ? this.#ipv4 : this.#ipv6;
   }
 
-  #outboxFor(packet: Packet): Outbox | undefined {
+  #senderOf(packet: Packet): Sender | undefined {
     const family = familyOfPacket(packet);
     const senders = this.#of(family);
     const udp = isPlainUdp(packet)
@@ -108,191 +90,37 @@ export class Sockets {
 }
 
 class Senders {
-  readonly udp = new Map<number, Outbox>();
+  readonly udp = new Map<number, Sender>();
   /** ESP in UDP needs it only for fragments, and so runs without the privilege. */
-  raw: Outbox | undefined = undefined;
+  raw: Sender | undefined = undefined;
   hasWarned = false;
 }
 
-/** Batches in, batches out, and the error queue. */
-class Socket implements Source {
-  readonly invalidFrameReason = 'malformed';
-  readonly outbox: Outbox;
-  readonly #unwatch: () => void;
-  #frameLimit = MAX_BATCH_FRAMES;
-  /** How many reads in a row took all that they could, so that more may be waiting. */
-  protected fullReads = 0;
-
-  constructor(
-    protected readonly dataplane: Dataplane,
-    protected readonly description: SocketDescription,
-    protected readonly events: SocketEvents,
-  ) {
-    const { io, offloads, options } = dataplane;
-    const { fd, protocol } = description;
-    const isUdp = protocol === Protocol.Udp;
-    if (isUdp) {
-      offloads.udpMerging.request(() => io.enableUdpGro(fd));
-      offloads.udpSegmenting.request(() => io.hasUdpSegmentation(fd));
-    }
-    this.outbox = new Outbox({
-      fd,
-      pool: options.pool,
-      write: isUdp ? io.sendUdp : io.sendRaw,
-      joining: isUdp ? offloads.udpSegmenting : undefined,
-      onFailure: (packet, errno) => this.#countFailure(packet, errno),
-    });
-    this.#unwatch = dataplane.watch(fd, this);
-  }
-
-  read(hasError: boolean): number {
-    const { io, inbox } = this.dataplane;
-    const { fd, protocol, port } = this.description;
-    if (hasError) this.#drainErrors();
-    const count = io.receive(fd, inbox.staging, inbox.frames, this.#frameLimit, protocol, port);
-    this.fullReads = count === this.#frameLimit ? Math.min(this.fullReads + 1, BEHIND_READS) : 0;
-    if (count === 0) return 0;
-    // A frame may hold 1 byte or 64 kB, so the last batch is our guide to how many make the next.
-    const fitting = Math.ceil((BATCH_BYTES * count) / (inbox.bytesIn(count) + 1));
-    this.#frameLimit = Math.min(fitting, 2 * this.#frameLimit, MAX_BATCH_FRAMES);
-    return count;
-  }
-
-  accept(packet: Packet): void {
-    this.dataplane.options.engine.input(packet);
-  }
-
-  detach(): void {
-    this.outbox.flush();
-    this.#unwatch();
-  }
-
-  #countFailure(packet: Packet, errno: number): void {
-    const { drops } = this.dataplane.options;
-    if (errno === EAGAIN || errno === ENOBUFS) drops.send_queue_full++;
-    else if (errno !== EMSGSIZE) drops.send_failed++;
-    else {
-      drops.too_big++;
-      this.#drainErrors(packet);
-    }
-  }
-
-  /** An error of our own interface quotes nothing, so the packet that it `refused` stands in. */
-  #drainErrors(refused?: Packet): void {
-    const { fd, protocol } = this.description;
-    for (const { remote, mtu, isLocal, quoted } of this.dataplane.io.readSizeErrors(fd)) {
-      const address = bytesToAddress(remote);
-      if (!isLocal) this.#reportSize(address, protocol, quoted, mtu);
-      else if (refused !== undefined && addressesOf(refused).destination === address) {
-        this.#reportSize(address, protocolOf(refused), quote(refused), mtu);
-      }
-    }
-  }
-
-  #reportSize(remote: string, outerProtocol: number, header: Buffer, mtu: number): void {
-    const protocol = outerProtocol === Protocol.Udp ? Protocol.Esp : outerProtocol;
-    if (header.length < SPI_REACH_BYTES || (protocol !== Protocol.Esp && protocol !== Protocol.Ah))
-      return;
-    const spi = spiAt(new DataView(header.buffer, header.byteOffset), 0, protocol) >>> 0;
-    this.events.onSizeReport({ remote, protocol, spi, mtu });
-  }
-}
-
-/** What the kernel would quote from an ICMP error about this packet. */
-function quote(packet: Packet): Buffer {
-  const skipped = protocolOf(packet) === Protocol.Udp ? UDP_HEADER_BYTES : 0;
-  return Buffer.from(packet.bytes.subarray(payloadStartOf(packet) + skipped, packet.end));
-}
-
-/** It is zero in a first request, which anyone can send (RFC 7296 §3.1). */
-const RESPONDER_SPI = NON_ESP_MARKER_BYTES + 8;
-/** After this many full reads in a row, the socket's queue is taken to be growing. */
-const BEHIND_READS = 8;
-const FIRST_REQUESTS_WHEN_BEHIND = 8;
-
 /**
- * IKE and ESP have a socket each, but the kernel steers a merged datagram by its first segment. So
- * either can arrive in the other's.
+ * A packet counts against its socket's buffer until it has left the link's queue. So a peer behind
+ * a congested link is moved to a spare socket, and the usual one has room for the others.
  */
-class UdpSocket extends Socket {
-  #firstRequests = 0;
+class Sender {
+  readonly #moved = new Map<string, Socket>();
 
-  override read(hasError: boolean): number {
-    this.#firstRequests = 0;
-    return super.read(hasError);
+  constructor(private readonly usual: Socket) {}
+
+  socketFor(packet: Packet): Socket {
+    if (this.#moved.size === 0) return this.usual;
+    return this.#moved.get(packet.sa.child?.path.remote ?? '') ?? this.usual;
   }
 
-  override accept(packet: Packet): void {
-    const { pool, drops } = this.dataplane.options;
-    const { port } = this.description;
-    const payload = payloadStartOf(packet) + UDP_HEADER_BYTES;
-    const length = packet.end - payload;
-    const isMarked = length >= NON_ESP_MARKER_BYTES && packet.view.getInt32(payload) === 0;
-    if (length === 1 && packet.bytes[payload] === KEEPALIVE_BYTE) return pool.release(packet);
-    if (port !== IKE_PORT && !isMarked) return super.accept(packet);
-    if (port !== IKE_PORT && this.#sheds(packet, payload)) drops.receive_queue_full++;
-    else {
-      const { source, destination } = addressesOf(packet);
-      this.events.onDatagram({
-        bytes: packet.bytes.slice(payload, packet.end),
-        local: { address: destination, port },
-        remote: { address: source, port: packet.view.getUint16(payload - UDP_HEADER_BYTES) },
-      });
-    }
-    pool.release(packet);
+  move(remote: string, spare: Socket): void {
+    this.#moveBack(remote);
+    const [oldest] = this.#moved.keys();
+    if (this.#moved.size === MAX_MOVED_PEERS) this.#moveBack(oldest);
+    this.#moved.set(remote, spare);
+    spare.peers += 1;
   }
 
-  /** If the queue overflowed with first requests, the kernel would drop known peers' messages too. */
-  #sheds(packet: Packet, payload: number): boolean {
-    const spi = payload + RESPONDER_SPI;
-    if (this.fullReads < BEHIND_READS || spi + 8 > packet.end) return false;
-    if ((packet.view.getInt32(spi) | packet.view.getInt32(spi + 4)) !== 0) return false;
-    return ++this.#firstRequests > FIRST_REQUESTS_WHEN_BEHIND;
+  #moveBack(remote: string): void {
+    const spare = this.#moved.get(remote);
+    if (spare) spare.peers -= 1;
+    this.#moved.delete(remote);
   }
 }
-
-const QUOTE = IP_HEADER_BYTES[6] + ICMP_HEADER_BYTES;
-/** From the start of the error's own IPv6 header (RFC 4443 §3.2, RFC 4302 §2). */
-const Offset = {
-  Mtu: QUOTE - 4,
-  NextHeader: QUOTE + 6,
-  Destination: QUOTE + 24,
-  Ah: QUOTE + 40,
-  Spi: QUOTE + 44,
-  End: QUOTE + 48,
-} as const;
-
-/**
- * To IPv6, AH is an extension header: the kernel skips it, and gives an ICMP error about an AH
- * packet to the protocol inside. So our AH socket never hears of one, and we read them ourselves.
- */
-class AhErrorSocket extends Socket {
-  override accept(packet: Packet): void {
-    const { bytes, view, start } = packet;
-    if (isAboutAh(packet)) {
-      this.events.onSizeReport({
-        remote: bytesToAddress(bytes.subarray(start + Offset.Destination, start + Offset.Ah)),
-        protocol: Protocol.Ah,
-        spi: view.getUint32(start + Offset.Spi),
-        mtu: view.getUint32(start + Offset.Mtu),
-      });
-    }
-    this.dataplane.options.pool.release(packet);
-  }
-}
-
-/** Other types can be queued before the socket's filter is in place. */
-function isAboutAh(packet: Packet): boolean {
-  const { bytes, start, length } = packet;
-  return (
-    length >= Offset.End &&
-    protocolOf(packet) === Protocol.Icmpv6 &&
-    bytes[start + IP_HEADER_BYTES[6]] === PACKET_TOO_BIG &&
-    bytes[start + Offset.NextHeader] === Protocol.Ah
-  );
-}
-
-const SOCKET_KINDS: Partial<Record<number, typeof Socket>> = {
-  [Protocol.Udp]: UdpSocket,
-  [Protocol.Icmpv6]: AhErrorSocket,
-};

@@ -7,6 +7,9 @@ import type { Datagram } from '../../ipsec/ike/api.js';
 import { KeyingServer } from '../../ipsec/keying/server.js';
 import { PacketPool } from '../../ipsec/packet.js';
 import type { Packet } from '../../ipsec/packet.js';
+import { Locks } from '../../ipsec/sad/locks.js';
+import { SendOrder } from '../../ipsec/sad/send-order.js';
+import type { Sharing } from '../../ipsec/sad/send-order.js';
 import { Flow } from '../../ipsec/spd/flow.js';
 import type { Fields, Log } from '../daemon/log.js';
 import { Failure, messageOf } from '../failure.js';
@@ -18,6 +21,7 @@ import { DropLog } from './drop-log.js';
 import { dropCountersIn } from './messages.js';
 import type { Command, Event, Queries, ThreadSettings } from './messages.js';
 import { asPacket } from './outer-header.js';
+import type { SizeReport, SocketEvents } from './socket.js';
 import { Sockets } from './sockets.js';
 
 const TICK_MS = 500;
@@ -35,12 +39,14 @@ class PacketWorker implements Queries {
   readonly #dropLog: DropLog;
   readonly #timer = setInterval(() => this.#tick(), TICK_MS);
   #events: Event[] = [];
+  /** How many requests the `workers` producer had had at the last tick. */
+  #relayed = 0;
   #datagramBudget = DATAGRAMS_PER_TICK;
 
   constructor(
     private readonly port: MessagePort,
     private readonly attachDevice: AttachDevice,
-    settings: ThreadSettings,
+    private readonly settings: ThreadSettings,
   ) {
     const pool = this.#pool;
     const drops = dropCountersIn(settings.dropCounters);
@@ -50,23 +56,27 @@ class PacketWorker implements Queries {
       log.error(`crypto failed: ${messageOf(error)}`, { driver }),
     );
     const { framework } = this.#producers;
+    const sharing = settings.threads > 1 ? this.#newSharing() : undefined;
 
     this.#keying = new KeyingServer({
       framework,
       pool,
       drops,
       fillRandom: randomFillSync,
-      counters: settings.childCounters,
-      tell: this.#tell,
+      sharing,
+      tell: (event) => this.#tell({ kind: 'keying', event }),
       onInstalled: (child) => taps.installed(child),
       onDrop: (packet, reason) => {
         if (taps.isOn && reason === 'unknown_spi' && packet.saCount === 0) taps.stray(packet);
         this.#dropLog.onDrop(packet, reason);
+        // Other threads may be waiting for its sequence number.
+        if (sharing) dataplane.writeSoon();
       },
       ports: {
         transmit: (packet) => {
-          if (taps.isOn) taps.sent(packet);
-          sockets.transmit(packet);
+          if (sharing === undefined) return this.#transmit(packet);
+          sharing.sendOrder.transmit(packet);
+          dataplane.writeSoon();
         },
         deliver: (packet) => {
           const device = this.#devices.get(packet.interfaceId);
@@ -82,7 +92,15 @@ class PacketWorker implements Queries {
       drops,
       log,
       offload: settings.offload,
-      crypto: framework,
+      crypto: {
+        expectFlush: () => framework.expectFlush(),
+        flush: () => {
+          sharing?.locks.beforeCrypto();
+          framework.flush();
+          sharing?.locks.release();
+        },
+      },
+      afterWrite: () => sharing?.sendOrder.finish(),
       engine: {
         output: (packet) => engine.output(packet),
         input: (packet) => {
@@ -91,13 +109,7 @@ class PacketWorker implements Queries {
         },
       },
     }));
-    const sockets = (this.#sockets = new Sockets(dataplane, {
-      onDatagram: (datagram) => {
-        if (this.#datagramBudget-- > 0) this.#tell({ kind: 'datagram', datagram });
-        else drops.receive_queue_full++;
-      },
-      onSizeReport: (report) => this.#apply({ kind: 'size-report', report }),
-    }));
+    this.#sockets = new Sockets(dataplane, this.#socketEvents(), sharing?.locks);
     this.#tick();
   }
 
@@ -140,24 +152,64 @@ class PacketWorker implements Queries {
     this.#dropLog.report();
   }
 
+  #newSharing(): Sharing {
+    const { thread, threads } = this.settings;
+    const locks = new Locks(this.settings.locks, () => this.#dataplane.writeSoon());
+    const sendOrder = new SendOrder(locks, {
+      transmit: (packet) => this.#transmit(packet),
+      write: () => this.#dataplane.write(),
+    });
+    return { thread, threads, locks, sendOrder };
+  }
+
+  #socketEvents(): SocketEvents {
+    return {
+      onDatagram: (datagram) => {
+        if (this.#datagramBudget-- > 0) this.#tell({ kind: 'datagram', datagram });
+        else this.#dataplane.options.drops.receive_queue_full++;
+      },
+      onSizeReport: (report) => {
+        if (this.#lowerMtu(report)) this.#tell({ kind: 'size-report', report });
+      },
+      onBacklog: (socket, isBehind) => this.#tell({ kind: 'backlog', socket, isBehind }),
+      onCongested: (socket, remote) => this.#tell({ kind: 'congested', socket, remote }),
+    };
+  }
+
+  #transmit(packet: Packet): void {
+    if (this.#taps.isOn) this.#taps.sent(packet);
+    this.#sockets.transmit(packet);
+  }
+
+  #lowerMtu({ remote, protocol, spi, mtu }: SizeReport): boolean {
+    return this.#keying.engine.reportPathMtu(remote, protocol, spi, mtu);
+  }
+
   #apply(command: Command): void {
     switch (command.kind) {
       case 'attach-socket':
         return this.#sockets.attach(command.socket);
+      case 'detach-socket':
+        return this.#sockets.detach(command.fd);
+      case 'move-peer':
+        return this.#sockets.movePeer(command.remote, command.fd);
+      case 'drain':
+        for (const device of this.#devices.values()) device.drain?.();
+        return this.#sockets.drain();
       case 'attach-device':
         return this.#attachDevice(command.interfaceId, command.device);
       case 'detach-device':
         return this.#detachDevice(command.interfaceId);
       case 'input':
         return this.#feed('input', this.#pool.copyOf(command.bytes));
-      case 'size-report': {
-        const { remote, protocol, spi, mtu } = command.report;
-        return this.#keying.engine.reportPathMtu(remote, protocol, spi, mtu);
-      }
+      case 'size-report':
+        return void this.#lowerMtu(command.report);
       case 'send-via':
         return this.#sendVia(command.datagram, command.via);
-      case 'tap':
-        return this.#taps.update(command.id, command.settings);
+      case 'tap': {
+        const withKeys = command.settings.withKeys && this.settings.thread === 0;
+        return this.#taps.update(command.id, { ...command.settings, withKeys });
+      }
       case 'tap-ike':
         return this.#taps.ike(command.datagram, command.direction);
       case 'tap-read':
@@ -184,6 +236,7 @@ class PacketWorker implements Queries {
       this.#detachDevice(interfaceId);
       this.#tell({ kind: 'device-lost', interfaceId });
     };
+    this.#detachDevice(interfaceId);
     const device = this.attachDevice(this.#dataplane, interfaceId, description, onLost);
     this.#devices.set(interfaceId, device);
   }
@@ -211,7 +264,16 @@ class PacketWorker implements Queries {
     const nowMs = performance.now();
     this.#datagramBudget = DATAGRAMS_PER_TICK;
     this.#keying.engine.tick(nowMs);
+    this.#sockets.tick(this.#finishesInTurn());
     this.#dropLog.report(nowMs);
+  }
+
+  /** Fragments and asynchronous crypto outlast their batch, so then no other thread may help. */
+  #finishesInTurn(): boolean {
+    const before = this.#relayed;
+    const { framework } = this.#producers;
+    this.#relayed = framework.list().find(({ name }) => name === 'workers')?.requests ?? 0;
+    return this.#relayed === before && !this.#keying.engine.reassembles;
   }
 
   /**

@@ -8,7 +8,9 @@ import { BATCH_BYTES } from './inbox.js';
 import { Outbox } from './outbox.js';
 
 export interface TunDescription {
-  readonly fd: number;
+  readonly writeFd: number;
+  /** Absent if other threads read all of its queues. */
+  readonly readFd?: number;
   /** A route-based tunnel's device is a link like any other to the kernel, which talks on it. */
   readonly isRouteBased: boolean;
 }
@@ -18,7 +20,7 @@ export const attachDevice: AttachDevice<TunDescription> = (...args) => new TunDe
 class TunDevice implements Device, Source {
   readonly invalidFrameReason = 'bad_offload_header';
   readonly outbox: Outbox;
-  readonly #unwatch: () => void;
+  readonly #unwatch: (() => void) | undefined;
 
   constructor(
     private readonly dataplane: Dataplane,
@@ -27,7 +29,7 @@ class TunDevice implements Device, Source {
     private readonly onLost: () => void,
   ) {
     const { io, offloads, options } = dataplane;
-    const { fd } = description;
+    const { writeFd: fd, readFd } = description;
     let agreed: Joining = Joining.Nothing;
     offloads.tunSegmenting.request(() => (agreed = io.setTunOffloads(fd)) !== Joining.Nothing);
     this.outbox = new Outbox({
@@ -38,12 +40,12 @@ class TunDevice implements Device, Source {
       joining: offloads.tunMerging,
       onFailure: () => options.drops.tun_write_failed++,
     });
-    this.#unwatch = dataplane.watch(fd, this);
+    this.#unwatch = readFd === undefined ? undefined : dataplane.watch(readFd, this);
   }
 
   read(hasError: boolean): number {
     const { io, inbox, options } = this.dataplane;
-    const { fd } = this.description;
+    const { readFd: fd = -1 } = this.description;
     const count = io.readTun(fd, inbox.staging, inbox.frames, MAX_BATCH_FRAMES, BATCH_BYTES);
     if (count >= 0) return count;
     if (hasError) this.onLost();
@@ -59,9 +61,13 @@ class TunDevice implements Device, Source {
     engine.output(packet);
   }
 
+  drain(): void {
+    if (this.#unwatch) this.dataplane.drain(this);
+  }
+
   detach(): void {
     this.outbox.flush();
-    this.#unwatch();
+    this.#unwatch?.();
   }
 }
 

@@ -8,10 +8,14 @@ import type { HostInterface, HostSetup } from './setup.js';
 /** Below this the kernel takes IPv6 off a device, routes and all (RFC 8200 §5). */
 const IPV6_MINIMUM_MTU = 1280;
 
+/** The kernel sets aside megabytes for a device with several queues, so only the first few get them. */
+const LAST_ID_WITH_QUEUES = 8;
+
 export interface Device {
   readonly name: string;
   readonly mtu: number;
   readonly group: number;
+  readonly hasQueues: boolean;
   readonly addresses: readonly string[];
 }
 
@@ -26,6 +30,7 @@ export function planDevice({ id, name, mtu, addresses = [] }: HostInterface): De
     name,
     mtu: Math.max(mtu, IPV6_MINIMUM_MTU),
     group: id === POLICY_INTERFACE_ID ? POLICY_GROUP : ROUTED_GROUP,
+    hasQueues: id <= LAST_ID_WITH_QUEUES,
     addresses: addresses
       .map(parseInsideAddress)
       .map(({ address, prefixLength }) => `${address}/${prefixLength}`),
@@ -73,16 +78,18 @@ export function deviceCommands(
   // Some kernels let any user attach to a device without an owner.
   const owner = process.geteuid?.() ?? 0;
   return devices.flatMap((device) => {
-    const { name, mtu, group, addresses } = device;
+    const { name, mtu, group, hasQueues, addresses } = device;
     const found = existing.get(name);
-    // One of the other kind would bring along its addresses and its IPv6 settings.
-    const link = found?.group === `${group}` ? found : undefined;
+    const link = found && isAdoptable(found, device) ? found : undefined;
     const isQuiet = group === POLICY_GROUP;
     return [
       ...(found && !link ? [`link delete dev ${name}`] : []),
       ...(link
         ? []
-        : [`tuntap add dev ${name} mode tun user ${owner}`, `link set dev ${name} group ${group}`]),
+        : [
+            `tuntap add dev ${name} mode tun user ${owner}${hasQueues ? ' multi_queue' : ''}`,
+            `link set dev ${name} group ${group}`,
+          ]),
       // A router's new device is already in the all-routers groups, and would report that by MLD.
       // Too small an MTU discards its IPv6 state, which comes back without them.
       ...(isQuiet && !link
@@ -106,6 +113,16 @@ export function removalCommands(kept: readonly Device[], links: readonly Link[])
   return links
     .filter((link) => isOurs(link) && !names.has(link.ifname))
     .map(({ ifname }) => `link delete dev ${ifname}`);
+}
+
+/**
+ * One of the other kind would bring along its addresses and its IPv6 settings. The shared device
+ * is replaced if it has one queue, while the guard holds its traffic. A route-based one never is,
+ * since it may have routes that are neither ours nor guarded.
+ */
+function isAdoptable(link: Link, { group }: Device): boolean {
+  const hasOneQueue = link.linkinfo?.info_data?.multi_queue === false;
+  return link.group === `${group}` && !(group === POLICY_GROUP && hasOneQueue);
 }
 
 function staleAddresses({ group, addresses }: Device, link: Link): string[] {

@@ -8,12 +8,13 @@ import { ipList } from './programs.js';
 import { MainTable } from './routing/main-table.js';
 import type { HostFacts, HostSetup } from './setup.js';
 
-/** A device as `ip -json address` prints it. */
+/** A device as `ip -json -details address` prints it. */
 export interface Link {
   readonly ifindex: number;
   readonly ifname: string;
   readonly group: string;
   readonly flags: readonly string[];
+  readonly linkinfo?: { readonly info_data?: { readonly multi_queue?: boolean } };
   readonly addr_info: readonly LinkAddress[];
 }
 
@@ -79,7 +80,7 @@ async function factsOf(links: readonly Link[]): Promise<HostFacts> {
 }
 
 export function readLinks(): Promise<Link[]> {
-  return ipList<Link>('address', 'show');
+  return ipList<Link>('-details', 'address', 'show');
 }
 
 export function globalAddresses(link: Link): LinkAddress[] {

@@ -40,6 +40,7 @@ export function ahOutput(packet: Packet, sa: Sa): Disposition {
   view.setUint32(ah + 8, sa.sequenceLow);
   packet.protocol = Protocol.Ah;
   packet.sequenceHigh = sa.sequenceHigh;
+  packet.sequenceLow = sa.sequenceLow;
 
   let verdict = finishHeader(packet);
   if (verdict === 'pass') verdict = prepareIcv(packet, sa);

@@ -33,6 +33,7 @@ export function espOutput(packet: Packet, sa: Sa): Disposition {
   packet.protocol = Protocol.Esp;
   packet.end += sa.icvBytes;
   packet.sequenceHigh = sa.sequenceHigh;
+  packet.sequenceLow = sa.sequenceLow;
   describeRequest(packet, sa);
   return submit(packet, 'encrypt', espOutputCb);
 }

@@ -113,6 +113,7 @@ export function authenticate(packet: Packet): Verdict {
   if (sa.protection === 'mac' && !icvMatches(packet)) return 'bad_icv';
 
   // Again, because two copies of a packet can both pass the first check within one batch.
+  sa.window.claim();
   const replay = sa.window.check(sequenceHigh, sequenceLow);
   if (replay !== 'pass') {
     if (sa.dropsReplays) return replay;

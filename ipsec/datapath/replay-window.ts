@@ -1,40 +1,64 @@
 // The anti-replay window (RFC 4303 §3.4.3 and appendix A), kept as a ring of bits (RFC 6479).
 import type { Verdict } from '../drops.js';
+import type { Cell, Locks } from '../sad/locks.js';
 
 export const MAX_REPLAY_WINDOW = 65_536;
 const SUBSPACE = 2 ** 32;
 
+/** A word more than the size needs, so that advancing clears whole words only. */
+export function ringWordsFor(size: number): number {
+  return 2 ** Math.ceil(Math.log2(Math.ceil(size / 32) + 1));
+}
+
+const HIGH = 0;
+const LOW = 1;
+
 export class ReplayWindow {
   readonly #size: number;
-  readonly #ring: Int32Array;
+  #ring: Int32Array;
   readonly #ringMask: number;
-  #topHigh = 0;
-  #topLow = 0;
-  #sharedTop: Uint32Array | undefined = undefined;
+  /** The highest number received. */
+  #top: Uint32Array = new Uint32Array(2);
+  #shared: { locks: Locks; lock: Cell } | undefined = undefined;
 
   constructor(size: number) {
     this.#size = size;
-    // A word more than the size needs, so that advancing clears whole words only.
-    const words = 2 ** Math.ceil(Math.log2(Math.ceil(size / 32) + 1));
-    this.#ring = new Int32Array(words);
-    this.#ringMask = words - 1;
+    this.#ring = new Int32Array(ringWordsFor(size));
+    this.#ringMask = this.#ring.length - 1;
     // No sender uses number 0 (RFC 4303 §3.3.3).
     this.#ring[0] = 1;
   }
 
   /** Starts afresh near a number, with nothing received. For traces that begin in mid-stream. */
   seek(high: number, low: number): void {
-    this.#topHigh = high;
-    this.#topLow = low;
+    this.#top.set([high, low]);
     this.#ring.fill(0);
   }
 
   /** Takes all up to `top`, a high and a low word, as received, and keeps `top` up to date. */
   continueFrom(top: Uint32Array): void {
-    this.#sharedTop = top;
-    [this.#topHigh, this.#topLow] = top;
+    this.#top = top;
     this.#ring.fill(-1);
-    this.#ring[(this.#topLow >>> 5) & this.#ringMask] = -1 >>> (31 - (this.#topLow & 31));
+    this.#ring[(top[LOW] >>> 5) & this.#ringMask] = -1 >>> (31 - (top[LOW] & 31));
+  }
+
+  /**
+   * After `continueFrom` a top that other threads have too. `words` become the ring, but for the
+   * last, which says whether the first of the threads has filled it in.
+   */
+  share(words: Uint32Array, locks: Locks, lock: Cell): void {
+    const { length } = this.#ring;
+    this.#ring = new Int32Array(words.buffer, words.byteOffset, length);
+    this.#shared = { locks, lock };
+    locks.hold(lock);
+    if (words[length] === 0) this.continueFrom(this.#top);
+    words[length] = 1;
+  }
+
+  /** Until this is called, another thread may move the window, and `check` is only a hint. */
+  claim(): void {
+    const shared = this.#shared;
+    if (shared !== undefined) shared.locks.holdInTurn(shared.lock);
   }
 
   /**
@@ -42,9 +66,9 @@ export class ReplayWindow {
    * behind the window for one far ahead, and count it as forged instead of as too old.
    */
   highWordFor(low: number): number {
-    const nearest = this.#topLow + ((low - this.#topLow) | 0);
-    if (nearest >= SUBSPACE) return (this.#topHigh + 1) >>> 0;
-    return nearest < 0 && this.#topHigh > 0 ? this.#topHigh - 1 : this.#topHigh;
+    const nearest = this.#top[LOW] + ((low - this.#top[LOW]) | 0);
+    if (nearest >= SUBSPACE) return (this.#top[HIGH] + 1) >>> 0;
+    return nearest < 0 && this.#top[HIGH] > 0 ? this.#top[HIGH] - 1 : this.#top[HIGH];
   }
 
   check(high: number, low: number): Verdict {
@@ -59,21 +83,17 @@ export class ReplayWindow {
   accept(high: number, low: number): boolean {
     const lead = this.#lead(high, low);
     if (lead > 0) {
-      const topWord = this.#topLow >>> 5;
-      const newWords = Math.min(Math.floor(((this.#topLow & 31) + lead) / 32), this.#ring.length);
+      const topWord = this.#top[LOW] >>> 5;
+      const newWords = Math.min(Math.floor(((this.#top[LOW] & 31) + lead) / 32), this.#ring.length);
       for (let i = 1; i <= newWords; i++) this.#ring[(topWord + i) & this.#ringMask] = 0;
-      this.#topHigh = high;
-      this.#topLow = low;
-      if (this.#sharedTop !== undefined) {
-        this.#sharedTop[0] = high;
-        this.#sharedTop[1] = low;
-      }
+      this.#top[HIGH] = high;
+      this.#top[LOW] = low;
     }
     if (-lead < this.#size) this.#ring[(low >>> 5) & this.#ringMask] |= 1 << low;
     return lead > 0;
   }
 
   #lead(high: number, low: number): number {
-    return (high - this.#topHigh) * SUBSPACE + (low - this.#topLow);
+    return (high - this.#top[HIGH]) * SUBSPACE + (low - this.#top[LOW]);
   }
 }

@@ -75,6 +75,7 @@ function copyHeader(packet: Packet, fragment: Packet): void {
   fragment.payloadStart = fragment.start + packet.headerBytes;
   fragment.interfaceId = packet.interfaceId;
   fragment.tag = packet.tag;
+  fragment.sequenceLow = packet.sequenceLow;
   for (let i = 0; i < packet.saCount; i++) fragment.cross(packet.sas[i]);
 }
 

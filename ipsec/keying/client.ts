@@ -16,12 +16,14 @@ import type {
 } from '../keying.js';
 import { Random } from '../random.js';
 import type { FillRandom } from '../random.js';
+import { countersIn, newChildMemory, totalOf } from '../sad/shared.js';
 import { containsAll } from '../spd/selector-index.js';
 import type { Selector } from '../spd/selector.js';
 import { trafficSeen } from '../spd/translation.js';
-import { countersOf } from './messages.js';
 import type { ChildHandle, KeyingCommand, KeyingEvent, PolicyHandle } from './messages.js';
 import { Spis } from './spis.js';
+
+const MAX_CHILDREN = 2 ** 20;
 
 export interface KeyingClientOptions {
   readonly channel: {
@@ -29,7 +31,10 @@ export interface KeyingClientOptions {
     /** Calls back once all that was sent so far has been applied, and its events told. */
     whenApplied(callback: () => void): void;
   };
-  readonly counters: Float64Array;
+  /** The most engines that the channel may lead to. */
+  readonly threads?: number;
+  /** How many may be installed at once. */
+  readonly maxChildren?: number;
   readonly events: KeyingEvents;
   readonly fillRandom: FillRandom;
   /** `removed` comes when the child's counters are final. */
@@ -56,7 +61,7 @@ class ChildRecord implements InstalledChild {
   constructor(
     readonly handle: ChildHandle,
     readonly owner: KnownPolicy,
-    public counters: Float64Array,
+    private readonly counters: Float64Array,
     params: ChildParams,
   ) {
     this.mode = params.mode;
@@ -87,19 +92,19 @@ class ChildRecord implements InstalledChild {
   }
 
   get packetsIn(): number {
-    return this.counters[Counter.PacketsIn];
+    return totalOf(this.counters, Counter.PacketsIn);
   }
 
   get packetsOut(): number {
-    return this.counters[Counter.PacketsOut];
+    return totalOf(this.counters, Counter.PacketsOut);
   }
 
   get bytesIn(): number {
-    return this.counters[Counter.BytesIn];
+    return totalOf(this.counters, Counter.BytesIn);
   }
 
   get bytesOut(): number {
-    return this.counters[Counter.BytesOut];
+    return totalOf(this.counters, Counter.BytesOut);
   }
 }
 
@@ -174,9 +179,10 @@ export class KeyingClient implements Keying {
   install(params: ChildParams): InstalledChild {
     const owner = this.#known(params.policy);
     const handle = this.#freeHandles.at(-1) ?? this.#children.size;
-    const counters = countersOf(this.#options.counters, handle).fill(0);
-    if (counters.length === 0) throw new RangeError(`${handle} Child SAs are the most`);
-    const child = new ChildRecord(handle, owner, counters, params);
+    const { threads = 1, maxChildren = MAX_CHILDREN } = this.#options;
+    if (handle === maxChildren) throw new RangeError(`${handle} Child SAs are the most`);
+    const memory = newChildMemory(params, threads);
+    const child = new ChildRecord(handle, owner, countersIn(memory, threads), params);
     this.#freeHandles.pop();
     this.#children.set(handle, child);
     owner.children.add(child);
@@ -190,6 +196,7 @@ export class KeyingClient implements Keying {
       handle,
       params: {
         ...params,
+        memory,
         policy: owner.handle,
         predecessor: predecessor && own(predecessor).isLive ? own(predecessor).handle : undefined,
         local: unlessSame(local, policy.local),
@@ -303,7 +310,6 @@ export class KeyingClient implements Keying {
 
   #free(child: ChildRecord): void {
     this.#disown(child);
-    child.counters = Float64Array.from(child.counters);
     this.#children.delete(child.handle);
     this.#freeHandles.push(child.handle);
     this.#options.watcher?.removed(child);

@@ -1,12 +1,11 @@
 // What crosses between key management and an engine, in the spirit of PF_KEY (RFC 2367): plain data
 // that names policies and children by number. Commands are applied in order, and events told in order.
-import { COUNTERS_PER_CHILD } from '../keying.js';
 import type { ChildParams, ChildSizes, Path, Policy } from '../keying.js';
 import type { Selector } from '../spd/selector.js';
 
 /** Never used twice. */
 export type PolicyHandle = number;
-/** Also the child's row in the counter table. It is free again once the engine says `removed`. */
+/** It is free again once the engine says `removed`. */
 export type ChildHandle = number;
 
 export interface Install extends Omit<ChildParams<ChildHandle>, 'policy' | 'local' | 'remote'> {
@@ -14,6 +13,8 @@ export interface Install extends Omit<ChildParams<ChildHandle>, 'policy' | 'loca
   /** Absent where they are the policy's own. */
   readonly local?: readonly Selector[];
   readonly remote?: readonly Selector[];
+  /** The one thing that both sides share (`sad/shared.ts`). Only engines write to it. */
+  readonly memory: SharedArrayBuffer;
 }
 
 /** A command about a child that has just expired, or was refused, does nothing. */
@@ -36,17 +37,3 @@ export type KeyingEvent =
   | { kind: 'refused'; handle: ChildHandle; reason: string }
   /** The last word about a child, whatever ended it. Its counters change no more. */
   | { kind: 'removed'; handle: ChildHandle };
-
-/** How many children may be installed at once. Rows that were never used cost no memory. */
-export const MAX_CHILDREN = 2 ** 20;
-
-/** The one thing that both sides share. Only the engine writes a child's row while it is installed. */
-export function newCounterTable(children = MAX_CHILDREN): Float64Array {
-  const bytes = children * COUNTERS_PER_CHILD * Float64Array.BYTES_PER_ELEMENT;
-  return new Float64Array(new SharedArrayBuffer(bytes));
-}
-
-/** Empty if the table has no such row. */
-export function countersOf(table: Float64Array, handle: ChildHandle): Float64Array {
-  return table.subarray(handle * COUNTERS_PER_CHILD, (handle + 1) * COUNTERS_PER_CHILD);
-}

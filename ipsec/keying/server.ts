@@ -4,11 +4,13 @@ import { Engine } from '../engine.js';
 import type { EngineOptions } from '../engine.js';
 import type { Policy } from '../keying.js';
 import type { Child } from '../sad/child.js';
-import { countersOf } from './messages.js';
+import type { Sharing } from '../sad/send-order.js';
+import { ChildMemory } from '../sad/shared.js';
 import type { ChildHandle, Install, KeyingCommand, KeyingEvent, PolicyHandle } from './messages.js';
 
 export interface KeyingServerOptions extends Omit<EngineOptions, 'events'> {
-  readonly counters: Float64Array;
+  /** Absent if this is the only engine that there can be. */
+  readonly sharing?: Sharing;
   readonly tell: (event: KeyingEvent) => void;
   /** Hears of a new child before its first packet. */
   readonly onInstalled?: (child: Child) => void;
@@ -101,14 +103,24 @@ export class KeyingServer {
   }
 
   #install(handle: ChildHandle, params: Install): void {
-    const { counters, tell, onInstalled } = this.#options;
+    const { sharing, tell, onInstalled } = this.#options;
     const policy = this.#policy(params.policy);
     const { local = policy.local, remote = policy.remote, predecessor = -1 } = params;
+    const { thread = 0, threads = 1 } = sharing ?? {};
+    const memory = new ChildMemory(params.memory, params, thread, threads);
+    const words = sharing && { lastSequences: memory.lastSequences, checkpoint: memory.checkpoint };
     let child: Child;
     try {
       child = this.engine.install(
-        { ...params, policy, local, remote, predecessor: this.#children.get(predecessor) },
-        countersOf(counters, handle),
+        {
+          ...words,
+          ...params,
+          policy,
+          local,
+          remote,
+          predecessor: this.#children.get(predecessor),
+        },
+        memory.ownCounters,
       );
     } catch (error) {
       tell({ kind: 'refused', handle, reason: (error as Error).message });
@@ -116,6 +128,7 @@ export class KeyingServer {
     } finally {
       wipeBytesIn([params.inbound, params.outbound]);
     }
+    if (sharing) child.share(memory, sharing);
     this.#children.set(handle, child);
     this.#measure(child);
     onInstalled?.(child);

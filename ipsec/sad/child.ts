@@ -14,6 +14,9 @@ import type { SpdEntry } from '../spd/spd.js';
 import { CurrentLifetime } from './lifetime.js';
 import { protectionOf, Sa } from './sa.js';
 import type { SaOptions } from './sa.js';
+import { SendQueue } from './send-order.js';
+import type { Sharing } from './send-order.js';
+import type { ChildMemory } from './shared.js';
 
 /** After this long a path may have grown again (RFC 1191 §6.3). */
 export const PATH_MTU_AGE_MS = 10 * 60_000;
@@ -169,6 +172,20 @@ export class Child implements ChildSizes {
     this.#carrierMtu = mtu;
     this.#spreadMtu();
     return true;
+  }
+
+  /** Before its first packet. Its `lastSequences` and `checkpoint` must be the other threads' too. */
+  share(memory: ChildMemory, sharing: Sharing): void {
+    const { locks, thread } = sharing;
+    this.lifetime.share(memory.allCounters, locks);
+    for (const [place, sa] of this.inbound.entries())
+      sa.window.share(memory.window(place), locks, locks.lockOf(sa.spi));
+    for (const [place, sa] of this.outbound.entries()) {
+      const isOnWire = sa === this.outermost && this.via === undefined;
+      const queue = isOnWire ? new SendQueue(memory.unsent(place), thread, sa.session) : undefined;
+      sa.shareSequence(sharing, queue);
+      sa.ivHigh = memory.ivHigh(sa.ivHigh);
+    }
   }
 
   retire(): void {

@@ -1,6 +1,8 @@
 // What a child has carried and how old it is, held against its lifetimes (RFC 4301 §4.4.2.1).
 import { Counter } from '../keying.js';
 import type { ChildParams, Lifetime } from '../keying.js';
+import type { Locks } from './locks.js';
+import { totalOf } from './shared.js';
 
 export type Limit = 'soft' | 'hard';
 
@@ -26,6 +28,9 @@ export class CurrentLifetime {
   #ageMs = 0;
   #silentAtMs = 0;
   #graceEndsAtMs = Infinity;
+  #shared: { allCounters: Float64Array; locks: Locks; step: number } | undefined = undefined;
+  /** What other threads had carried when this one's step began. */
+  readonly #others = [0, 0, 0, 0];
 
   /** Key management reads `counters` as they change. */
   constructor(
@@ -42,44 +47,60 @@ export class CurrentLifetime {
     this.#graceMs = params.rekeyGraceMs ?? 0;
   }
 
+  /** The limits hold for all threads together, give or take the batches that are under way. */
+  share(allCounters: Float64Array, locks: Locks): void {
+    this.#shared = { allCounters, locks, step: -1 };
+  }
+
   /** Whether a packet has to wait for the rekey, since it is over the limit and the peer is silent. */
   holdsBack(bytes: number): boolean {
     const hard = this.#hard;
-    if (this.#next !== hard || this.#ageMs < this.#silentAtMs) return false;
+    if (this.#next !== hard) return false;
+    this.#catchUp();
+    if (this.#ageMs < this.#silentAtMs) return false;
     const fits =
-      this.counters[PACKETS_OUT] < hard.packets && this.counters[BYTES_OUT] + bytes <= hard.bytes;
+      this.#total(PACKETS_OUT) < hard.packets && this.#total(BYTES_OUT) + bytes <= hard.bytes;
     return !fits && this.#isInGrace();
   }
 
   /** Returns the limit that this packet passes, if any. Past the hard one it is not counted. */
   addInbound(bytes: number): Limit | undefined {
     this.#silentAtMs = this.#ageMs + SILENCE_MS;
-    const limit = this.#limitPassed(
-      this.counters[PACKETS_IN] + 1,
-      this.counters[BYTES_IN] + bytes,
-      0,
-    );
-    if (limit === 'hard') return limit;
-    this.counters[PACKETS_IN] += 1;
-    this.counters[BYTES_IN] += bytes;
-    return limit;
+    return this.#add(PACKETS_IN, BYTES_IN, bytes);
   }
 
   addOutbound(bytes: number): Limit | undefined {
-    const limit = this.#limitPassed(
-      this.counters[PACKETS_OUT] + 1,
-      this.counters[BYTES_OUT] + bytes,
-      0,
-    );
-    if (limit === 'hard') return limit;
-    this.counters[PACKETS_OUT] += 1;
-    this.counters[BYTES_OUT] += bytes;
-    return limit;
+    return this.#add(PACKETS_OUT, BYTES_OUT, bytes);
   }
 
   age(nowMs: number): Limit | undefined {
+    this.#catchUp();
     this.#ageMs = nowMs - this.#bornMs;
     return this.#ageMs < this.#graceEndsAtMs ? this.#limitPassed(0, 0, this.#ageMs) : 'hard';
+  }
+
+  #add(ofPackets: number, ofBytes: number, bytes: number): Limit | undefined {
+    this.#catchUp();
+    const limit = this.#limitPassed(this.#total(ofPackets) + 1, this.#total(ofBytes) + bytes, 0);
+    if (limit === 'hard') return limit;
+    this.counters[ofPackets] += 1;
+    this.counters[ofBytes] += bytes;
+    return limit;
+  }
+
+  #total(counter: number): number {
+    return this.counters[counter] + this.#others[counter];
+  }
+
+  #catchUp(): void {
+    const shared = this.#shared;
+    if (shared === undefined || shared.step === shared.locks.step) return;
+    shared.step = shared.locks.step;
+    const others = this.#others;
+    const heard = others[PACKETS_IN];
+    for (let counter = 0; counter < others.length; counter++)
+      others[counter] = totalOf(shared.allCounters, counter) - this.counters[counter];
+    if (others[PACKETS_IN] > heard) this.#silentAtMs = this.#ageMs + SILENCE_MS;
   }
 
   #limitPassed(packets: number, bytes: number, ms: number): Limit | undefined {

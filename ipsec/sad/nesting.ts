@@ -16,8 +16,12 @@ export class Nesting {
     this.#spd = spd;
   }
 
+  get isInUse(): boolean {
+    return this.#nested.size > 0;
+  }
+
   carriesOthers(child: Child): boolean {
-    return this.#nested.size > 0 && this.#nested.has(child.policy.tunnel);
+    return this.isInUse && this.#nested.has(child.policy.tunnel);
   }
 
   add(child: Child): void {

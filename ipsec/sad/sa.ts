@@ -8,6 +8,8 @@ import type { Verdict } from '../drops.js';
 import { Protocol } from '../ip/protocols.js';
 import type { Authentication, EspParams, SaParams } from '../keying.js';
 import type { Child } from './child.js';
+import type { Cell } from './locks.js';
+import type { SendQueue, Sharing } from './send-order.js';
 
 export interface SaOptions {
   esn?: boolean;
@@ -52,6 +54,9 @@ export class Sa {
   readonly #mayWrap: boolean;
   #lastSequence: Uint32Array | undefined = undefined;
   #lastHigh: Uint32Array | undefined = undefined;
+  #shared: { sharing: Sharing; lock: Cell } | undefined = undefined;
+  /** Only where threads share the SA, and its packets go straight to the wire. */
+  sendQueue: SendQueue | undefined = undefined;
 
   readonly window: ReplayWindow;
   readonly dropsReplays: boolean;
@@ -113,8 +118,15 @@ export class Sa {
     this.sequenceHigh = lastHigh[0];
   }
 
+  /** From now on other threads take numbers from the words that it continues from. */
+  shareSequence(sharing: Sharing, sendQueue: SendQueue | undefined): void {
+    this.#shared = { sharing, lock: sharing.locks.lockOf(this.spi) };
+    this.sendQueue = sendQueue;
+  }
+
   /** Steps to the next outbound sequence number, if there is one. */
   advanceSequence(): Verdict {
+    if (this.#shared !== undefined) this.#claimSequence(this.#shared.sharing, this.#shared.lock);
     if (this.sequenceLow < LAST_SEQUENCE) {
       this.sequenceLow += 1;
     } else {
@@ -125,6 +137,15 @@ export class Sa {
     }
     if (this.#lastSequence !== undefined) this.#lastSequence[0] = this.sequenceLow;
     return 'pass';
+  }
+
+  #claimSequence({ locks, sendOrder }: Sharing, lock: Cell): void {
+    const queue = this.sendQueue;
+    if (queue === undefined) locks.holdChains();
+    locks.hold(lock);
+    this.sequenceLow = (this.#lastSequence as Uint32Array)[0];
+    this.sequenceHigh = (this.#lastHigh as Uint32Array)[0];
+    if (queue?.isOpen === false) sendOrder.open(queue, this.sequenceLow + 1);
   }
 
   /** The framework wipes the keys once the requests in flight are back. */

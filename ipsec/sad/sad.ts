@@ -16,6 +16,7 @@ export class Sad {
   readonly #ah = new Map<number, Sa>();
   /** By what an ICMP error quotes: the peer's address, the protocol and the peer's SPI. */
   readonly #byWireHeader = new Map<string, Child[]>();
+  #withPorts = 0;
   readonly #spd: Spd;
   readonly #events: EngineEvents<Child>;
 
@@ -23,6 +24,11 @@ export class Sad {
     this.nesting = new Nesting(spd);
     this.#spd = spd;
     this.#events = events;
+  }
+
+  /** Whether some tunnel's fragments have to be joined before their policy can be checked. */
+  get reassembles(): boolean {
+    return this.#withPorts > 0 || this.#spd.usesPorts || this.nesting.isInUse;
   }
 
   findInbound(protocol: number, spi: number): Sa | undefined {
@@ -43,6 +49,7 @@ export class Sad {
     }
     for (const sa of child.inbound) this.#inboundIndex(sa.protocol)?.set(sa.spi, sa);
     this.#children.add(child);
+    if (child.usesPorts) this.#withPorts += 1;
     child.entry.children.add(child);
     this.#indexWireHeader(child);
     this.nesting.add(child);
@@ -62,6 +69,7 @@ export class Sad {
   remove(child: Child): void {
     if (!this.#children.delete(child)) return;
     const { entry } = child;
+    if (child.usesPorts) this.#withPorts -= 1;
     for (const sa of child.inbound) this.#inboundIndex(sa.protocol)?.delete(sa.spi);
     entry.children.delete(child);
     this.deactivate(child);
@@ -88,10 +96,18 @@ export class Sad {
     return limit === 'soft';
   }
 
-  reportPathMtu(remote: string, protocol: number, spi: number, mtu: number, nowMs: number): void {
-    for (const child of this.#byWireHeader.get(wireHeaderKey(remote, protocol, spi)) ?? []) {
-      if (child.lowerPathMtu(mtu, nowMs)) this.nesting.refresh(child);
-    }
+  /** Returns whether it changed anything. */
+  reportPathMtu(
+    remote: string,
+    protocol: number,
+    spi: number,
+    mtu: number,
+    nowMs: number,
+  ): boolean {
+    const named = this.#byWireHeader.get(wireHeaderKey(remote, protocol, spi)) ?? [];
+    const lowered = named.filter((child) => child.lowerPathMtu(mtu, nowMs));
+    for (const child of lowered) this.nesting.refresh(child);
+    return lowered.length > 0;
   }
 
   tick(nowMs: number): void {

@@ -2,7 +2,6 @@
 import { randomFillSync } from 'node:crypto';
 import t from 'tap';
 import { KeyingClient } from '#ipsec/keying/client.js';
-import { newCounterTable } from '#ipsec/keying/messages.js';
 import { KeyingServer } from '#ipsec/keying/server.js';
 import { ip, IP_IN_IP, parse, udp } from './support/packets.js';
 import { GATEWAYS, HOSTS, net, policyOf, Rig, saOf } from './support/rig.js';
@@ -22,11 +21,10 @@ class Boundary {
 
   constructor(t, { children = 8, ...options } = {}) {
     this.rig = new Rig(t, options);
-    this.counters = newCounterTable(children);
     const names = ['acquire', 'expire', 'peerMoved', 'refused', 'lost'];
     this.client = new KeyingClient({
       channel: { send: (command) => this.commands.push(structuredClone(command)) },
-      counters: this.counters,
+      maxChildren: children,
       fillRandom: randomFillSync,
       events: Object.fromEntries(
         names.map((name) => [name, (...details) => this.heard.push([name, ...details])]),
@@ -38,7 +36,6 @@ class Boundary {
   startEngine() {
     this.server = new KeyingServer({
       ...this.rig.context,
-      counters: this.counters,
       ports: {
         transmit: (packet) => (this.sent = parse((this.wire = this.rig.copyOut(packet))).payload),
         deliver: (packet) => (this.delivered += Number(INCOMING.equals(this.rig.copyOut(packet)))),
@@ -231,7 +228,7 @@ t.test('an expiry that crosses a removal touches no later child', async (t) => {
   t.same([counts, boundary.heard], [[1, 0, 2], []]);
 });
 
-t.test('a child that no producer takes is refused, and frees its row', async (t) => {
+t.test('a child that no producer takes is refused, and frees its handle', async (t) => {
   const boundary = new Boundary(t, { children: 1, drivers: ['openssl'] });
   const policy = boundary.addPolicy();
   const child = boundary.connect(policy, { sas: 'aes128-aesxcbc' });

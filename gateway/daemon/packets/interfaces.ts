@@ -2,13 +2,16 @@
 import type { DropCounters } from '../../../ipsec/drops.js';
 import { POLICY_INTERFACE_ID } from '../../host/setup.js';
 import type { HostInterface, HostSetup } from '../../host/setup.js';
-import type { PacketThread } from './packet-thread.js';
+import type { PacketThreads } from './packet-threads.js';
 
 /** Where clear packets come from and go to. A `Description` is plain data for the packet thread. */
 export interface PacketSource<Description = unknown> {
   /** It exports the `attachDevice` that takes a description there. */
   readonly deviceModule: URL;
-  open(device: HostInterface): Description;
+  /** `threads` is the most that there can be. */
+  open(device: HostInterface, threads: number): Description;
+  /** Divides a device among threads, each with its description. Without it there is one thread. */
+  queuesOf?(device: Description, threads: number): Description[];
   setCarrier(device: Description, isUp: boolean): void;
   /** Adds what its devices have dropped since the last call. */
   countDrops(drops: DropCounters): void;
@@ -25,12 +28,16 @@ export class Interfaces {
   readonly #open = new Map<number, OpenInterface>();
   readonly #withCarrier = new Set([POLICY_INTERFACE_ID]);
   #isCountDue = false;
+  /** How many threads the devices are divided among. */
+  #shares: number;
 
   constructor(
     private readonly source: PacketSource,
-    private readonly thread: PacketThread,
+    private readonly threads: PacketThreads,
     private readonly drops: DropCounters,
-  ) {}
+  ) {
+    this.#shares = threads.count;
+  }
 
   /** Packets stay in a new device's queue until `attach`. */
   open({ interfaces }: HostSetup): void {
@@ -41,19 +48,26 @@ export class Interfaces {
         known.device = device;
         continue;
       }
-      const description = this.source.open(device);
+      const description = this.source.open(device, this.threads.most);
       this.close(id);
       this.#open.set(id, { device, description, isAttached: false });
       this.#applyCarrier(id);
     }
   }
 
-  /** Gives the packet thread those that are new, or, if it is new itself, those that the last had. */
+  divide(shares: number): void {
+    this.#shares = shares;
+    this.attach(true);
+  }
+
+  /** Gives the packet threads those that are new, or, if they are new themselves, all the others. */
   attach(isThreadNew = false): void {
     for (const [interfaceId, known] of this.#open) {
       if (known.isAttached !== isThreadNew) continue;
       known.isAttached = true;
-      this.thread.send({ kind: 'attach-device', interfaceId, device: known.description });
+      const queues = this.source.queuesOf?.(known.description, this.#shares) ?? [known.description];
+      for (const [thread, device] of queues.entries())
+        this.threads.sendTo(thread, { kind: 'attach-device', interfaceId, device });
     }
   }
 
@@ -61,7 +75,7 @@ export class Interfaces {
   closeOthers({ interfaces }: Pick<HostSetup, 'interfaces'>): Promise<void> {
     const names = new Map(interfaces.map(({ id, name }) => [id, name]));
     for (const [id, { device }] of this.#open) if (names.get(id) !== device.name) this.close(id);
-    return this.thread.applied();
+    return this.threads.applied();
   }
 
   /** Returns the name of the device, if one had this id. */
@@ -69,8 +83,8 @@ export class Interfaces {
     const known = this.#open.get(id);
     if (known === undefined) return undefined;
     this.#open.delete(id);
-    this.thread.send({ kind: 'detach-device', interfaceId: id });
-    this.thread.whenApplied(() => this.source.close(known.description));
+    this.threads.send({ kind: 'detach-device', interfaceId: id });
+    this.threads.whenApplied(() => this.source.close(known.description));
     return known.device.name;
   }
 

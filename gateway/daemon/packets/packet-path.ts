@@ -1,4 +1,4 @@
-// The packet path as the control thread sees it: the packet thread, and all that it is given and counts.
+// The packet path as the control thread sees it: the packet threads, and all that they are given and count.
 import { randomFillSync } from 'node:crypto';
 import type { Config } from '../../../config/model.js';
 import { newDropCounters } from '../../../ipsec/drops.js';
@@ -6,19 +6,20 @@ import type { DropCounters, DropReason } from '../../../ipsec/drops.js';
 import type { Datagram } from '../../../ipsec/ike/api.js';
 import type { InstalledChild, KeyingEvents, Policy } from '../../../ipsec/keying.js';
 import { KeyingClient } from '../../../ipsec/keying/client.js';
-import { newCounterTable } from '../../../ipsec/keying/messages.js';
 import { copyBytesIn } from '../../../ocf/key-bytes.js';
 import { DropLog } from '../../dataplane/drop-log.js';
-import { dropCountersIn, newDropTable } from '../../dataplane/messages.js';
+import { dropCountersIn } from '../../dataplane/messages.js';
 import type { Queries } from '../../dataplane/messages.js';
+import { messageOf } from '../../failure.js';
 import { CaptureDirection } from '../../tools/pcap/capture-blocks.js';
 import { Interfaces } from './interfaces.js';
 import type { PacketSource } from './interfaces.js';
 import type { Log } from '../log.js';
-import { PacketThread } from './packet-thread.js';
 import type { PassedEvent } from './packet-thread.js';
+import { PacketThreads } from './packet-threads.js';
 import { OpenPorts } from './ports.js';
 import { cryptoForPackets, GatewayProducers } from './producers.js';
+import { SocketHelpers } from './socket-helpers.js';
 import { TunnelCounters } from './tunnel-counters.js';
 
 /** Enough for every tunnel's Delete at a stop. Only a flood while the thread is stuck needs more. */
@@ -36,39 +37,43 @@ export interface PacketPathOptions {
 }
 
 export class PacketPath {
-  readonly thread: PacketThread;
+  readonly thread: PacketThreads;
   readonly keying: KeyingClient;
   readonly producers: GatewayProducers;
   readonly ports: OpenPorts;
   readonly interfaces: Interfaces;
   readonly tunnelCounters = new TunnelCounters();
   /** Who takes the bytes of each tap. */
-  readonly captures = new Map<number, (bytes: Uint8Array) => void>();
+  readonly captures = new Map<number, (bytes: Uint8Array, thread: number) => void>();
   readonly #options: PacketPathOptions;
   /** What the control thread has dropped, or has heard of from the kernel. */
   readonly #drops = newDropCounters();
-  readonly #threadDrops: DropCounters;
+  readonly #threadDrops: DropCounters[];
+  readonly #helpers: SocketHelpers;
   readonly #dropLog: DropLog;
   #waitingDatagrams = 0;
+  #isClosing = false;
 
   constructor(options: PacketPathOptions) {
     const { config, log, source, events } = (this.#options = options);
     const { offload } = config.interface;
     const drops = this.#drops;
-    const settings = {
-      crypto: cryptoForPackets(config.crypto),
-      offload,
-      deviceModule: source.deviceModule.href,
-      childCounters: newCounterTable(),
-      dropCounters: newDropTable(),
-    };
-    const thread = (this.thread = new PacketThread(settings, log, {
-      onEvent: (event) => this.#receive(event),
+    const crypto = cryptoForPackets(config.crypto);
+    const thread = (this.thread = new PacketThreads({
+      threads: source.queuesOf ? config.threads : 1,
+      settings: { crypto, offload, deviceModule: source.deviceModule.href },
+      log,
+      onKeyingEvent: (event) => this.keying.receive(event),
+      onEvent: (event, from) => this.#receive(event, from),
       onDeath: () => this.#startOver(),
+      onOverload: () => this.#spread(),
     }));
     this.keying = new KeyingClient({
-      channel: thread,
-      counters: settings.childCounters,
+      channel: {
+        send: (command) => thread.sendKeying(command),
+        whenApplied: (callback) => thread.whenApplied(callback),
+      },
+      threads: thread.most,
       events,
       fillRandom: randomFillSync,
       watcher: this.tunnelCounters,
@@ -77,7 +82,8 @@ export class PacketPath {
     const onDatagram = (datagram: Datagram): void => this.#receiveIke(datagram);
     this.ports = new OpenPorts({ thread, drops, mark: config.mark, offload, onDatagram });
     this.interfaces = new Interfaces(source, thread, drops);
-    this.#threadDrops = dropCountersIn(settings.dropCounters);
+    this.#threadDrops = thread.dropTables.map(dropCountersIn);
+    this.#helpers = new SocketHelpers(thread);
     this.#dropLog = new DropLog(log, drops);
   }
 
@@ -90,7 +96,11 @@ export class PacketPath {
   /** A message may let the peer use an SA, so it waits until every SA before it is installed. */
   sendIke(datagram: Datagram, via?: string): void {
     if (via !== undefined) {
-      const isTaken = this.thread.offer({ kind: 'send-via', datagram: copyBytesIn(datagram), via });
+      const isTaken = this.thread.first.offer({
+        kind: 'send-via',
+        datagram: copyBytesIn(datagram),
+        via,
+      });
       if (!isTaken) this.#drops.send_queue_full++;
       return;
     }
@@ -107,7 +117,7 @@ export class PacketPath {
   async lookUp(
     ...question: Parameters<Queries['lookUp']>
   ): Promise<{ policy?: Policy; child?: InstalledChild }> {
-    const { policy = -1, child = -1 } = await this.thread.ask('lookUp', ...question);
+    const { policy = -1, child = -1 } = await this.thread.first.ask('lookUp', ...question);
     return { policy: this.keying.policyNamed(policy), child: this.keying.childNamed(child) };
   }
 
@@ -135,8 +145,9 @@ export class PacketPath {
   countDrops(): DropCounters {
     this.ports.countKernelDrops();
     this.interfaces.countDrops();
-    const total = { ...this.#threadDrops };
-    for (const reason of Object.keys(total) as DropReason[]) total[reason] += this.#drops[reason];
+    const total = { ...this.#drops };
+    for (const reason of Object.keys(total) as DropReason[])
+      for (const drops of this.#threadDrops) total[reason] += drops[reason];
     return total;
   }
 
@@ -145,22 +156,28 @@ export class PacketPath {
   }
 
   async close(): Promise<void> {
+    this.#isClosing = true;
     await this.thread.close();
     await this.interfaces.closeOthers({ interfaces: [] });
     this.ports.close();
     this.#dropLog.report();
   }
 
-  #receive(event: PassedEvent): void {
+  #receive(event: Exclude<PassedEvent, { kind: 'keying' }>, thread: number): void {
     switch (event.kind) {
       case 'datagram':
         return this.#receiveIke(event.datagram);
       case 'tapped':
-        return this.captures.get(event.id)?.(event.bytes);
+        return this.captures.get(event.id)?.(event.bytes, thread);
       case 'device-lost':
         return this.#loseDevice(event.interfaceId);
-      default:
-        return this.keying.receive(event);
+      case 'size-report':
+        return this.thread.offer(event);
+      case 'backlog':
+        if (event.isBehind) return this.#helpers.add(thread, event.socket);
+        return this.#helpers.dismiss(event.socket.fd);
+      case 'congested':
+        return this.ports.movePeer(thread, event.socket, event.remote);
     }
   }
 
@@ -171,7 +188,7 @@ export class PacketPath {
 
   #showToCaptures(datagram: Datagram, direction: CaptureDirection): void {
     if (this.captures.size > 0)
-      this.thread.offer({ kind: 'tap-ike', datagram: copyBytesIn(datagram), direction });
+      this.thread.first.offer({ kind: 'tap-ike', datagram: copyBytesIn(datagram), direction });
   }
 
   #loseDevice(interfaceId: number): void {
@@ -181,8 +198,31 @@ export class PacketPath {
     this.#options.onDeviceLost();
   }
 
+  /** Further threads get their share of the packets once they have every policy and SA. */
+  #spread(): void {
+    const { thread: threads, ports, interfaces } = this;
+    const { log } = this.#options;
+    threads.grow();
+    this.producers.changeAgain();
+    threads.whenApplied(() => {
+      const { count } = threads;
+      if (count === 1 || this.#isClosing) return;
+      try {
+        ports.divide(count);
+      } catch (error) {
+        return log.warn(`one packet thread goes on doing all the work: ${messageOf(error)}`);
+      }
+      threads.handOver(() => {
+        ports.attach();
+        interfaces.divide(count);
+      });
+      log.info(`the load is now spread over ${count} packet threads`);
+    });
+  }
+
   /** The descriptors come last, so that no packet is read before every policy is in place. */
   #startOver(): void {
+    this.#helpers.forget();
     this.producers.changeAgain();
     this.keying.startOver();
     this.attach(true);

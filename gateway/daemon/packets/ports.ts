@@ -1,4 +1,4 @@
-// Opens the gateway's sockets. Those of ESP and AH go to the packet thread, and IKE's are read here,
+// Opens the gateway's sockets. Those of ESP and AH go to the packet threads, and IKE's are read here,
 // so that a flood of IKE fills no queue that ESP waits in.
 import { closeSync } from 'node:fs';
 import type { DropCounters } from '../../../ipsec/drops.js';
@@ -10,13 +10,18 @@ import { PacketPool } from '../../../ipsec/packet.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import { MAX_BATCH_PACKETS, unlessFamilyIsMissing } from '../../dataplane/addon.js';
 import { Dataplane } from '../../dataplane/dataplane.js';
-import { IPPROTO_RAW, PACKET_TOO_BIG, Sockets } from '../../dataplane/sockets.js';
-import type { SocketDescription } from '../../dataplane/sockets.js';
+import { IPPROTO_RAW, PACKET_TOO_BIG } from '../../dataplane/socket.js';
+import type { SocketDescription } from '../../dataplane/socket.js';
+import { Sockets } from '../../dataplane/sockets.js';
+import { newTurnMemory } from '../../dataplane/turns.js';
 import { codeOf, Failure } from '../../failure.js';
-import type { PacketThread } from './packet-thread.js';
+import type { PacketThreads } from './packet-threads.js';
+
+/** For each of a thread's sending sockets. Further congested peers share them. */
+const MAX_SPARES = 16;
 
 export interface OpenPortsOptions {
-  readonly thread: Pick<PacketThread, 'send' | 'offer'>;
+  readonly thread: Pick<PacketThreads, 'count' | 'first' | 'sendTo' | 'offer'>;
   readonly drops: DropCounters;
   /** The firewall mark on all that we send, or 0 for none. */
   readonly mark: number;
@@ -24,8 +29,11 @@ export interface OpenPortsOptions {
   readonly onDatagram: (datagram: Datagram) => void;
 }
 
+type Kind = Pick<SocketDescription, 'family' | 'protocol' | 'port'>;
+
 interface OpenSocket extends SocketDescription {
-  readonly reader: 'control' | 'packets' | 'nobody';
+  /** A number is a packet thread's. */
+  readonly reader: 'control' | 'nobody' | number;
   isAttached: boolean;
   countedDrops: number;
 }
@@ -35,14 +43,18 @@ export class OpenPorts {
   readonly #dataplane: Dataplane;
   readonly #ikeSockets: Sockets;
   readonly #open: OpenSocket[] = [];
+  /** How many threads have sockets of their own. Each gets the packets of a share of the peers. */
+  #shares: number;
+  #peersMoved = 0;
 
   constructor(options: OpenPortsOptions) {
     const { thread, drops, offload, onDatagram } = (this.#options = options);
+    this.#shares = thread.count;
     const packets = MAX_BATCH_PACKETS;
     const pool = new PacketPool({ packets, largePackets: packets, shared: false });
     const passOn = (packet: Packet): void => {
       const bytes = packet.bytes.slice(packet.start, packet.end);
-      if (!thread.offer({ kind: 'input', bytes })) drops.receive_queue_full++;
+      if (!thread.first.offer({ kind: 'input', bytes })) drops.receive_queue_full++;
       pool.release(packet);
     };
     // The kernel asks either socket of a port whether to merge, so both say the same. The packet
@@ -77,22 +89,44 @@ export class OpenPorts {
     }
   }
 
-  /** Starts reading those that are new, or gives a new packet thread those that the last had. */
+  /** Gives further threads sockets like the first one's. If it throws, all packets go where they did. */
+  divide(shares: number): void {
+    const kinds = this.#open.filter(({ reader, role }) => reader === 0 && role === undefined);
+    const divided = kinds.filter(({ protocol }) => protocol !== Protocol.Icmpv6);
+    for (const kind of divided) this.#openShares(kind, shares);
+    this.#shares = shares;
+    for (const kind of divided) this.#steer(kind);
+  }
+
+  /** Starts reading those that are new, or gives new packet threads those that the last had. */
   attach(isThreadNew = false): void {
     for (const socket of this.#open.filter(({ isAttached }) => isAttached === isThreadNew)) {
-      const { fd, family, protocol, port, reader } = socket;
-      socket.isAttached = true;
-      if (reader === 'control' && !isThreadNew) this.#ikeSockets.attach(socket);
-      if (reader === 'packets')
-        this.#options.thread.send({
-          kind: 'attach-socket',
-          socket: { fd, family, protocol, port },
-        });
+      if (socket.reader === 'control' && !isThreadNew) this.#ikeSockets.attach(socket);
+      this.#giveToThread(socket);
     }
   }
 
+  /** Gives a peer that fills the buffer of a thread's socket another to send on. */
+  movePeer(thread: number, kind: Kind, remote: string): void {
+    const spares = this.#allOf(kind).filter(({ reader, role }) => reader === thread && role);
+    let spare: OpenSocket | undefined = spares[this.#peersMoved++ % spares.length];
+    try {
+      if (spares.length < MAX_SPARES)
+        spare = this.#add(kind, thread, this.#openLike(kind), 'spare');
+    } catch (error) {
+      // Without a free descriptor it shares a spare, or stays where it is.
+      if (codeOf(error) === undefined) throw error;
+    }
+    if (spare === undefined) return;
+    if (!spare.isAttached) this.#giveToThread(spare);
+    this.#options.thread.sendTo(thread, { kind: 'move-peer', remote, fd: spare.fd });
+  }
+
   sendDatagram({ bytes, local, remote }: Datagram): void {
-    const socket = this.#find(familyOf(remote.address), Protocol.Udp, local.port, 'control');
+    const socket = this.#find(
+      { family: familyOf(remote.address), protocol: Protocol.Udp, port: local.port },
+      'control',
+    );
     const [from, to] = [local.address, remote.address].map(addressToBytes);
     const isSent =
       socket && this.#dataplane.io.sendDatagram(socket.fd, bytes, from, to, remote.port);
@@ -115,60 +149,93 @@ export class OpenPorts {
     for (const { fd } of this.#open.splice(0)) closeSync(fd);
   }
 
+  #giveToThread(socket: OpenSocket): void {
+    const { fd, family, protocol, port, role, reader } = socket;
+    socket.isAttached = true;
+    if (typeof reader !== 'number') return;
+    const description = { fd, family, protocol, port, role, turns: newTurnMemory() };
+    this.#options.thread.sendTo(reader, { kind: 'attach-socket', socket: description });
+  }
+
   #openUdp(family: Family, port: number): void {
-    const { io } = this.#dataplane;
-    const { mark } = this.#options;
-    const udp = [family, Protocol.Udp, port] as const;
-    const ike = this.#keep(...udp, 'control', () => io.openUdp(family, port, mark));
-    if (port === IKE_PORT) return;
-    this.#keep(...udp, 'packets', () => io.openEspBeside(ike, family, port, mark));
+    const kind = { family, protocol: Protocol.Udp, port };
+    this.#keep(kind, 'control', () => this.#dataplane.io.openUdp(family, port, this.#options.mark));
+    if (port !== IKE_PORT) this.#openDivided(kind);
   }
 
   #openRaw(family: Family, protocol: number): void {
     const { io } = this.#dataplane;
-    const { mark } = this.#options;
+    const kind = { family, protocol, port: 0 };
     this.#openSender(family);
-    this.#keep(family, protocol, 0, 'packets', () => io.openRaw(family, protocol, mark, 0));
+    this.#openDivided(kind);
     // When no socket has room for a packet, the kernel tells its sender "protocol unreachable".
     // This one discards everything, so it always has room.
-    this.#keep(family, protocol, 0, 'nobody', () => io.openRaw(family, protocol, mark, 1));
+    this.#keep(kind, 'nobody', () => io.openRaw(family, protocol, this.#options.mark, 1));
     if (family === 6 && protocol === Protocol.Ah)
-      this.#keep(family, Protocol.Icmpv6, 0, 'packets', () => io.openIcmpv6(PACKET_TOO_BIG));
+      this.#keep({ ...kind, protocol: Protocol.Icmpv6 }, 0, () => io.openIcmpv6(PACKET_TOO_BIG));
   }
 
   #openSender(family: Family): void {
-    this.#keep(family, IPPROTO_RAW, 0, 'packets', () =>
-      this.#dataplane.io.openRaw(family, IPPROTO_RAW, this.#options.mark, 1),
-    );
+    this.#openDivided({ family, protocol: IPPROTO_RAW, port: 0 });
   }
 
-  /** Returns the descriptor of such a socket, which it opens if there is none. */
-  #keep(
-    family: Family,
-    protocol: number,
-    port: number,
-    reader: OpenSocket['reader'],
-    open: () => number,
-  ): number {
-    const known = this.#find(family, protocol, port, reader);
-    if (known) return known.fd;
-    const fd = open();
-    this.#open.push({ fd, family, protocol, port, reader, isAttached: false, countedDrops: 0 });
+  #openDivided(kind: Kind): void {
+    if (this.#find(kind, this.#shares - 1)) return;
+    this.#openShares(kind, this.#shares);
+    this.#steer(kind);
+  }
+
+  #openShares(kind: Kind, shares: number): void {
+    for (let thread = 0; thread < shares; thread++)
+      this.#keep(kind, thread, () => this.#openLike(kind));
+  }
+
+  /** It receives nothing until it is steered to. */
+  #openLike(kind: Kind): number {
+    const { io } = this.#dataplane;
+    const { mark } = this.#options;
+    const { family, protocol, port } = kind;
+    const ike = this.#find(kind, 'control');
+    if (ike) return io.openEspBeside(ike.fd, family, port, mark);
+    const fd = io.openRaw(family, protocol, mark, protocol === IPPROTO_RAW ? 1 : 0);
+    io.steerRaw(fd, family, 1, 1);
     return fd;
   }
 
-  #find(
-    family: Family,
-    protocol: number,
-    port: number,
-    reader: OpenSocket['reader'],
-  ): OpenSocket | undefined {
-    return this.#open.find(
-      (one) =>
-        one.family === family &&
-        one.protocol === protocol &&
-        one.port === port &&
-        one.reader === reader,
+  #steer(kind: Kind): void {
+    const { io } = this.#dataplane;
+    const { family, protocol } = kind;
+    const sockets = this.#allOf(kind);
+    if (protocol === Protocol.Udp) {
+      const further = sockets.findIndex(({ reader }) => reader === 1);
+      io.steerUdp(sockets[0].fd, family, this.#shares, further);
+    } else if (protocol !== IPPROTO_RAW) {
+      for (const { fd, reader } of sockets)
+        if (typeof reader === 'number') io.steerRaw(fd, family, this.#shares, reader);
+    }
+  }
+
+  /** Opens such a socket if there is none. */
+  #keep(kind: Kind, reader: OpenSocket['reader'], open: () => number): void {
+    if (!this.#find(kind, reader)) this.#add(kind, reader, open());
+  }
+
+  #add(kind: Kind, reader: OpenSocket['reader'], fd: number, role?: 'spare'): OpenSocket {
+    const { family, protocol, port } = kind;
+    const socket = { fd, family, protocol, port, role, reader, isAttached: false, countedDrops: 0 };
+    this.#open.push(socket);
+    return socket;
+  }
+
+  /** A spare comes after the socket that it relieves, and so is never found. */
+  #find(kind: Kind, reader: OpenSocket['reader']): OpenSocket | undefined {
+    return this.#allOf(kind).find((one) => one.reader === reader);
+  }
+
+  /** In the order in which they were opened. */
+  #allOf({ family, protocol, port }: Kind): OpenSocket[] {
+    return this.#open.filter(
+      (one) => one.family === family && one.protocol === protocol && one.port === port,
     );
   }
 }

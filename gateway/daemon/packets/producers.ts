@@ -1,5 +1,5 @@
-// A gateway has two frameworks: the packet thread's for SAs, and the control thread's for IKE's
-// public-key work. The operator sees one list of producers.
+// Each packet thread has a framework for SAs, and the control thread has one for IKE's public-key
+// work. The operator sees one list of producers.
 import { needForSoftware } from '../../../config/crypto.js';
 import type { CryptoConfig, TunnelConfig } from '../../../config/model.js';
 import { DRIVER_NAMES } from '../../../drivers/index.js';
@@ -8,7 +8,7 @@ import { Failure, messageOf } from '../../failure.js';
 import { Producers } from '../../ocf/producers.js';
 import type { ProducerStatus } from '../../ocf/producers.js';
 import type { Log } from '../log.js';
-import type { PacketThread } from './packet-thread.js';
+import type { PacketThreads } from './packet-threads.js';
 
 const doesKeys = (name: string): boolean => name === 'software' || name === 'pkcs11';
 const doesPackets = (name: string): boolean => name !== 'pkcs11';
@@ -29,7 +29,7 @@ export class GatewayProducers {
 
   constructor(
     private readonly config: CryptoConfig,
-    private readonly thread: PacketThread,
+    private readonly threads: PacketThreads,
     private readonly log: Log,
   ) {
     this.#keys = new Producers(
@@ -55,10 +55,11 @@ export class GatewayProducers {
   }
 
   async list(): Promise<ProducerStatus[]> {
-    const ofPackets = await this.thread.ask('listProducers');
+    const lists = await this.threads.ask('listProducers');
     return this.#keys.list().map((ofKeys, index) => {
       if (!doesPackets(ofKeys.name)) return ofKeys;
-      return { ...ofPackets[index], requests: ofPackets[index].requests + ofKeys.requests };
+      const requests = lists.reduce((sum, list) => sum + list[index].requests, ofKeys.requests);
+      return { ...lists[0][index], requests };
     });
   }
 
@@ -77,16 +78,18 @@ export class GatewayProducers {
     if (doesKeys(name)) this.#keys.detach(name);
   }
 
-  /** For a packet thread that has replaced another. */
+  /** For packet threads that are new. */
   changeAgain(): void {
     for (const [name, change] of this.#changes) {
-      this.thread.ask(change, name).catch((error) => this.log.warn(messageOf(error)));
+      this.threads.ask(change, name).catch((error) => this.log.warn(messageOf(error)));
     }
   }
 
   async #change(change: 'attachProducer' | 'detachProducer', name: string): Promise<void> {
     if (!doesPackets(name)) return;
-    await this.thread.ask(change, name);
+    const { count } = this.threads;
+    await this.threads.ask(change, name);
     this.#changes.set(name, change);
+    if (this.threads.count > count) this.changeAgain();
   }
 }

@@ -11,8 +11,11 @@ import type { PacketSource } from './interfaces.js';
 const TRANSMIT_DROPS_COLUMN = 11;
 
 interface OpenDevice {
+  readonly id: number;
   readonly name: string;
-  readonly fd: number;
+  readonly hasQueues: boolean;
+  /** The descriptors that are read. */
+  readonly queues: number[];
   hasCarrier: boolean;
   /** Unknown until the next count. */
   countedDrops?: number;
@@ -21,18 +24,50 @@ interface OpenDevice {
 export class TunDevices implements PacketSource<TunDescription> {
   readonly deviceModule = new URL('../../dataplane/tun-device.js', import.meta.url);
   readonly #io = loadPacketIo();
+  /** By the descriptor that is written. */
   readonly #open = new Map<number, OpenDevice>();
 
-  open({ id, name }: Pick<HostInterface, 'id' | 'name'>): TunDescription {
-    const fd = this.#io.openTun(Buffer.from(name));
-    this.#open.set(fd, { name, fd, hasCarrier: true });
-    return { fd, isRouteBased: id !== POLICY_INTERFACE_ID };
+  /**
+   * The kernel moves a flow to the queue on which its answers were last written, which would reorder
+   * it. So all threads write to a detached queue, and a flow stays where its hash puts it.
+   */
+  open({ id, name }: Pick<HostInterface, 'id' | 'name'>, threads: number): TunDescription {
+    const writeFd = this.#io.openTun(Buffer.from(name));
+    const hasQueues = threads > 1 && this.#io.hasTunQueues(writeFd);
+    const reader = hasQueues ? this.#tryQueue(name) : undefined;
+    if (reader !== undefined) this.#io.detachTunQueue(writeFd);
+    const queues = [reader ?? writeFd];
+    this.#open.set(writeFd, {
+      id,
+      name,
+      hasQueues: reader !== undefined,
+      queues,
+      hasCarrier: true,
+    });
+    return { writeFd, isRouteBased: id !== POLICY_INTERFACE_ID };
   }
 
-  setCarrier({ fd }: TunDescription, isUp: boolean): void {
-    const device = this.#open.get(fd);
-    if (device === undefined || device.hasCarrier === isUp) return;
-    this.#io.setCarrier(fd, isUp ? 1 : 0);
+  /** Devices with one queue go round the threads. */
+  queuesOf(description: TunDescription, threads: number): TunDescription[] {
+    const { id, name, hasQueues, queues, hasCarrier } = this.#deviceOf(description);
+    while (hasQueues && queues.length < threads) {
+      const fd = this.#tryQueue(name);
+      if (fd === undefined) break;
+      queues.push(fd);
+      // A new queue brings carrier with it.
+      if (!hasCarrier) this.#io.setCarrier(fd, 0);
+    }
+    const first = hasQueues ? 0 : id % threads;
+    return Array.from({ length: threads }, (_, thread) => ({
+      ...description,
+      readFd: queues[thread - first],
+    }));
+  }
+
+  setCarrier(description: TunDescription, isUp: boolean): void {
+    const device = this.#deviceOf(description);
+    if (device.hasCarrier === isUp) return;
+    this.#io.setCarrier(description.writeFd, isUp ? 1 : 0);
     device.hasCarrier = isUp;
     // Without carrier the kernel drops everything, its own messages too, and no queue is to blame.
     device.countedDrops = undefined;
@@ -48,9 +83,23 @@ export class TunDevices implements PacketSource<TunDescription> {
     }
   }
 
-  close({ fd }: TunDescription): void {
-    this.#open.delete(fd);
-    closeSync(fd);
+  close(description: TunDescription): void {
+    const { queues } = this.#deviceOf(description);
+    this.#open.delete(description.writeFd);
+    for (const fd of new Set([description.writeFd, ...queues])) closeSync(fd);
+  }
+
+  #deviceOf({ writeFd }: TunDescription): OpenDevice {
+    return this.#open.get(writeFd) as OpenDevice;
+  }
+
+  /** A device works with fewer queues too, as when descriptors have run out. */
+  #tryQueue(name: string): number | undefined {
+    try {
+      return this.#io.openTun(Buffer.from(name));
+    } catch {
+      return undefined;
+    }
   }
 }
 

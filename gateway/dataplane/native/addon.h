@@ -7,6 +7,8 @@
   F(watch, "watch")                                                                                \
   F(unwatch, "unwatch")                                                                            \
   F(open_tun, "openTun")                                                                           \
+  F(has_tun_queues, "hasTunQueues")                                                                \
+  F(detach_tun_queue, "detachTunQueue")                                                            \
   F(set_tun_offloads, "setTunOffloads")                                                            \
   F(set_carrier, "setCarrier")                                                                     \
   F(read_tun, "readTun")                                                                           \
@@ -14,6 +16,8 @@
   F(copy_segments, "copySegments")                                                                 \
   F(open_udp, "openUdp")                                                                           \
   F(open_esp_beside, "openEspBeside")                                                              \
+  F(steer_udp, "steerUdp")                                                                         \
+  F(steer_raw, "steerRaw")                                                                         \
   F(open_raw, "openRaw")                                                                           \
   F(enable_udp_gro, "enableUdpGro")                                                                \
   F(has_udp_segmentation, "hasUdpSegmentation")                                                    \

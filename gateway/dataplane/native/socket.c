@@ -68,23 +68,59 @@ napi_value open_udp(napi_env env, napi_callback_info info) {
 }
 
 // openEspBeside(fd, family, port, mark): fd. The first socket took the port alone, so no other
-// program has it. It keeps the datagrams whose first word is zero or missing.
+// program has it.
 napi_value open_esp_beside(napi_env env, napi_callback_info info) {
   int32_t args[4];
   if (!get_int_arguments(env, info, 4, args)) return NULL;
   if (!set_option(args[0], SOL_SOCKET, SO_REUSEPORT, 1)) return throw_errno(env, "setsockopt", -1);
   int fd = open_bound(env, args[1], args[2], args[3], true);
-  if (fd < 0) return NULL;
-  struct sock_filter steering[] = {
+  return fd < 0 ? NULL : make_int(env, fd);
+}
+
+// Leaves a number below `shares` in A, by the last word of the source address. Unlike an SPI, that
+// outlasts a rekey and is the same for all segments of a merged datagram.
+#define SHARE_OF_SOURCE(family, shares)                                                            \
+  BPF_STMT(BPF_LD | BPF_W | BPF_ABS, SKF_NET_OFF + ((family) == 4 ? 12 : 20)),                     \
+      BPF_STMT(BPF_ALU | BPF_MUL | BPF_K, 0x9e3779b1), BPF_STMT(BPF_ALU | BPF_RSH | BPF_K, 16),    \
+      BPF_STMT(BPF_ALU | BPF_MUL | BPF_K, shares), BPF_STMT(BPF_ALU | BPF_RSH | BPF_K, 16)
+
+static napi_value attach_program(napi_env env, int fd, int option, struct sock_filter *steps,
+                                 size_t bytes) {
+  struct sock_fprog program = {bytes / sizeof *steps, steps};
+  if (setsockopt(fd, SOL_SOCKET, option, &program, sizeof program) == 0) return NULL;
+  return throw_errno(env, "setsockopt", -1);
+}
+
+// steerUdp(fd, family, shares, further). A port's sockets are numbered as they were opened. Socket
+// 0 gets the datagrams whose first word is zero or missing, socket 1 the first share of the rest,
+// and those from `further` on the other shares.
+napi_value steer_udp(napi_env env, napi_callback_info info) {
+  int32_t args[4];
+  if (!get_int_arguments(env, info, 4, args)) return NULL;
+  struct sock_filter steps[] = {
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
       BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, 0, 0, 1),
       BPF_STMT(BPF_RET | BPF_K, 0),
+      SHARE_OF_SOURCE(args[1], args[2]),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, 0, 0, 1),
       BPF_STMT(BPF_RET | BPF_K, 1),
+      BPF_STMT(BPF_ALU | BPF_ADD | BPF_K, (uint32_t)args[3] - 1),
+      BPF_STMT(BPF_RET | BPF_A, 0),
   };
-  struct sock_fprog program = {sizeof steering / sizeof *steering, steering};
-  if (setsockopt(fd, SOL_SOCKET, SO_ATTACH_REUSEPORT_CBPF, &program, sizeof program) < 0)
-    return throw_errno(env, "SO_ATTACH_REUSEPORT_CBPF", fd);
-  return make_int(env, fd);
+  return attach_program(env, args[0], SO_ATTACH_REUSEPORT_CBPF, steps, sizeof steps);
+}
+
+// steerRaw(fd, family, shares, share). Every raw socket sees every packet, and keeps its share.
+napi_value steer_raw(napi_env env, napi_callback_info info) {
+  int32_t args[4];
+  if (!get_int_arguments(env, info, 4, args)) return NULL;
+  struct sock_filter steps[] = {
+      SHARE_OF_SOURCE(args[1], args[2]),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, args[3], 1, 0),
+      BPF_STMT(BPF_RET | BPF_K, 0),
+      BPF_STMT(BPF_RET | BPF_K, UINT32_MAX),
+  };
+  return attach_program(env, args[0], SO_ATTACH_FILTER, steps, sizeof steps);
 }
 
 static bool drop_all_input(int fd) {

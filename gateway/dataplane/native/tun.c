@@ -22,7 +22,14 @@ static bool set_offloads(int fd, unsigned long offloads) {
   return ioctl(fd, TUNSETOFFLOAD, offloads) == 0;
 }
 
-// openTun(name): fd, with all offloads off
+// The kernel refuses the wrong kind of request for a device that exists.
+static bool attach_queue(int fd, struct ifreq *request) {
+  if (ioctl(fd, TUNSETIFF, request) == 0) return true;
+  request->ifr_flags |= IFF_MULTI_QUEUE;
+  return errno == EINVAL && ioctl(fd, TUNSETIFF, request) == 0;
+}
+
+// openTun(name): fd of the device, or of one more of its queues. All offloads are then off.
 napi_value open_tun(napi_env env, napi_callback_info info) {
   napi_value argument;
   byte_array name;
@@ -36,7 +43,7 @@ napi_value open_tun(napi_env env, napi_callback_info info) {
 
   int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
   if (fd < 0) return throw_errno(env, "open", -1);
-  if (ioctl(fd, TUNSETIFF, &request) < 0) return throw_errno(env, "TUNSETIFF", fd);
+  if (!attach_queue(fd, &request)) return throw_errno(env, "TUNSETIFF", fd);
   // Some kernels let any user attach to a device without an owner, such as one that was adopted.
   if (ioctl(fd, TUNSETOWNER, (unsigned long)geteuid()) < 0)
     return throw_errno(env, "TUNSETOWNER", fd);
@@ -45,6 +52,22 @@ napi_value open_tun(napi_env env, napi_callback_info info) {
   if (ioctl(fd, TUNSETVNETHDRSZ, &header_bytes) < 0) return throw_errno(env, "TUNSETVNETHDRSZ", fd);
   set_offloads(fd, 0);
   return make_int(env, fd);
+}
+
+// hasTunQueues(fd): whether the device was made with multi_queue
+napi_value has_tun_queues(napi_env env, napi_callback_info info) {
+  int32_t fd;
+  if (!get_int_arguments(env, info, 1, &fd)) return NULL;
+  struct ifreq request = {0};
+  return make_bool(env, ioctl(fd, TUNGETIFF, &request) == 0 && request.ifr_flags & IFF_MULTI_QUEUE);
+}
+
+// detachTunQueue(fd). It then gets no packets, and can still write them.
+napi_value detach_tun_queue(napi_env env, napi_callback_info info) {
+  int32_t fd;
+  if (!get_int_arguments(env, info, 1, &fd)) return NULL;
+  struct ifreq request = {.ifr_flags = IFF_DETACH_QUEUE};
+  return ioctl(fd, TUNSETQUEUE, &request) == 0 ? NULL : throw_errno(env, "TUNSETQUEUE", -1);
 }
 
 // setTunOffloads(fd): the `joining` that the kernel agreed to. Linux before 6.2 knows only those

@@ -50,10 +50,11 @@ export function capture(
     reader.end(() => reader.destroy());
   }
 
-  captures.set(id, (bytes) => {
+  captures.set(id, (bytes, tap) => {
     // The tap holds back packets, but no keys. A reader that lets even those pile up is cut off.
-    if (reader.writableLength > 2 * MAX_UNREAD_BYTES) reader.destroy();
-    else reader.write(bytes, () => thread.send({ kind: 'tap-read', id, bytes: bytes.length }));
+    if (reader.writableLength > (thread.count + 1) * MAX_UNREAD_BYTES) reader.destroy();
+    else
+      reader.write(bytes, () => thread.sendTo(tap, { kind: 'tap-read', id, bytes: bytes.length }));
   });
   reader.write(fileHeader());
   reader.on('end', stop).on('close', stop).resume();

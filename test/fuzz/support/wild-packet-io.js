@@ -85,6 +85,12 @@ const COMMON = {
     callWildly(call, fd(), view(Uint8Array, 2, oneOf(0, 99, 65_000)), ...addresses(), near(PORT)),
 };
 
+/** For a call that returns nothing. */
+const orTrue =
+  (call) =>
+  (...args) =>
+    call(...args) ?? true;
+
 const RARE = {
   watch(call) {
     const handle = callWildly(call, fd(), () => {});
@@ -93,7 +99,7 @@ const RARE = {
   },
   unwatch(call) {
     const handle = io.watch(sockets[0], () => {});
-    const isStopped = callWildly((...args) => call(...args) ?? true, handle);
+    const isStopped = callWildly(orTrue(call), handle);
     if (!isStopped) call(handle);
     assert.throws(() => call(handle), TypeError);
     return isStopped;
@@ -124,7 +130,11 @@ const RARE = {
   openIcmpv6: (call) => open(call, near(2)),
   openNetlink: (call) => open(call, 0, near(1)),
   probeRoute: (call) => callWildly(call, ...addresses(), near(PORT), near(0)),
-  setCarrier: (call) => callWildly((...args) => call(...args) ?? true, oneOf(tun, fd()), near(1)),
+  setCarrier: (call) => callWildly(orTrue(call), oneOf(tun, fd()), near(1)),
+  steerUdp: (call) => callWildly(orTrue(call), fd(), near(4), near(1), near(2)),
+  steerRaw: (call) => callWildly(orTrue(call), oneOf(-1, sink), near(4), near(1), near(0)),
+  detachTunQueue: (call) => callWildly(orTrue(call), fd()),
+  hasTunQueues: onDescriptor,
   setTunOffloads: onDescriptor,
   enableUdpGro: onDescriptor,
   hasUdpSegmentation: onDescriptor,

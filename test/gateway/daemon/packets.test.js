@@ -21,7 +21,7 @@ function start(t, deviceModule = AWKWARD) {
     return { unref() {} };
   });
   const path = new PacketPath({
-    config: { interface: { offload: true }, crypto: { drivers: ['openssl'] }, mark: 0 },
+    config: { interface: { offload: true }, crypto: { drivers: ['openssl'] }, mark: 0, threads: 1 },
     log: { error: (message) => errors.push(message), warn() {}, debug() {} },
     source: { deviceModule, countDrops() {} },
   });

@@ -12,6 +12,14 @@ export function espgate(...args) {
   return [process.execPath, MAIN, ...args];
 }
 
+/** TEST_THREADS=4 runs every gateway of this build whose configuration leaves it open with 4 threads. */
+function withThreads(config, program) {
+  const { TEST_THREADS: threads } = process.env;
+  if (threads === undefined || !program.includes(MAIN)) return config;
+  if (typeof config !== 'string') return { threads, ...config };
+  return /^threads:/m.test(config) ? config : `${config}\nthreads: ${threads}\n`;
+}
+
 /** Writes a configuration, given as an object or as YAML text, and returns its path. */
 export function writeConfig(lab, config) {
   return lab.file('espgate.yaml', typeof config === 'string' ? config : stringify(config));
@@ -26,7 +34,8 @@ class Gateway {
   ) {
     this.node = node;
     this.config = config;
-    this.file = writeConfig(node.lab, config);
+    this.program = program;
+    this.file = writeConfig(node.lab, withThreads(config, program));
     this.socket = config.control ?? DEFAULT_SOCKET;
     const command = [...program, 'run', '-c', this.file].toSpliced(1, 0, ...nodeOptions);
     this.process = node.spawn([...wrapper, ...command], spawnOptions);
@@ -80,7 +89,8 @@ class Gateway {
   }
 
   /** Writes another configuration over its file, for the next reload. */
-  rewrite(config) {
+  rewrite(wanted) {
+    const config = withThreads(wanted, this.program);
     writeFileSync(this.file, typeof config === 'string' ? config : stringify(config));
   }
 

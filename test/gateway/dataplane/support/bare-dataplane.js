@@ -23,7 +23,8 @@ const log = { warn: (message) => seen.warnings.push(message) };
 const dataplane = new Dataplane({ pool, drops, engine: { input }, offload: true, log });
 const sockets = new Sockets(dataplane, { onSizeReport });
 const thread = {
-  send: ({ socket }) => sockets.attach(socket),
+  count: 1,
+  sendTo: (_thread, { socket }) => sockets.attach(socket),
   offer: ({ report }) => onSizeReport(report),
 };
 const ports = new OpenPorts({ thread, drops, mark: 0, offload: true });

@@ -4,7 +4,6 @@ import { newDropCounters } from '#ipsec/drops.js';
 import { Ike } from '#ipsec/ike/ike.js';
 import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
 import { KeyingClient } from '#ipsec/keying/client.js';
-import { newCounterTable } from '#ipsec/keying/messages.js';
 import { KeyingServer } from '#ipsec/keying/server.js';
 import { PacketPool } from '#ipsec/packet.js';
 import { addressIdentity } from '#ipsec/pki/identity.js';
@@ -43,7 +42,6 @@ export class Site {
   connections = new Map();
   pool = new PacketPool({ packets: 32, largePackets: 1 });
   framework = new Framework();
-  #counters = newCounterTable(4096);
   #server;
   /** What the engine has said, and IKE has yet to hear. */
   #events = [];
@@ -61,7 +59,6 @@ export class Site {
         send: (command) => this.#server.apply(structuredClone(command)),
         whenApplied: (callback) => callback(),
       },
-      counters: this.#counters,
       fillRandom,
       watcher: { installed() {}, removed: (child) => this.installed.delete(child) },
       events: {
@@ -148,7 +145,7 @@ export class Site {
   #startEngine() {
     const { framework, pool, drops, world } = this;
     this.#server = new KeyingServer({
-      ...{ framework, pool, drops, fillRandom: world.fillRandom, counters: this.#counters },
+      ...{ framework, pool, drops, fillRandom: world.fillRandom },
       ports: {
         transmit: (packet) => world.carryPacket(this, this.#copyOut(packet)),
         deliver: (packet) => this.delivered.push(this.#copyOut(packet)),
