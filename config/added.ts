@@ -33,7 +33,15 @@ type NewTunnel = Required<Pick<ReadTunnel, 'name' | 'section'>> & ReadTunnel;
 const RECORD_VERSION = 1;
 const SUBNET_KEYS = ['local_subnets', 'remote_subnets'] as const;
 /** Beside `children`, `snat` and `interface`. None may hold a secret. */
-const GUARDED_KEYS: readonly KeyOf<typeof TUNNEL>[] = ['remote', 'local', 'nat', ...SUBNET_KEYS];
+const GUARDED_KEYS: readonly KeyOf<typeof TUNNEL>[] = [
+  'remote',
+  'local',
+  'nat',
+  ...SUBNET_KEYS,
+  'pool',
+  'client_to_client',
+  'virtual_ip',
+];
 
 const ADDED_FILE = INCLUDED_FILE.pick({ tunnels: true });
 

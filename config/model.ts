@@ -1,7 +1,7 @@
 // The configuration after checking: defaults are filled in, secrets read and paths absolute.
 // All but certificate credentials is plain data, which `isDeepStrictEqual` can compare.
 import { isDeepStrictEqual } from 'node:util';
-import type { ChildSettings, PeerSettings } from '../ipsec/ike/settings.js';
+import type { ChildSettings, PeerSettings, PoolSettings } from '../ipsec/ike/settings.js';
 import type { Mode, SaParams } from '../ipsec/keying.js';
 import type { Selector } from '../ipsec/spd/selector.js';
 import { selectorsSeen } from '../ipsec/spd/translation.js';
@@ -106,6 +106,17 @@ export interface TunnelBasics {
   readonly snat?: SnatConfig;
   /** Makes the tunnel route-based. Its subnets, unless given, are then whole address families. */
   readonly interface?: RouteInterfaceConfig;
+  /** Clients dial in. Their networks are the remote subnets. */
+  readonly pool?: PoolConfig;
+  /** We dial in. The tunnel then has an `interface`, whose routes are its remote subnets. */
+  readonly virtualIp?: { readonly learnsRoutes: boolean };
+}
+
+export interface PoolConfig extends PoolSettings {
+  /** As they are written, with their network and broadcast addresses. */
+  readonly networks: readonly Selector[];
+  readonly masquerade: boolean;
+  readonly clientToClient: boolean;
 }
 
 export interface SnatConfig {

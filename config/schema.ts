@@ -106,6 +106,14 @@ export const USER = z
   })
   .meta({ id: 'user' });
 
+export const DNS = z.strictObject({
+  servers: optional(z.array(endpoint), 'The name servers that clients are to use.'),
+  domains: optional(
+    listOrNone(scalar(addresses.parseDomain)),
+    'The domains to use them for. Default: all.',
+  ),
+});
+
 export const CHILD = z
   .strictObject({
     local_subnets: optional(subnets, 'The networks at this end. Default: its own address.'),
@@ -173,6 +181,17 @@ export const TUNNEL = z
     nat: optional(listOrNone(NAT), 'Translates whole networks 1:1, in both directions.'),
     snat: optional(SNAT, 'Gives traffic into the tunnel another source address.'),
     interface: optional(ROUTE_INTERFACE, 'Makes the tunnel route-based.'),
+    pool: optional(
+      z.array(network),
+      'The addresses for clients that dial in, such as 10.99.0.0/24.',
+    ),
+    dns: optional(DNS, 'The name service that the clients of the pool are told of.'),
+    masquerade: optional(
+      flag,
+      "Clients of the pool go on from here with this host's address. Default: false.",
+    ),
+    client_to_client: optional(flag, 'Clients of the pool may reach each other. Default: false.'),
+    virtual_ip: optional(flag, 'Asks the peer for our address, routes and DNS. Default: false.'),
     enabled: optional(flag, 'With false the tunnel carries nothing, and keeps its guard.'),
     manual: optional(MANUAL, 'Fixed keys in place of IKE.'),
   })

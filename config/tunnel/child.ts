@@ -2,6 +2,7 @@
 import { familyOf } from '../../ipsec/ip/address.js';
 import type { Mode } from '../../ipsec/keying.js';
 import { EVERYWHERE } from '../../ipsec/spd/ranges.js';
+import { widest } from '../../ipsec/spd/selector-index.js';
 import { formatSelector, prefixSelector, selectorPairs } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import type { TunnelBasics } from '../model.js';
@@ -51,7 +52,10 @@ export function readTraffic(child: ChildSection, tunnel: TunnelBasics): ChildSel
     const problem = 'tfc_padding has no effect with compression, so the sizes of packets show';
     child.warn('ipcomp', { problem, fix: 'remove one of the two' });
   }
-  const given = SIDES.map((key) => child.get(key));
+  const given = withPool(
+    SIDES.map((key) => child.get(key)),
+    tunnel,
+  );
   const routed =
     tunnel.interface &&
     wholeFamilies(
@@ -69,6 +73,16 @@ export function readTraffic(child: ChildSection, tunnel: TunnelBasics): ChildSel
   if (near && far) checkPairing(child, near, far);
   if (mode === 'transport') checkTransport(child, tunnel);
   return traffic;
+}
+
+/** A pool is the remote side. Where its clients may reach each other, it is on the local side too. */
+function withPool(
+  [local, remote]: (Selectors | undefined)[],
+  { pool }: TunnelBasics,
+): (Selectors | undefined)[] {
+  if (!pool) return [local, remote];
+  const added = pool.clientToClient ? pool.networks : [];
+  return [local && widest([...local, ...added]), pool.networks];
 }
 
 /** Only the families in use, since a peer without IPv6 would leave the tunnel half up for ever. */

@@ -16,6 +16,7 @@ import {
 import type { CredentialReader } from './credentials.js';
 import { readChildLimits, readIkeAges } from './lifetimes.js';
 import type { ProposalReader } from './proposal.js';
+import { familiesOf } from './remote-access.js';
 
 type TunnelSection = Section<typeof TUNNEL>;
 type ChildSection = Section<typeof CHILD>;
@@ -26,6 +27,8 @@ export interface IkeReaders {
 }
 
 const DEFAULT_LIVENESS = { intervalMs: 10_000, timeoutMs: 30_000 };
+/** Each check wakes a phone, and one in a lift or a tunnel is not gone. */
+const POOL_LIVENESS = { intervalMs: 300_000, timeoutMs: 90_000 };
 
 const NO_KEYS = {
   kind: 'ike',
@@ -55,12 +58,15 @@ export function readIkeTunnel(
     ppk: readers.credentials.readPpk(tunnel),
     proposals: readers.proposals.read('ike', tunnel.get('ike'), tunnel.place('ike')),
     encap: tunnel.get('encap') ?? 'auto',
-    rsaPadding: tunnel.get('rsa_padding') ?? 'auto',
+    // Android verifies nothing else, whatever it announces.
+    rsaPadding: tunnel.get('rsa_padding') ?? (basics.pool ? 'pkcs1' : 'auto'),
     unique: tunnel.get('unique') ?? false,
     childless: tunnel.get('childless') ?? false,
     ...readIkeAges(tunnel),
-    liveness: readLiveness(tunnel.section('liveness', LIVENESS)),
+    liveness: readLiveness(tunnel, basics.pool ? POOL_LIVENESS : DEFAULT_LIVENESS),
     children,
+    pool: basics.pool,
+    virtualIp: basics.virtualIp && familiesOf(children),
   };
   const remoteId = readRemoteId(tunnel, basics);
   const credentials = readers.credentials.read(tunnel);
@@ -86,6 +92,7 @@ function readRemoteId(
   basics: TunnelBasics,
 ): PeerSettings['remoteId'] | undefined {
   if (!tunnel.lacks('remote_id')) return tunnel.get('remote_id');
+  if (!tunnel.lacks('pool')) return 'any';
   if (basics.remoteKind !== 'any') return defaultRemoteId(basics);
   return tunnel.mistake('remote', {
     problem: 'with remote: any, nothing says who may connect',
@@ -93,11 +100,15 @@ function readRemoteId(
   });
 }
 
-function readLiveness(liveness?: Section<typeof LIVENESS>): PeerSettings['liveness'] {
-  if (!liveness) return DEFAULT_LIVENESS;
+function readLiveness(
+  tunnel: TunnelSection,
+  usual: PeerSettings['liveness'],
+): PeerSettings['liveness'] {
+  const liveness = tunnel.section('liveness', LIVENESS);
+  if (!liveness) return usual;
   return {
-    intervalMs: liveness.get('interval') ?? DEFAULT_LIVENESS.intervalMs,
-    timeoutMs: liveness.get('timeout') ?? DEFAULT_LIVENESS.timeoutMs,
+    intervalMs: liveness.get('interval') ?? usual.intervalMs,
+    timeoutMs: liveness.get('timeout') ?? usual.timeoutMs,
   };
 }
 
@@ -140,15 +151,16 @@ function readChild(
     ipcomp: child.get('ipcomp') ?? false,
     selectors: child.get('selectors') ?? 'auto',
     start: readStart(child, tunnel),
-    ...readChildLimits(child),
+    ...readChildLimits(child, tunnel),
     replayWindow: child.get('replay_window') ?? DEFAULT_REPLAY_WINDOW,
     tfcPadTo: tunnel.tfcPadTo,
     dummyIntervalMs: tunnel.dummyIntervalMs,
   };
 }
 
-function readStart(child: ChildSection, { remoteKind }: TunnelBasics): ChildConfig['start'] {
+function readStart(child: ChildSection, { remoteKind, pool }: TunnelBasics): ChildConfig['start'] {
   const start = child.get('start');
+  if (pool) return 'wait';
   if (remoteKind !== 'any') return start ?? 'now';
   if (start && start !== 'wait') {
     const problem = 'with remote: any there is no address to connect to';

@@ -1,6 +1,7 @@
 // When SAs are renewed, and when they expire.
 import type { ChildSettings } from '../../ipsec/ike/settings.js';
 import type { Advice } from '../diagnostic.js';
+import type { TunnelBasics } from '../model.js';
 import { CHILD_LIMITS, LIMITS } from '../schema.js';
 import type { CHILD, TUNNEL } from '../schema.js';
 import type { Section } from '../yaml/section.js';
@@ -13,13 +14,15 @@ interface Ages {
 const MINUTE_MS = 60_000;
 const IKE_AGES: Ages = { rekeyMs: 240 * MINUTE_MS, lifetimeMs: 300 * MINUTE_MS };
 const CHILD_AGES: Ages = { rekeyMs: 50 * MINUTE_MS, lifetimeMs: 60 * MINUTE_MS };
+/** Clients rekey after a day at most, and some take no rekey from a server. So ours come later. */
+const POOL_AGES: Ages = { rekeyMs: 27 * 60 * MINUTE_MS, lifetimeMs: 30 * 60 * MINUTE_MS };
 /** Room for a rekey's retransmissions, however short the interval. */
 const MIN_GRACE_MS = 30_000;
 
 export function readIkeAges(tunnel: Section<typeof TUNNEL>): Ages {
   const rekey = tunnel.section('rekey', LIMITS);
   const ages = complete(
-    IKE_AGES,
+    tunnel.lacks('pool') ? IKE_AGES : POOL_AGES,
     rekey?.get('ike'),
     tunnel.section('lifetime', LIMITS)?.get('ike'),
   );
@@ -29,10 +32,15 @@ export function readIkeAges(tunnel: Section<typeof TUNNEL>): Ages {
 
 export function readChildLimits(
   child: Section<typeof CHILD>,
+  { pool }: TunnelBasics,
 ): Pick<ChildSettings, 'rekey' | 'lifetime'> {
   const soft = child.section('rekey', CHILD_LIMITS);
   const hard = child.section('lifetime', CHILD_LIMITS);
-  const { rekeyMs, lifetimeMs } = complete(CHILD_AGES, soft?.get('child'), hard?.get('child'));
+  const { rekeyMs, lifetimeMs } = complete(
+    pool ? POOL_AGES : CHILD_AGES,
+    soft?.get('child'),
+    hard?.get('child'),
+  );
   if (rekeyMs >= lifetimeMs) soft?.mistake('child', tooLate('child'));
   const rekey: { ms: number; bytes?: number; packets?: number } = { ms: rekeyMs };
   const lifetime: typeof rekey = { ms: lifetimeMs };

@@ -12,6 +12,7 @@ import { readIkeTunnel, readWithoutKeys } from './ike.js';
 import type { IkeReaders } from './ike.js';
 import type { ManualReader } from './manual.js';
 import { checkNat, readNat } from './nat.js';
+import { dropUnfitForRemoteAccess, readRemoteAccess, REMOTE_ACCESS_KEYS } from './remote-access.js';
 
 export type TunnelSection = Section<typeof TUNNEL>;
 
@@ -26,7 +27,7 @@ const IPV6_MIN_MTU = 1280;
 // prettier-ignore
 const IKE_KEYS = [
   'psk', ...CERTIFICATE_KEYS, 'local_id', 'remote_id', 'ike', 'selectors', 'start', 'rekey',
-  'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding', 'previous_psk', 'ppk',
+  'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding', ...REMOTE_ACCESS_KEYS, 'previous_psk', 'ppk',
 ] as const;
 
 /** The result counts only if no mistake was reported. */
@@ -61,6 +62,7 @@ export function readForGuard(
   if (!basics.interface?.name && !tunnel.lacks('interface')) return undefined;
   // Without its translation, the peer's addresses would pass for those that are used here.
   if (!basics.nat && !tunnel.lacks('nat')) return undefined;
+  if (!basics.pool && !tunnel.lacks('pool')) return undefined;
   return readWithoutKeys(tunnel, basics, proposals);
 }
 
@@ -74,6 +76,7 @@ function dropUnfitDefaults(name: string, tunnel: TunnelSection): void {
   if (tunnel.owns('ah')) tunnel.disinherit('esp');
   if (tunnel.owns('interface')) tunnel.disinherit('local_subnets', 'remote_subnets');
   if (tunnel.get('remote')?.remoteKind === 'any') tunnel.disinherit('start');
+  dropUnfitForRemoteAccess(tunnel);
   if (tunnel.get('via') === name) tunnel.disinherit('via');
 }
 
@@ -102,7 +105,7 @@ function readBasics(name: string, tunnel: TunnelSection): TunnelBasics {
     interface: readInterface(tunnel.section('interface', ROUTE_INTERFACE)),
   };
   if (basics.remoteKind === 'address') checkPath(tunnel, basics);
-  return basics;
+  return tunnel.lacks('manual') ? { ...basics, ...readRemoteAccess(tunnel, basics) } : basics;
 }
 
 function checkPath(tunnel: TunnelSection, { local, remote, pathMtu }: TunnelBasics): void {

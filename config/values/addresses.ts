@@ -1,4 +1,5 @@
 // The ends of a tunnel and the subnets behind them.
+import { canonicalDomain } from '../../ipsec/ike/message/cp-payload.js';
 import {
   ADDRESS_BITS,
   addressToNumber,
@@ -83,6 +84,11 @@ export function parseDeviceAddress(text: string): string | Refusal {
 export function parseNetwork(text: string): Selector | Refusal {
   if (!text.includes('[')) return parseSubnet(text);
   return new Refusal('a protocol or port cannot stand here', 'remove the part in [ ]');
+}
+
+export function parseDomain(text: string): string | Refusal {
+  const fix = 'write it like corp.example, and a name with other letters in its xn-- form';
+  return canonicalDomain(text) ?? new Refusal('this is not a domain name', fix);
 }
 
 export function parseGuarded(text: string): Selector | 'none' | Refusal {

@@ -18,5 +18,9 @@ function describe(event: TunnelEvent): string {
 function detailOf(event: TunnelEvent): string {
   if (event.event === 'rekey') return event.sa === 'ike' ? 'the IKE SA' : 'a Child SA';
   if (event.event === 'peer_moved') return `to ${event.remote} port ${event.port}`;
+  if ('session' in event) {
+    const who = `${event.user} at ${event.remote} with ${event.addresses.join(' ')}`;
+    return event.reason ? `${who}: ${event.reason}` : who;
+  }
   return event.reason ?? `${event.local} to ${event.remote}`;
 }

@@ -202,6 +202,23 @@ program
   .action(lazily(async () => (await import('./control.js')).restart));
 
 program
+  .command('sessions')
+  .description('list the clients that have dialled in')
+  .argument('[name]', 'only those of this tunnel')
+  .addOption(jsonOption())
+  .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .action(lazily(async () => (await import('./sessions.js')).sessions));
+
+program
+  .command('disconnect')
+  .description("end a client's session; it may connect again")
+  .argument('<who>', "a user, a client's address from the pool, or a session's number")
+  .option('--tunnel <name>', 'only in this tunnel')
+  .addOption(jsonOption())
+  .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .action(lazily(async () => (await import('./sessions.js')).disconnect));
+
+program
   .command('wait')
   .description('wait until a tunnel is up')
   .argument('<name>', 'the tunnel')

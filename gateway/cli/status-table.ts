@@ -47,7 +47,7 @@ export function scaled(amount: number, unit: string): string {
 }
 
 /** Numbers, from the column `firstNumber` on, keep to the right. The last column is free text. */
-function aligned(rows: readonly (readonly string[])[], firstNumber: number): string[] {
+export function aligned(rows: readonly (readonly string[])[], firstNumber: number): string[] {
   const widths = rows[0].map((_, column) =>
     rows.reduce((width, row) => Math.max(width, row[column].length), 0),
   );

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { DROP_REASONS } from '../../ipsec/drops.js';
 import type { DropReason } from '../../ipsec/drops.js';
 import { ask } from '../daemon/control/client.js';
+import type { PoolStatus } from '../daemon/sessions.js';
 import type { ChildStatus, GatewayStatus, TunnelStatus } from '../daemon/status.js';
 import { codeOf, messageOf } from '../failure.js';
 import { printable } from '../printable.js';
@@ -39,8 +40,23 @@ function tunnelLines(tunnel: TunnelStatus): string[] {
     `${name}: ${state}, ${local === null ? '' : `${local} `}to ${remote}`,
     ...(reason === null ? [] : [`  ${reason}`]),
     ...(ike ? [`  IKEv2 with ${remote_id}, ${ike}`] : []),
-    ...children.flatMap((child) => childLines(child, name)),
+    ...virtualIpLines(tunnel),
+    ...(tunnel.pool ? [poolLine(tunnel.pool)] : children.flatMap((one) => childLines(one, name))),
   ];
+}
+
+/** Its clients may be thousands, so it leaves them to `sessions`. */
+function poolLine({ sessions, addresses }: PoolStatus): string {
+  const uses = addresses.map(({ family, used, size }) => `${used} of ${size} ${family}`);
+  return `  ${sessions} connected, with ${uses.join(' and ')} addresses; see "espgate sessions"`;
+}
+
+function virtualIpLines({ virtual_ip }: TunnelStatus): string[] {
+  if (!virtual_ip?.addresses.length) return [];
+  const { addresses, dns } = virtual_ip;
+  const servers = dns.servers.length > 0 ? `, DNS ${dns.servers.join(' ')}` : '';
+  const domains = dns.domains.length > 0 ? ` for ${dns.domains.join(' ')}` : '';
+  return [`  virtual IP ${addresses.join(' ')}${servers}${domains}`];
 }
 
 function childLines(child: ChildStatus, tunnel: string): string[] {

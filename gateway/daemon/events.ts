@@ -1,6 +1,7 @@
 // What happens to tunnels, as one stream for `espgate events`, the JSON log and the hook. Other
 // programs read it: events and fields may be added, never changed.
 import type { IkeEvent } from '../../ipsec/ike/settings.js';
+import type { SessionEvent } from './sessions.js';
 import type { TunnelStatus } from './status.js';
 
 /** A handshake changes a tunnel many times, and only the outcome is worth a look. */
@@ -11,7 +12,10 @@ type Condition = Pick<
   'state' | 'reason' | 'reason_code' | 'local' | 'remote' | 'remote_id'
 >;
 
-type Happening = IkeEvent | ({ readonly event: 'up' | 'down' | 'failure' } & Condition);
+type Happening =
+  | Exclude<IkeEvent, { session: unknown }>
+  | SessionEvent
+  | ({ readonly event: 'up' | 'down' | 'failure' } & Condition);
 
 export type TunnelEvent = Happening & { readonly time: string; readonly tunnel: string };
 

@@ -1,9 +1,11 @@
 // What `espgate status --json` prints. Other programs read it: fields may be added, never changed.
 import type { DropCounters } from '../../ipsec/drops.js';
 import type { IkeCounters } from '../../ipsec/ike/api.js';
+import type { Dns } from '../../ipsec/ike/message/cp-payload.js';
 import type { ChildParams, InstalledChild, SaParams } from '../../ipsec/keying.js';
 import { formatSelector } from '../../ipsec/spd/selector.js';
 import type { Totals } from './packets/tunnel-counters.js';
+import type { PoolStatus } from './sessions.js';
 
 export type TunnelState = 'up' | 'partial' | 'connecting' | 'waiting' | 'down';
 
@@ -37,6 +39,10 @@ export interface TunnelStatus {
   readonly remote_id: string | null;
   readonly ike: string | null;
   readonly children: readonly ChildStatus[];
+  /** Only with a pool. */
+  readonly pool?: PoolStatus;
+  /** Only with a virtual IP. The addresses stay while the tunnel connects again. */
+  readonly virtual_ip?: { readonly addresses: readonly string[]; readonly dns: Dns };
 }
 
 export interface GatewayStatus {

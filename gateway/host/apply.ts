@@ -1,8 +1,10 @@
 // Moves the host from whatever an earlier plan left, even half of one, to a new plan or to none.
 import type { Family } from '../../ipsec/ip/address.js';
 import { FAMILIES } from '../../ipsec/spd/ranges.js';
-import { deviceCommands, refuseForeignDevices, removalCommands } from './devices.js';
+import { deviceCommands, refuseForeignDevices, surplusLinks } from './devices.js';
+import { forgetDns } from './dns.js';
 import { readLinks } from './facts.js';
+import type { Link } from './facts.js';
 import { planGuardChange } from './nftables/guard-change.js';
 import type { GuardContent } from './nftables/guard-change.js';
 import { guardCommands, LABEL_PREFIX } from './nftables/guard.js';
@@ -13,7 +15,7 @@ import type { HostPlan } from './plan.js';
 import { ipBatch, nft, nftBatch, run } from './programs.js';
 import { replaceRouting, updateRouting } from './routing/generations.js';
 import type { RoutingLayout } from './routing/generations.js';
-import { HostError } from './setup.js';
+import { HostError, ROUTED_GROUP } from './setup.js';
 import { enableSysctl, FORWARDING, readSysctl } from './sysctl.js';
 
 /** A guard that the kernel has been seen to hold. */
@@ -51,7 +53,7 @@ export async function applyPlan(
     6: await updateRouting(6, plan.routing[6], previous?.routing[6]),
   };
   for (const path of plan.sysctls) await enableSysctl(path);
-  await ipBatch(removalCommands(plan.devices, links));
+  await removeLinks(surplusLinks(plan.devices, links));
   await (extended ? nftBatch(extended.removals) : removeOlderGuards(guard));
   // The old guard is gone, so there is no way back and nothing more may fail.
   const digest = await listGuard(guard).then(digestOf, () => undefined);
@@ -112,10 +114,10 @@ export async function removeOlderGuards({ generation }: StandingGuard): Promise<
 /** Removes our rules, routes, devices and guard. Says whether there were any. */
 export async function removePlan(): Promise<boolean> {
   const [links, guards] = await Promise.all([readLinks(), listGuards()]);
-  const removals = removalCommands([], links);
+  const removals = surplusLinks([], links);
   let found = guards.length > 0 || removals.length > 0;
   for (const family of FAMILIES) found = (await replaceRouting(family, [])).hadAny || found;
-  await ipBatch(removals);
+  await removeLinks(removals);
   await removeGuards(guards);
   return found;
 }
@@ -136,6 +138,13 @@ export async function listLabels(): Promise<Map<string, string>> {
       chain?.name.startsWith(LABEL_PREFIX) ? [[chain.table, chain.name] as const] : [],
     ),
   );
+}
+
+/** resolvconf would keep the name servers of a device that is gone. */
+async function removeLinks(links: readonly Link[]): Promise<void> {
+  const routed = links.filter(({ group }) => group === `${ROUTED_GROUP}`);
+  await forgetDns(routed.map(({ ifname }) => ifname));
+  await ipBatch(links.map(({ ifname }) => `link delete dev ${ifname}`));
 }
 
 function removeGuards(generations: readonly number[]): Promise<void> {

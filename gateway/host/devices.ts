@@ -107,12 +107,10 @@ export function deviceCommands(
   });
 }
 
-/** The `ip` commands that delete our devices other than `kept`. */
-export function removalCommands(kept: readonly Device[], links: readonly Link[]): string[] {
+/** Our devices other than `kept`. */
+export function surplusLinks(kept: readonly Device[], links: readonly Link[]): Link[] {
   const names = new Set(kept.map(({ name }) => name));
-  return links
-    .filter((link) => isOurs(link) && !names.has(link.ifname))
-    .map(({ ifname }) => `link delete dev ${ifname}`);
+  return links.filter((link) => isOurs(link) && !names.has(link.ifname));
 }
 
 /**

@@ -11,6 +11,7 @@ import { guardCommands, planGuard, planSourceNat, runName } from './nftables/gua
 import type { GuardStatement } from './nftables/guard.js';
 import { planLeakGuard } from './nftables/leak-guard.js';
 import type { LeakGuard } from './nftables/leak-guard.js';
+import { planMasquerade } from './nftables/masquerade.js';
 import { generationCommands, GENERATIONS, layOut, refuseOverflow } from './routing/generations.js';
 import { planRouting } from './routing/routing.js';
 import type { RuleBlock } from './routing/rules.js';
@@ -48,7 +49,11 @@ export function planHost(
   for (const family of FAMILIES) refuseOverflow(routing[family]);
   const leakGuard = planLeakGuard(setup, facts, known);
   return {
-    guard: [...planGuard(flows, setup, facts, leakGuard), ...planSourceNat(setup)],
+    guard: [
+      ...planGuard(flows, setup, facts, leakGuard),
+      ...planSourceNat(setup),
+      ...planMasquerade(setup),
+    ],
     lastRun: flows.at(-1)?.action === 'protect' ? runName(runsOf(flows).length - 1) : undefined,
     leakGuard,
     devices,

@@ -10,6 +10,8 @@ const PACKAGES = {
   ip: 'iproute2',
   nft: 'nftables',
   ethtool: 'ethtool',
+  resolvectl: 'systemd-resolved',
+  resolvconf: 'openresolv',
   'iptables-legacy-save': 'iptables',
   'ip6tables-legacy-save': 'iptables',
 } as const;

@@ -9,6 +9,7 @@ import { messageOf } from '../failure.js';
 import { applyPlan, removeOlderGuards } from './apply.js';
 import type { AppliedPlan, StandingGuard } from './apply.js';
 import { findDamage } from './audit.js';
+import { HostDns } from './dns.js';
 import { applyExtension, planExtension } from './extension.js';
 import type { Planned } from './extension.js';
 import { followHostFacts } from './facts.js';
@@ -37,6 +38,7 @@ export class HostReconciler implements Host {
   /** Why the host is not as the tunnels need it, while it is not. */
   problem?: string;
   readonly #log: Log;
+  readonly #dns: HostDns;
   /** Absent while it changes, and once closed. Nothing is updated then. */
   #client?: HostClient;
   #notices?: HostNotices;
@@ -56,6 +58,7 @@ export class HostReconciler implements Host {
 
   constructor(log: Log) {
     this.#log = log;
+    this.#dns = new HostDns(log);
   }
 
   async serve(client: HostClient): Promise<void> {
@@ -95,6 +98,7 @@ export class HostReconciler implements Host {
   async close(): Promise<void> {
     this.#client = undefined;
     await this.#update;
+    await this.#dns.close();
     this.#notices?.close();
     this.#notices = undefined;
     this.#mainTable?.close();
@@ -174,6 +178,7 @@ export class HostReconciler implements Host {
     this.#stored = stored;
     this.#applied = checked;
     this.#hasRoutingNews = false;
+    await this.#dns.follow(setup.interfaces, previous === undefined);
     client.onMet(setup);
     this.#addresses = addresses;
     this.problem = undefined;

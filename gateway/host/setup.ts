@@ -1,4 +1,5 @@
 // What the gateway asks of its host, and the numbers by which it knows what is its own.
+import type { Dns } from '../../ipsec/ike/message/cp-payload.js';
 import type { Policy } from '../../ipsec/keying.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 
@@ -22,6 +23,8 @@ export interface HostInterface {
   readonly guard?: readonly Selector[];
   /** Route-based only: unless false, its routes are guarded too. */
   readonly guardsRoutes?: boolean;
+  /** With a virtual IP only: the name service behind it. It has no servers while the tunnel is down. */
+  readonly dns?: Dns;
 }
 
 export interface HostPeer {
@@ -87,6 +90,8 @@ export interface HostSetup {
   /** Another program's source NAT rule names that mark, so it is not hidden from them. */
   readonly natMatchesMark?: boolean;
   readonly snat?: readonly SourceNat[];
+  /** Networks behind the tunnels whose traffic goes on with this host's address. */
+  readonly masquerade?: readonly Selector[];
   readonly held?: readonly HeldPeers[];
   readonly knownPeers?: readonly KnownPeer[];
   /** Text for the guard to keep until the next gateway asks for it. */

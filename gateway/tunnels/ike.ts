@@ -5,6 +5,8 @@ import type { Connection, ConnectionReport } from '../../ipsec/ike/api.js';
 import type { ConnectionHost, Ends } from '../../ipsec/ike/settings.js';
 import type { InstalledChild, Policy } from '../../ipsec/keying.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
+import { poolStatus, sessionEvent, sessionStatus } from '../daemon/sessions.js';
+import type { SessionStatus } from '../daemon/sessions.js';
 import { childStatus } from '../daemon/status.js';
 import type { TunnelStatus } from '../daemon/status.js';
 import { Failure } from '../failure.js';
@@ -17,6 +19,7 @@ import { findRoute } from './route.js';
 import type { SpdPosition } from './spd-position.js';
 import { DISABLED, REMNANT } from './tunnel.js';
 import type { DownReason, Tunnel, TunnelContext } from './tunnel.js';
+import { NO_DNS, withAssignment } from './virtual-ip.js';
 
 const UNGUARDED: DownReason = {
   state: 'connecting',
@@ -35,6 +38,10 @@ export class IkeTunnel implements Tunnel {
   readonly #routeToPeer: RouteToPeer;
   /** They discard the traffic of new policies until the host guards it. */
   readonly #blockPolicies = new Set<Policy>();
+  /** It discards what the clients of a pool send to each other. */
+  #isolation?: Policy;
+  /** How many changes of our virtual IP the host has yet to make. */
+  #pendingAssignments = 0;
   #position: SpdPosition;
   #peerRoute: PeerRoute;
   /** Absent unless the tunnel is started and enabled. */
@@ -63,6 +70,7 @@ export class IkeTunnel implements Tunnel {
     const address = remoteKind === 'address' ? remote : undefined;
     const ends = { local: local ?? this.#peerRoute.route?.source, remote: address };
     for (const child of this.#children.values()) child.between(ends);
+    this.#isolateClients();
     // Even a disabled tunnel guards the address that its peer's name stands for.
     this.#routeToPeer.lookUp();
     if (enabled) {
@@ -92,9 +100,10 @@ export class IkeTunnel implements Tunnel {
     this.#position = { ...this.#position, order };
     const children = [...this.#children.values()];
     for (const child of children) child.moveTo(this.#position);
+    const ahead = [...this.#blockPolicies, ...(this.#isolation ? [this.#isolation] : [])];
     return [
       ...children.flatMap(({ all }) => all).map((policy): [Policy, number] => [policy, order]),
-      ...[...this.#blockPolicies].map((policy): [Policy, number] => [policy, order - JUST_AHEAD]),
+      ...ahead.map((policy): [Policy, number] => [policy, order - JUST_AHEAD]),
     ];
   }
 
@@ -113,6 +122,15 @@ export class IkeTunnel implements Tunnel {
     this.#enabledConnection().restart();
   }
 
+  sessions(): SessionStatus[] {
+    const reports = this.#connection?.reportPool?.().sessions() ?? [];
+    return reports.map((report) => ({ tunnel: this.#config.name, ...sessionStatus(report) }));
+  }
+
+  disconnect(sessionIds: ReadonlySet<number>): void {
+    this.#connection?.disconnect?.(sessionIds);
+  }
+
   stop(): void {
     this.#routeToPeer.stop();
     this.#connection?.close();
@@ -121,6 +139,8 @@ export class IkeTunnel implements Tunnel {
     clearImmediate(this.#review);
     for (const blockPolicy of this.#blockPolicies) this.#removeBlockPolicy(blockPolicy);
     for (const child of this.#children.values()) child.clear();
+    if (this.#isolation) this.#context.keying.removePolicy(this.#isolation);
+    this.#isolation = undefined;
   }
 
   acquire(policy: Policy, local: Selector, remote: Selector): void {
@@ -146,8 +166,23 @@ export class IkeTunnel implements Tunnel {
   }
 
   status(): TunnelStatus {
-    const { name, local, remote } = this.#config;
     const report = this.#connection?.report();
+    const children = report?.children.map((child) => childStatus(child.installed, child)) ?? [];
+    const pool = this.#connection?.reportPool?.();
+    const addresses = this.#connection?.assignment?.addresses ?? [];
+    return {
+      ...this.#condition(report),
+      children,
+      ...(pool && { pool: poolStatus(pool) }),
+      ...(this.#config.virtualIp && {
+        virtual_ip: { addresses, dns: this.needs.device?.dns ?? NO_DNS },
+      }),
+    };
+  }
+
+  /** Without the children, of which a pool has thousands. */
+  #condition(report?: ConnectionReport): TunnelStatus {
+    const { name, local, remote } = this.#config;
     const downReason = this.#downReason(report);
     const ends = report?.peer ?? this.#peerRoute.ends;
     return {
@@ -159,14 +194,17 @@ export class IkeTunnel implements Tunnel {
       remote: ends?.remote ?? remote,
       remote_id: report?.peer?.id ?? null,
       ike: report?.peer?.ike ?? null,
-      children: report?.children.map((child) => childStatus(child.installed, child)) ?? [],
+      children: [],
     };
   }
 
   /** A reason that lies with this host, and so is unknown to IKE. */
   #downReason(report?: ConnectionReport): DownReason | undefined {
     if (report === undefined) return this.#config.isRemnant ? REMNANT : DISABLED;
-    if (report.state === 'up' && this.#blockPolicies.size > 0) return UNGUARDED;
+    const isHostBehind = this.#blockPolicies.size > 0 || this.#pendingAssignments > 0;
+    const isAssigning = this.#config.virtualIp && this.#review !== undefined;
+    if (report.state === 'up' && (isHostBehind || (isAssigning && this.#assignedDevice())))
+      return UNGUARDED;
     return report.peer === undefined ? this.#peerRoute.downReason : undefined;
   }
 
@@ -187,7 +225,8 @@ export class IkeTunnel implements Tunnel {
       policyOf: ({ name }, ends) => this.#policyBetween(policiesOf(name), ends),
       pathMtu: (ends) => pathMtuOf(this.#config, findRoute(ends, this.#context.mark).route),
       onRetry: () => this.#routeToPeer.lookUp(this.#peerRoute),
-      onEvent: (event) => this.#context.events.tell(tunnel, event),
+      onEvent: (event) =>
+        this.#context.events.tell(tunnel, 'session' in event ? sessionEvent(event) : event),
       onChange: () => (this.#review ??= setImmediate(() => this.#followChildren())),
       log: (level, message, fields) => this.#context.log[level](message, { tunnel, ...fields }),
     };
@@ -226,7 +265,38 @@ export class IkeTunnel implements Tunnel {
   }
 
   #noteChange(): void {
-    if (this.#connection) this.#context.events.noteChange(this.#config.name, this);
+    const status = (): TunnelStatus => this.#condition(this.#connection?.report());
+    if (this.#connection) this.#context.events.noteChange(this.#config.name, { status });
+  }
+
+  #isolateClients(): void {
+    const { name, pool } = this.#config;
+    if (!pool || pool.clientToClient) return;
+    const { order, interfaceId } = this.#position;
+    this.#isolation = {
+      ...{ tunnel: name, action: 'discard', order: order - JUST_AHEAD, interfaceId },
+      ...{ local: pool.ranges, remote: pool.ranges },
+    };
+    this.#context.keying.addPolicy(this.#isolation);
+  }
+
+  /** What our device should now be, if the server has given us something new or is gone. */
+  #assignedDevice(): TunnelNeeds['device'] {
+    const { device } = this.needs;
+    const assigned =
+      device && this.#connection && withAssignment(device, this.#config, this.#connection);
+    return isDeepStrictEqual(assigned, device) ? undefined : assigned;
+  }
+
+  #followAssignment(): void {
+    const device = this.#assignedDevice();
+    if (device === undefined) return;
+    this.needs = { ...this.needs, device };
+    this.#pendingAssignments += 1;
+    this.#context.updateHost(() => {
+      this.#pendingAssignments -= 1;
+      this.#noteChange();
+    });
   }
 
   #policiesInUse(child: ChildPolicies): Policy[] {
@@ -238,6 +308,9 @@ export class IkeTunnel implements Tunnel {
   #followChildren(): void {
     this.#review = undefined;
     this.#noteChange();
+    // The host has all that a pool needs, whoever comes and goes.
+    if (this.#config.pool) return;
+    if (this.#config.virtualIp) this.#followAssignment();
     const installed = this.#connection?.senders() ?? [];
     // Without carrier no packet would come to make the demand.
     const awaitsDemand =
@@ -251,7 +324,7 @@ export class IkeTunnel implements Tunnel {
     const config = this.#config;
     const { ends, route } = this.#peerRoute;
     const policies = [...this.#children.values()].flatMap((child) => child.all);
-    const installed = this.#connection?.senders() ?? [];
+    const installed = config.pool ? [] : (this.#connection?.senders() ?? []);
     const { peer } = this.needs;
     const needs = {
       ...this.needs,

@@ -31,6 +31,7 @@ import type {
 import { findRoute } from './route.js';
 import { positionsOf } from './spd-position.js';
 import type { SpdPosition } from './spd-position.js';
+import { NO_DNS } from './virtual-ip.js';
 
 /** Assumed while there is no route. */
 const ETHERNET_MTU = 1500;
@@ -78,7 +79,11 @@ export function needsOf(config: TunnelConfig, position: SpdPosition, route?: Rou
     policies,
     ...(isManual(config) ? manualTransport(config, route) : ikeTransport(config, route)),
     peer: { tunnel: config.name, remote: config.remote, nested: config.via !== undefined },
-    device: config.interface && { ...config.interface, id: position.interfaceId },
+    device: config.interface && {
+      ...config.interface,
+      id: position.interfaceId,
+      ...(config.virtualIp && { dns: NO_DNS }),
+    },
     snat: sourceNatOf(config, position, policies),
   };
 }
@@ -211,6 +216,7 @@ export function hostSetup(config: GuardConfig, needs: readonly TunnelNeeds[]): H
     records: config.records,
     udpPorts: [...new Set(needs.flatMap(({ udpPorts }) => udpPorts))],
     snat: needs.flatMap(({ snat }) => snat ?? []),
+    masquerade: config.tunnels.flatMap(({ pool }) => (pool?.masquerade ? pool.networks : [])),
   };
 }
 

@@ -4,6 +4,7 @@ import type { KeyManager } from '../../ipsec/ike/api.js';
 import type { Keying, KeyingEvents, Policy } from '../../ipsec/keying.js';
 import type { TunnelEvents } from '../daemon/events.js';
 import type { Log } from '../daemon/log.js';
+import type { SessionStatus } from '../daemon/sessions.js';
 import type { TunnelState, TunnelStatus } from '../daemon/status.js';
 import type { TunnelNeeds } from './needs.js';
 import type { Resolver } from './resolver.js';
@@ -64,4 +65,7 @@ export interface Tunnel extends Partial<KeyingEvents> {
   /** Resolves once every SA has been replaced. */
   rekey?(): Promise<void>;
   restart?(): void;
+  /** Only a tunnel with a pool has any. */
+  sessions?(): SessionStatus[];
+  disconnect?(sessionIds: ReadonlySet<number>): void;
 }

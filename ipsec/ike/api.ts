@@ -1,9 +1,11 @@
 // IKE as the gateway sees it. `Ike` in ike.ts implements `KeyManager`.
 import type { KeyDispatcher } from '../../ocf/keys/operations.js';
+import type { Family } from '../ip/address.js';
 import type { InstalledChild, Keying, SaParams } from '../keying.js';
 import type { FillRandom } from '../random.js';
 import type { Selector } from '../spd/selector.js';
-import type { ConnectionHost, ConnectionSettings, Ends } from './settings.js';
+import type { Assignment } from './message/cp-payload.js';
+import type { ConnectionHost, ConnectionSettings, Ends, SessionReport } from './settings.js';
 
 export interface Endpoint {
   readonly address: string;
@@ -66,7 +68,16 @@ export interface ConnectionReport {
   readonly children: readonly ChildReport[];
 }
 
+export interface PoolReport {
+  readonly sessionCount: number;
+  readonly addresses: readonly { family: Family; size: number; used: number }[];
+  /** Oldest first. */
+  sessions(): SessionReport[];
+}
+
 export interface Connection {
+  /** With a virtual IP: what the server gave last, even if that session is over. */
+  readonly assignment?: Assignment;
   /** Where to initiate to, or undefined while there is no way there. SAs take the new path MTU. */
   setRoute(ends: Ends | undefined): void;
   /** The configured address is gone. A standby that has taken it makes the peer forget our SAs. */
@@ -90,4 +101,8 @@ export interface Connection {
   /** The Child SAs that send, without the work of a report. */
   senders(): InstalledChild[];
   report(): ConnectionReport;
+
+  // Only with a pool.
+  reportPool?(): PoolReport;
+  disconnect?(sessionIds: ReadonlySet<number>): void;
 }

@@ -13,6 +13,7 @@ import { IkeConnection } from './connections/connection.js';
 import type { Shared } from './connections/connection.js';
 import { HalfOpenSas, isFirstRequest } from './connections/half-open.js';
 import { InitiationLimit } from './connections/initiation-limit.js';
+import { PoolConnection } from './connections/pool-connection.js';
 import { concat } from './message/bytes.js';
 import { HEADER_BYTES, MAJOR_VERSION, parseHeader } from './message/header.js';
 import type { Header } from './message/header.js';
@@ -57,7 +58,9 @@ export class Ike implements KeyManager {
   }
 
   add(settings: ConnectionSettings, host: ConnectionHost): Connection {
-    return new IkeConnection(this.#shared, settings, host);
+    return settings.pool
+      ? new PoolConnection(this.#shared, settings, host, settings.pool)
+      : new IkeConnection(this.#shared, settings, host);
   }
 
   receive({ bytes, local, remote }: Datagram): void {

@@ -1,8 +1,12 @@
 // What IKE is told about a tunnel.
+import type { Family } from '../ip/address.js';
 import type { Lifetime, Mode, Policy } from '../keying.js';
 import type { Credentials, SignaturePadding } from '../pki/credentials.js';
 import type { Identity } from '../pki/identity.js';
 import type { RemoteId } from '../pki/identity-pattern.js';
+import type { Selector } from '../spd/selector.js';
+import type { Dns } from './message/cp-payload.js';
+import type { Problem } from './message/errors.js';
 import { ProtocolId } from './message/numbers.js';
 import type { Proposal } from './message/sa-payload.js';
 
@@ -42,6 +46,13 @@ export interface Ppk {
   readonly isRequired: boolean;
 }
 
+/** What a server gives to the clients that dial in. */
+export interface PoolSettings {
+  /** The addresses that may be lent. They do not overlap. */
+  readonly ranges: readonly Selector[];
+  readonly dns: Dns;
+}
+
 export interface PeerSettings {
   /** If absent: our certificate's subject, or else our address. */
   readonly localId?: Identity;
@@ -61,6 +72,10 @@ export interface PeerSettings {
   readonly lifetimeMs: number;
   readonly liveness: { readonly intervalMs: number; readonly timeoutMs: number };
   readonly children: readonly ChildSettings[];
+  /** Makes us a server. There is then one child, which waits. */
+  readonly pool?: PoolSettings;
+  /** Makes us a client, which asks for an address of each of these families. */
+  readonly virtualIp?: readonly Family[];
 }
 
 export interface ConnectionSettings extends PeerSettings {
@@ -93,7 +108,23 @@ export interface ConnectionHost {
   ): void;
 }
 
+/** A client of a pool. */
+export interface SessionReport {
+  /** No other session of this process has it. */
+  readonly id: number;
+  /** The name that a login has proved, or else the identity. */
+  readonly user: string;
+  readonly identity: string;
+  readonly addresses: readonly string[];
+  readonly remote: { readonly address: string; readonly port: number };
+  readonly startedAtEpochMs: number;
+  readonly bytesIn: number;
+  readonly bytesOut: number;
+}
+
 /** What happens to a connection without changing its state. */
 export type IkeEvent =
+  | { readonly event: 'session_up'; readonly session: SessionReport }
+  | { readonly event: 'session_down'; readonly session: SessionReport; readonly problem: Problem }
   | { readonly event: 'rekey'; readonly sa: 'child' | 'ike' }
   | { readonly event: 'peer_moved'; readonly remote: string; readonly port: number };

@@ -7,6 +7,7 @@ import { capture, tunnelsToCapture } from '../../tools/capture/capture.js';
 import { explain } from '../../tools/explain/explain.js';
 import type { Log } from '../log.js';
 import type { Handlers } from './server.js';
+import { disconnect, listSessions } from './sessions.js';
 
 /** Runs a task once all earlier ones have ended, so that it meets no gateway that is half changed. */
 export type InTurn = <Result>(
@@ -20,6 +21,8 @@ export function gatewayCommands(inTurn: InTurn, log: Log): Omit<Handlers, OfTheD
     status: ({ name }) => inTurn((gateway) => gateway.status(name)),
     rekey: ({ name }) => commandTunnel(inTurn, 'rekey', name),
     restart: ({ name }) => commandTunnel(inTurn, 'restart', name),
+    sessions: ({ name }) => inTurn(({ tunnels }) => listSessions(tunnels, name)),
+    disconnect: ({ name, who }) => inTurn(({ tunnels }) => disconnect(tunnels, who, name)),
     explain: ({ packet }) => inTurn((gateway) => explain(gateway, packet)),
     capture: ({ name = '', keys }, stay) =>
       inTurn((gateway) => {

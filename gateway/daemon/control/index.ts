@@ -12,6 +12,7 @@ import type { GatewayStatus } from '../status.js';
 import { ask, askAndStay } from './client.js';
 import { findLockHolder } from './lock.js';
 import type { Command, ControlRequest, Results } from './protocol.js';
+import type { Sessions } from './sessions.js';
 
 export { NotRunning } from './client.js';
 export type { Explanation, GatewayStatus, Question, Reloaded, TunnelEvent };
@@ -57,6 +58,16 @@ export class Control {
 
   async restart(name: string): Promise<void> {
     await this.#ask({ command: 'restart', name });
+  }
+
+  /** The clients of every pool, or of one tunnel's. */
+  sessions(name?: string): Promise<Sessions> {
+    return this.#ask({ command: 'sessions', name });
+  }
+
+  /** Ends the sessions of a user, or the one with that address or number, and returns them. */
+  disconnect(who: string, name?: string): Promise<Sessions> {
+    return this.#ask({ command: 'disconnect', name, who });
   }
 
   explain(packet: Question): Promise<Explanation> {

@@ -5,6 +5,7 @@ import type { ProducerStatus } from '../../ocf/producers.js';
 import type { Explanation } from '../../tools/explain/explain.js';
 import type { Reloaded } from '../reload.js';
 import type { GatewayStatus } from '../status.js';
+import type { Sessions } from './sessions.js';
 
 /** The size of `sun_path`. Node cuts a longer path short without a word. */
 export const SOCKET_ADDRESS_BYTES = 108;
@@ -20,6 +21,8 @@ export interface Results {
   remove: { removed: string };
   rekey: null;
   restart: null;
+  sessions: Sessions;
+  disconnect: Sessions;
   'crypto-list': ProducerStatus[];
   'crypto-detach': ProducerStatus[];
   'crypto-attach': ProducerStatus[];

@@ -124,6 +124,27 @@ export const TUNNEL_FAMILIES: readonly MetricFamily<TunnelReading>[] = [
     labelNames: ['tunnel'],
     samples: ({ status, installs }) => [[{ tunnel: status.name }, installs]],
   },
+  {
+    name: 'espgate_sessions',
+    type: 'gauge',
+    help: 'Clients that are connected to a pool.',
+    labelNames: ['tunnel'],
+    samples: ({ status: { name, pool } }) => (pool ? [[{ tunnel: name }, pool.sessions]] : []),
+  },
+  {
+    name: 'espgate_pool_addresses',
+    type: 'gauge',
+    help: 'Addresses that a pool can lend.',
+    labelNames: ['tunnel', 'family'],
+    samples: ({ status }) => byFamily(status, 'size'),
+  },
+  {
+    name: 'espgate_pool_addresses_used',
+    type: 'gauge',
+    help: 'Addresses of a pool that clients hold.',
+    labelNames: ['tunnel', 'family'],
+    samples: ({ status }) => byFamily(status, 'used'),
+  },
 ];
 
 export const PRODUCER_FAMILIES: readonly MetricFamily<ProducerStatus>[] = [
@@ -160,6 +181,10 @@ export const EXPIRY_FAMILY: MetricFamily<Expiry> = {
 
 function byReason(counters: Readonly<Record<string, number>>): Sample[] {
   return Object.entries(counters).map(([reason, count]) => [{ reason }, count]);
+}
+
+function byFamily({ name, pool }: TunnelReading['status'], count: 'size' | 'used'): Sample[] {
+  return pool?.addresses.map((one) => [{ tunnel: name, family: one.family }, one[count]]) ?? [];
 }
 
 function byDirection(tunnel: string, received: number, sent: number): Sample[] {

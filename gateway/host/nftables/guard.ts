@@ -271,7 +271,7 @@ function hook(name: string, rules: readonly string[]): GuardStatement[] {
   return chain(name, rules, `{ type filter hook ${name} priority 0; }`);
 }
 
-function chain(name: string, rules: readonly string[], declaration = ''): GuardStatement[] {
+export function chain(name: string, rules: readonly string[], declaration = ''): GuardStatement[] {
   return [
     { kind: 'chain', text: `${name} ${declaration}`.trim() },
     ...rules.map((rule): GuardStatement => ({ kind: 'rule', text: `${name} ${rule}` })),

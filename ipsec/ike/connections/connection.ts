@@ -2,11 +2,13 @@
 import type { InstalledChild } from '../../keying.js';
 import type { Credentials, Validity } from '../../pki/credentials.js';
 import { formatIdentity, identityKey } from '../../pki/identity.js';
+import type { Identity } from '../../pki/identity.js';
 import type { Selector } from '../../spd/selector.js';
 import type { Connection, ConnectionReport } from '../api.js';
 import type { Authenticated, Handshake } from '../exchanges/handshake.js';
 import { answerRequests } from '../exchanges/incoming-requests.js';
 import { pendingExchanges } from '../exchanges/next-exchange.js';
+import type { Assignment } from '../message/cp-payload.js';
 import { temporary } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
 import { rejected, REJECTED_AFTER_AUTH } from '../negotiation/failures.js';
@@ -59,13 +61,14 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   readonly pskRotation = new PskRotation();
   readonly peers = new Map<string, Peer<Session>>();
   isClosed = false;
+  assignment?: Assignment;
   /** Children that traffic or the operator has called for, with the packet that did. */
   readonly #wanted = new Map<ChildSettings, TrafficSelectors | undefined>();
   /** Our address on the latest route. It outlasts the gap between one address and the next. */
   #localAddress?: string;
 
   constructor(
-    private readonly shared: Shared,
+    protected readonly shared: Shared,
     public settings: ConnectionSettings,
     readonly host: ConnectionHost,
   ) {
@@ -212,7 +215,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
       credentials !== this.settings.credentials &&
       this.#recheck(certificates, this.shared.context.clock.epochMs);
     if (verdict && 'code' in verdict) throw rejected(verdict);
-    if (this.peers.size < MAX_PEERS || this.peers.has(identityKey(identity))) return;
+    if (this.peers.size < MAX_PEERS || this.peers.has(this.peerKey(identity))) return;
     throw rejected({
       code: 'too_many_peers',
       reason: `the tunnel has ${MAX_PEERS} peers, which is the most; spread them over several tunnels`,
@@ -226,11 +229,11 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     isInitialContact: boolean,
   ): Session {
     const { sa, suite } = handshake;
-    const key = identityKey(authenticated.identity);
+    const key = this.peerKey(authenticated.identity);
     const { context, childSas } = this.shared;
     const peer =
       this.peers.get(key) ??
-      new Peer<Session>(context, childSas, authenticated.identity, this.settings.unique, () =>
+      new Peer<Session>(context, childSas, key, authenticated.identity, this.settings.unique, () =>
         this.host.onChange(),
       );
     this.peers.set(key, peer);
@@ -255,7 +258,11 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
       remote_id: formatIdentity(authenticated.identity),
       ike: formatProposal(suite),
     };
-    this.host.log('info', 'authenticated', { ...fields, encap: sa.path.usesUdp ? 'udp' : 'raw' });
+    // A pool has a line of its own for each client.
+    this.host.log(this.settings.pool ? 'debug' : 'info', 'authenticated', {
+      ...fields,
+      encap: sa.path.usesUdp ? 'udp' : 'raw',
+    });
     this.host.onChange();
     return session;
   }
@@ -290,6 +297,11 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
         reason: `${problem.reason} (the peer is at ${remote})`,
       });
     else this.host.log('warn', problem.reason, { reason_code: problem.code, remote });
+  }
+
+  /** Sessions with the same key are one peer's, and share their Child SAs. */
+  protected peerKey(identity: Identity): string {
+    return identityKey(identity);
   }
 
   // For sessions
@@ -380,7 +392,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   onSessionEnded({ peer, handshake }: Session, why: Problem): void {
     if (why === REJECTED_AFTER_AUTH) this.rsaPaddings.noteRefusal(peer.identity, handshake.padding);
-    if (peer.sessions.length === 0) this.peers.delete(identityKey(peer.identity));
+    if (peer.sessions.length === 0) this.peers.delete(peer.key);
     this.host.onChange();
     if (why === CLOSED || why === RESTARTED) return;
     if (this.peers.size === 0) this.#onDown(why);

@@ -16,7 +16,7 @@ import type { WireProposal } from '../message/sa-payload.js';
 import { isAdditionalExchange } from '../message/transforms.js';
 import { IKEV1_PEER, noCommonProposal } from '../negotiation/failures.js';
 import type { Pad } from '../negotiation/pad.js';
-import { choose } from '../negotiation/proposals.js';
+import { chooserOf } from '../negotiation/proposals.js';
 import type { IkeContext } from '../sa/context.js';
 import { IkeSa } from '../sa/ike-sa.js';
 import type { IkeSaTable } from '../sa/ike-sa.js';
@@ -120,7 +120,11 @@ export class HalfOpenSas {
     const isPreferring =
       preference && this.context.nowMs < preference.untilMs && candidates.length > 0;
     for (const settings of isPreferring ? [preference.settings, ...candidates] : candidates) {
-      const choice = choose(settings.proposals, theirs, findKe(request.payloads)?.groupId);
+      const choice = chooserOf(settings)(
+        settings.proposals,
+        theirs,
+        findKe(request.payloads)?.groupId,
+      );
       if (choice === undefined) continue;
       requireGroup(choice.suite, request.payloads);
       return { settings, ...choice };

@@ -8,9 +8,10 @@ import { formatTraffic } from '../negotiation/traffic-selectors.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, SpiAndCpi } from '../sa/child-sa.js';
 import type { IkePath } from '../sa/path.js';
+import type { Peer } from '../sa/peer.js';
 import type { ErrorKind, Session, SessionOwner } from '../sa/session.js';
 import { protocolOf } from '../settings.js';
-import type { ConnectionHost } from '../settings.js';
+import type { ConnectionHost, SessionReport } from '../settings.js';
 import type { Initiator } from './initiator.js';
 
 type Condition = Pick<ConnectionReport, 'state' | 'problem'>;
@@ -56,12 +57,32 @@ export interface Reportable extends Pick<SessionOwner, 'settings' | 'peers' | 'w
 export function reportOf(connection: Reportable): ConnectionReport {
   const newest = connection.sessions.at(-1);
   if (newest === undefined) return { ...withoutSession(connection), children: [] };
-  const children = [...connection.peers.values()].flatMap((peer) => peer.children.senders);
+  const children = childReportsOf(connection.peers.values());
   const { path, peer, sa } = newest;
   return {
     ...withSession(connection, newest, children.length > 0),
     peer: { ...path.ends, id: formatIdentity(peer.identity), ike: formatProposal(sa.keys.suite) },
-    children: children.map((child) => (child.report ??= childReport(child))),
+    children,
+  };
+}
+
+export function childReportsOf(peers: Iterable<Peer<Session>>): ChildReport[] {
+  return [...peers]
+    .flatMap(({ children }) => children.senders)
+    .map((child) => (child.report ??= childReport(child)));
+}
+
+export function sessionReport(session: Session): SessionReport {
+  const { id, handshake, assignment, path, startedAtEpochMs, peer } = session;
+  const identity = formatIdentity(session.identity);
+  return {
+    id,
+    user: handshake.login?.user.name ?? identity,
+    identity,
+    addresses: assignment?.addresses ?? [],
+    remote: path.remote,
+    startedAtEpochMs,
+    ...peer.children.usage,
   };
 }
 

@@ -4,8 +4,10 @@ import { IkeError } from '../message/errors.js';
 import { Notify, ProtocolId } from '../message/numbers.js';
 import { notification, parseChildSpi } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
+import type { Proposal } from '../message/sa-payload.js';
 import { noCommonTraffic, PeerRefusal, subjectOf } from '../negotiation/failures.js';
 import { seedOf, wipe } from '../negotiation/keys.js';
+import { isKeyExchange } from '../negotiation/proposals.js';
 import {
   containsTraffic,
   formatTraffic,
@@ -62,8 +64,12 @@ export class ChildOffer {
     const { settings } = this.subject;
     checkMode(settings, response, 'initiator', session.path);
     const answered = asSeenHere(readTraffic(response, 'initiator'), settings, session.path);
-    const traffic = narrow(answered, this.traffic);
-    if (traffic === undefined) throw noCommonTraffic([this.traffic], answered);
+    // A client made its first offer before it knew its address.
+    const asked = session.assignment
+      ? narrow(this.traffic, session.wantedChildren[0].allowed)
+      : this.traffic;
+    const traffic = asked && narrow(answered, asked);
+    if (traffic === undefined) throw noCommonTraffic([asked ?? this.traffic], answered);
     const cpi = settings.ipcomp ? readCpi(response) : undefined;
     const inbound = cpi === undefined ? { spi: this.inbound.spi } : this.inbound;
     const terms = {
@@ -164,7 +170,7 @@ function* negotiate(
   try {
     const accepted = yield* requestCreateChildSa(sa, {
       subject: old ? `the rekey of ${subjectOf(settings)}` : subjectOf(settings),
-      proposals: settings.proposals,
+      proposals: old && session.connection.settings.pool ? forClient(old) : settings.proposals,
       traffic: offer.traffic,
       suspectsPfs: old !== undefined,
       spi: offer.spi,
@@ -185,6 +191,12 @@ function* negotiate(
   } finally {
     offer.release();
   }
+}
+
+/** Windows fails a rekey that names any group, so a client gets PFS only if it has used or wants it. */
+function forClient({ terms: { settings, suite }, hasFailedRekey }: ChildSa): readonly Proposal[] {
+  const plain = settings.proposals.filter(({ transforms }) => !transforms.some(isKeyExchange));
+  return suite.group || hasFailedRekey || plain.length === 0 ? settings.proposals : plain;
 }
 
 function rekeyNotification({ terms }: ChildSa): Payload {

@@ -1,15 +1,22 @@
 // Answering a request for a Child SA, new or as a rekey (RFC 7296 §1.3.1, §2.9, §2.25.1).
 import { uint32 } from '../message/bytes.js';
+import { readAddressRequest } from '../message/cp-payload.js';
 import { IkeError, temporary } from '../message/errors.js';
-import { Notify } from '../message/numbers.js';
+import { Notify, PayloadType } from '../message/numbers.js';
 import { findKe, parseChildSpi } from '../message/payloads.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { answerPayload, readProposals } from '../message/sa-payload.js';
 import type { WireProposal } from '../message/sa-payload.js';
-import { noCommonProposal, noCommonTraffic, subjectOf } from '../negotiation/failures.js';
+import {
+  noAddressAsked,
+  noCommonProposal,
+  noCommonTraffic,
+  noPool,
+  subjectOf,
+} from '../negotiation/failures.js';
 import { seedOf } from '../negotiation/keys.js';
 import type { ByRole } from '../negotiation/keys.js';
-import { choose, withoutKeyExchange } from '../negotiation/proposals.js';
+import { chooserOf, withoutKeyExchange } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
 import {
   containsTraffic,
@@ -35,6 +42,7 @@ import {
   readTfcPadding,
   reserveSpiAndCpi,
 } from './child-sa-terms.js';
+import { answerConfiguration } from './configuration.js';
 import { answerCreateChildSa } from './create-child-sa.js';
 
 const MAX_CHILDREN_PER_PEER = 1024;
@@ -52,7 +60,7 @@ interface Match extends Fit {
 export function* answerChild(session: Session, sa: IkeSa, request: Payloads): Task {
   checkIkeSa(session, sa);
   const old = findRekeyed(session, request);
-  const match = findMatch(findFits(session, request, old), request, true);
+  const match = findMatch(session, findFits(session, request, old), request, true);
   yield* answerCreateChildSa(
     session,
     sa,
@@ -61,18 +69,20 @@ export function* answerChild(session: Session, sa: IkeSa, request: Payloads): Ta
   );
 }
 
-/** The Child SA of IKE_AUTH. Returns the payloads that accept it. */
+/** What IKE_AUTH asks for: an address, a Child SA, both or neither. Returns the payloads that give it. */
 export function answerFirstChild(
   session: Session,
   request: Payloads,
   nonces: ByRole<Uint8Array>,
 ): Payload[] {
-  const match = findMatch(findFits(session, request), request, false);
+  const configuration = answerConfiguration(session, request);
+  if (request.all(PayloadType.SA).length === 0) return configuration;
+  const match = findMatch(session, findFits(session, request), request, false);
   const acceptance = new ChildAcceptance(session, session.sa, request, match);
   try {
     const { sa, others } = acceptance.admit(nonces);
     acceptance.complete([], nonces);
-    return [sa, ...others];
+    return [...configuration, sa, ...others];
   } finally {
     acceptance.release();
   }
@@ -210,6 +220,8 @@ function fit(
 
 /** Best first: those that take all that was offered, and then those that take its first choice. */
 function findFits(session: Session, request: Payloads, old?: ChildSa): Fit[] {
+  const { pool } = session.connection.settings;
+  if (pool && !session.assignment) throw noAddressAsked();
   const requested = readTraffic(request, 'responder');
   const mayServe = ({ settings }: WantedChild): boolean => !old || settings === old.terms.settings;
   const fits = session
@@ -217,19 +229,27 @@ function findFits(session: Session, request: Payloads, old?: ChildSa): Fit[] {
     .filter(mayServe)
     .flatMap((wanted) => fit(wanted, requested, session.path, old) ?? []);
   if (fits.length > 0) return fits.sort((a, b) => b.rank - a.rank);
+  if (!pool && readAddressRequest(request)) throw noPool();
   throw noCommonTraffic(
-    session.wantedChildren.filter(mayServe).map(({ configured }) => configured),
+    session.wantedChildren
+      .filter(mayServe)
+      .map(({ configured, allowed }) => (pool ? allowed : configured)),
     requested,
   );
 }
 
-function findMatch(fits: readonly Fit[], request: Payloads, hasKeyExchange: boolean): Match {
+function findMatch(
+  { connection }: Session,
+  fits: readonly Fit[],
+  request: Payloads,
+  hasKeyExchange: boolean,
+): Match {
   const offers = readProposals(request);
   const theirs = hasKeyExchange ? offers : offers.map(withoutKeyExchange);
   const oursFor = ({ wanted: { settings } }: Fit): ChildTerms['settings']['proposals'] =>
     hasKeyExchange ? settings.proposals : settings.proposals.map(withoutKeyExchange);
   for (const each of fits) {
-    const choice = choose(oursFor(each), theirs, findKe(request)?.groupId);
+    const choice = chooserOf(connection.settings)(oursFor(each), theirs, findKe(request)?.groupId);
     if (choice) return { ...each, ...choice };
   }
   throw noCommonProposal(subjectOf(fits[0].wanted.settings), oursFor(fits[0]), theirs);

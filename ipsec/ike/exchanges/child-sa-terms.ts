@@ -112,11 +112,12 @@ export function checkOwnership(session: Session, traffic: TrafficSelectors): voi
   throw new IkeError('selectors_refused', reason, { type: Notify.TS_UNACCEPTABLE });
 }
 
-/** With `remote_id: any`, a tunnel has many peers. */
+/** With `remote_id: any`, a tunnel has many peers. A pool has kept them apart already. */
 function holderInTunnel(
   { connection, peer }: Session,
   { remote }: TrafficSelectors,
 ): Identity | undefined {
+  if (connection.settings.pool) return undefined;
   for (const other of connection.peers.values()) {
     if (other !== peer && other.children.all.some(({ terms }) => anyOverlap(terms.remote, remote)))
       return other.identity;

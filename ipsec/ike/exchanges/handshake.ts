@@ -8,7 +8,7 @@ import type { Problem } from '../message/errors.js';
 import type { Message } from '../message/message.js';
 import { Notify } from '../message/numbers.js';
 import { notify, readNonce } from '../message/payloads.js';
-import type { Payload } from '../message/payloads.js';
+import type { Payload, Payloads } from '../message/payloads.js';
 import type { WireProposal } from '../message/sa-payload.js';
 import { IkeKeys, lowestNonce, OTHER_ROLE, prf } from '../negotiation/keys.js';
 import type { ByRole, IkeSuite, Role } from '../negotiation/keys.js';
@@ -18,6 +18,7 @@ import type { RsaPaddings } from '../negotiation/rsa-padding.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { HandshakeSummary } from '../sa/peer.js';
 import type { Session, SessionOwner } from '../sa/session.js';
+import type { Task } from '../sa/task.js';
 import type { WantedChild } from '../sa/wanted-child.js';
 import type { Ends } from '../settings.js';
 
@@ -43,7 +44,7 @@ export interface Authenticated extends Validity {
 /** The connection that a handshake is for, as the initial exchanges see it. */
 export interface HandshakeOwner extends Pick<
   SessionOwner,
-  'settings' | 'host' | 'wants' | 'onError'
+  'settings' | 'host' | 'wants' | 'onError' | 'assignment'
 > {
   readonly isClosed: boolean;
   readonly rsaPaddings: RsaPaddings;
@@ -53,6 +54,8 @@ export interface HandshakeOwner extends Pick<
   /** False for every address if the tunnel has `remote: any`. */
   expectsPeerAt(address: string): boolean;
   wantedChildrenAt(ends: Ends): WantedChild[];
+  /** With a pool: waits for sessions that this peer may have left behind. */
+  makeWay?(authenticated: Authenticated, request: Payloads): Task;
   /** Throws unless the peer may connect. Nothing may wait between this and `establish`. */
   checkAuthorized(authenticated: Authenticated): void;
   establish(

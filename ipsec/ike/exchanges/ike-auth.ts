@@ -35,6 +35,7 @@ import type { WantedChild } from '../sa/wanted-child.js';
 import { authenticate, identify, ownIdentity, readIdentity } from './authentication.js';
 import { ChildOffer } from './child-sa-initiator.js';
 import { answerFirstChild, canServe } from './child-sa-responder.js';
+import { configurationRequest, takeConfiguration } from './configuration.js';
 import { readChoice } from './create-child-sa.js';
 import type { Authenticated, HalfOpenSa, Handshake, HandshakeOwner } from './handshake.js';
 import { settleNewChild } from './next-exchange.js';
@@ -59,6 +60,7 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
       ...idAndCerts,
       ...certReqAndIdr(connection),
       ...auth,
+      ...configurationRequest(connection),
       ...(offer ? [offerPayload(askedOf(offer).proposals, offer.spi), ...offer.payloads] : []),
       ...notifyIf(connection.isOnlyContact, Notify.INITIAL_CONTACT),
     ]);
@@ -142,6 +144,7 @@ function takeFirstChild(
 ): void {
   const asked = askedOf(offer);
   try {
+    takeConfiguration(session, response, asked);
     if (response.error) throw explainRefusal(response.error, asked);
     if (response.find(PayloadType.SA) === undefined) {
       throw new IkeError(
@@ -194,6 +197,7 @@ export function* answerIkeAuth(
     throw chosenTooEarly(handshake.suite);
   }
   const { idAndCerts, auth } = yield* identify(handshake, connection, authenticated);
+  if (connection.makeWay) yield* connection.makeWay(authenticated, request);
   connection.checkAuthorized(authenticated);
   halfOpen.onEstablished();
   if (authenticated.ppk) sa.keys.mixIn(authenticated.ppk);
@@ -204,8 +208,7 @@ export function* answerIkeAuth(
     request.says(Notify.INITIAL_CONTACT),
   );
   for (const { backoff } of wantedChildren) backoff.deferToPeer();
-  const child =
-    request.all(PayloadType.SA).length > 0 ? acceptFirstChild(session, request, handshake) : [];
+  const child = acceptFirstChild(session, request, handshake);
   if (child instanceof FatalError) {
     sa.respond([notification(child.refusal)]);
     return session.end(child, 'abandon');
@@ -301,7 +304,7 @@ function acceptFirstChild(
     const error = session.context.explain(thrown);
     const { refusal } = error;
     if (error instanceof FatalError) return error;
-    session.connection.onError('child', error);
+    session.connection.onError('child', error, session);
     return [notification(refusal)];
   }
 }

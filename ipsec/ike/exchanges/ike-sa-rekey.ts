@@ -11,7 +11,7 @@ import { TransformType } from '../message/transforms.js';
 import { noCommonProposal, PeerRefusal } from '../negotiation/failures.js';
 import { asIkeSuite, wipe } from '../negotiation/keys.js';
 import type { ByRole, Role } from '../negotiation/keys.js';
-import { choose } from '../negotiation/proposals.js';
+import { chooserOf } from '../negotiation/proposals.js';
 import type { Suite } from '../negotiation/proposals.js';
 import { IkeSa } from '../sa/ike-sa.js';
 import { OwnRekey } from '../sa/rekey.js';
@@ -60,6 +60,7 @@ export function* answerIkeRekey(session: Session, old: IkeSa, request: Payloads)
   const ours = session.connection.settings.proposals;
   const theirs = readProposals(request);
   const groupId = findKe(request)?.groupId;
+  const choose = chooserOf(session.connection.settings);
   const choice = choose(keepingPrf(ours, old), theirs, groupId) ?? choose(ours, theirs, groupId);
   if (choice === undefined) throw noCommonProposal(SUBJECT, ours, theirs);
   const { suite, offer } = choice;

@@ -61,5 +61,5 @@ function refuse(session: Session, sa: IkeSa, kind: RequestKind, error: IkeError)
   if (error instanceof FatalError) session.end(error, 'abandon');
   else if (isTemporary(error))
     session.connection.host.log('debug', `put off a request: ${error.reason}`);
-  else session.connection.onError(kind, error);
+  else session.connection.onError(kind, error, session);
 }

@@ -49,7 +49,7 @@ export function settleNewChild(
   } else if (isTemporary(error)) {
     wanted.backoff.deferToPeer();
   } else {
-    session.connection.onError('child', error);
+    session.connection.onError('child', error, session);
     if (!wanted.refuse(requested)) return;
     session.connection.stopWanting(wanted.settings);
     if (needsFreshStart(session, error))
@@ -136,7 +136,7 @@ function retryRekey(
     return false;
   }
   backoff.fail();
-  session.connection.onError(kind, error);
+  session.connection.onError(kind, error, session);
   session.commands.fail(error.reason);
   return true;
 }

@@ -1,4 +1,5 @@
 // Why a negotiation failed, in words that say what to change.
+import type { Family } from '../../ip/address.js';
 import { describeIdentity, formatIdentity } from '../../pki/identity.js';
 import type { Identity } from '../../pki/identity.js';
 import { describePattern, isPattern } from '../../pki/identity-pattern.js';
@@ -9,12 +10,21 @@ import { Exchange, nameOf, Notify, ProtocolId } from '../message/numbers.js';
 import type { Notification } from '../message/payloads.js';
 import type { Proposal } from '../message/sa-payload.js';
 import type { ChildSettings } from '../settings.js';
-import { choose, formatProposals, whatDiffers, withoutKeyExchange } from './proposals.js';
+import {
+  choose,
+  formatProposal,
+  formatProposals,
+  whatDiffers,
+  withoutKeyExchange,
+} from './proposals.js';
 import { formatTraffic } from './traffic-selectors.js';
 import type { TrafficSelectors } from './traffic-selectors.js';
 
 const MAX_QUOTED_PROPOSALS = 12;
 const PFS_FIX = 'make both ends name the same group for the Child SA, or none';
+
+const WINDOWS_FIX =
+  'this looks like Windows with its default algorithms, which are too weak (group 2, SHA1); there, run Set-VpnConnectionIPsecConfiguration -ConnectionName NAME -EncryptionMethod GCMAES256 -IntegrityCheckMethod SHA256 -DHGroup ECP256 -CipherTransformConstants GCMAES256 -AuthenticationTransformConstants GCMAES256 -PfsGroup None';
 
 export const IKEV1_PEER = new IkeError(
   'ikev1_peer',
@@ -107,6 +117,8 @@ export interface Asked {
   readonly traffic?: TrafficSelectors;
   /** The same proposals have worked before, without their groups. */
   readonly suspectsPfs?: boolean;
+  /** We asked for a virtual IP, and got none. */
+  readonly wantsAddress?: boolean;
 }
 
 /** An error notify from the peer, so nothing was made on its side. */
@@ -154,6 +166,13 @@ export function explainRefusal({ type }: Notification, asked: Asked): IkeError {
       );
     case Notify.TS_UNACCEPTABLE:
     case Notify.SINGLE_PAIR_REQUIRED:
+      if (asked.wantsAddress) {
+        return new PeerRefusal(
+          type,
+          NO_ADDRESS_GIVEN.code,
+          `${refused} (${selectors}), and ${NO_ADDRESS_GIVEN.reason}`,
+        );
+      }
       return new PeerRefusal(
         type,
         'selectors_refused',
@@ -162,8 +181,14 @@ export function explainRefusal({ type }: Notification, asked: Asked): IkeError {
     case Notify.FAILED_CP_REQUIRED:
       return new PeerRefusal(
         type,
-        'peer_refused',
-        `${refused}: it wants to assign a virtual IP, which espgate does not take; give it fixed subnets`,
+        'virtual_ip_required',
+        `${refused}: it wants to assign us an address; set "virtual_ip: true" in place of local_subnets`,
+      );
+    case Notify.INTERNAL_ADDRESS_FAILURE:
+      return new PeerRefusal(
+        type,
+        NO_ADDRESS_GIVEN.code,
+        `${refused}: it has no virtual IP for us, as its pool is full or it has none; if it has none, set local_subnets in place of virtual_ip`,
       );
     default:
       return new PeerRefusal(type, 'peer_refused', `${refused}; its log may say why`);
@@ -177,6 +202,8 @@ export function noCommonProposal(
 ): IkeError {
   const quoted = theirs.slice(0, MAX_QUOTED_PROPOSALS);
   const lists = `the peer offered ${shortened(formatProposals(quoted))}, and we take ${formatProposals(ours)}`;
+  if (isWindowsDefault(theirs))
+    return new IkeError('no_proposal', `no proposal fits ${subject}: ${WINDOWS_FIX}; ${lists}`);
   const isAboutPfs =
     ours.every(({ protocol }) => protocol !== ProtocolId.ike) &&
     choose(ours.map(withoutKeyExchange), quoted.map(withoutKeyExchange)) !== undefined;
@@ -186,6 +213,17 @@ export function noCommonProposal(
         'no_proposal',
         `no proposal fits ${subject}, as the ends differ in ${whatDiffers(ours, quoted)}: ${lists}; change either list`,
       );
+}
+
+/** Windows lists each combination as a proposal of its own, with 3DES among them. */
+function isWindowsDefault(offers: readonly Proposal[]): boolean {
+  const lists = offers.map((offer) => formatProposal(offer).split('-'));
+  const weakest = offers[0]?.protocol === ProtocolId.ike ? 'modp1024' : 'sha1';
+  return (
+    lists.length > 2 &&
+    lists.every((list) => list.includes(weakest)) &&
+    lists.some((list) => list.includes('3des'))
+  );
 }
 
 /** A redirect to our own address (RFC 5685) would spare the refusal, but crashes strongSwan 5.9.8. */
@@ -202,4 +240,34 @@ export function noCommonTraffic(
 ): IkeError {
   const reason = `the peer's selectors do not fit ours: it has ${formatTraffic(theirs)}, and we have ${shortened(ours.map(formatTraffic).join(', '))} (local <-> remote); make the subnets mirror each other`;
   return new IkeError('selectors_refused', reason, { type: Notify.TS_UNACCEPTABLE });
+}
+
+export const POOL_FULL = 'pool_full';
+
+export const NO_ADDRESS_GIVEN: Problem = {
+  code: 'no_virtual_ip',
+  reason:
+    'the peer gave us no virtual IP that we can use; give it a pool, or set local_subnets in place of virtual_ip',
+};
+
+export function noAddressAsked(): IkeError {
+  const reason =
+    'the peer asks for no virtual IP, and this tunnel has a pool; have it ask for one, or give it a tunnel with remote_subnets';
+  return new IkeError('virtual_ip_required', reason, { type: Notify.FAILED_CP_REQUIRED });
+}
+
+export function noPool(): IkeError {
+  const reason =
+    'the peer asks for a virtual IP, and this tunnel has no pool; set pool in place of remote_subnets, or have the peer ask for none';
+  return new IkeError('no_pool', reason, { type: Notify.INTERNAL_ADDRESS_FAILURE });
+}
+
+export function noAddressLeft(asked: readonly Family[], pooled: readonly Family[]): IkeError {
+  const refusal = { type: Notify.INTERNAL_ADDRESS_FAILURE };
+  if (asked.some((family) => pooled.includes(family))) {
+    const reason = 'a client was refused, as every address of the pool is in use; make pool larger';
+    return new IkeError(POOL_FULL, reason, refusal);
+  }
+  const reason = `the client asks only for an IPv${asked[0]} address, and the pool has none; add that family to pool`;
+  return new IkeError('no_pool', reason, refusal);
 }

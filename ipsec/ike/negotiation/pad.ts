@@ -177,7 +177,7 @@ function isWeak({ proposals }: ConnectionSettings): boolean {
   return transforms.some((each) => WEAK_TRANSFORMS.some((weak) => isSameTransform(each, weak)));
 }
 
-function firstOf<Item>(items: Iterable<Item>, limit: number): Item[] {
+export function firstOf<Item>(items: Iterable<Item>, limit: number): Item[] {
   const first: Item[] = [];
   for (const item of items) if (first.push(item) === limit) break;
   return first;

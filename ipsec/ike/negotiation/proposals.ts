@@ -104,6 +104,19 @@ export function choose<Offer extends Proposal>(
   return undefined;
 }
 
+/** A server follows its clients' order, since some of them rekey only with their first proposal. */
+export function chooserOf({ pool }: { readonly pool?: unknown }): typeof choose {
+  return pool ? chooseInTheirOrder : choose;
+}
+
+const chooseInTheirOrder: typeof choose = (ours, theirs, guessedGroupId) => {
+  for (const offer of theirs) {
+    const choice = choose(ours, [offer], guessedGroupId);
+    if (choice !== undefined) return choice;
+  }
+  return undefined;
+};
+
 /** A responder's answer as a suite, if it is one complete choice from what we offered. */
 export function acceptAnswer(offered: readonly Proposal[], answer: Proposal): Suite | undefined {
   const types = new Set(answer.transforms.map(({ type }) => type));

@@ -1,4 +1,5 @@
 // The Child SAs that we share with one peer, and which of them send.
+import type { Usage } from '../../eap/users.js';
 import type { InstalledChild, Lifetime, Policy, SaParams } from '../../keying.js';
 import type { Identity } from '../../pki/identity.js';
 import type { ChildReport, Endpoint } from '../api.js';
@@ -28,6 +29,7 @@ const STANDBY_MS = 2000;
 const EARLIEST_REKEY_SHARE = 0.9;
 /** A fast link gets from its soft amount to its hard one sooner than a lost message is repeated. */
 const REKEY_GRACE_MS = 5000;
+const NO_USAGE: Usage = { bytesIn: 0, bytesOut: 0, packetsIn: 0, packetsOut: 0 };
 
 export interface SpiAndCpi {
   readonly spi: number;
@@ -105,6 +107,7 @@ export class ChildSet {
   readonly #coverages = new TrafficIndex<Coverage>(({ subnets }) => subnets);
   readonly #lingering = new Set<Timer>();
   #lastRank = 0;
+  #removedUsage = NO_USAGE;
 
   constructor(
     private readonly context: IkeContext,
@@ -119,6 +122,11 @@ export class ChildSet {
   /** Those that send, but for any whose traffic a newer one takes. */
   get senders(): ChildSa[] {
     return this.all.filter(({ sendRank, coveredBy }) => sendRank > 0 && coveredBy === 0);
+  }
+
+  /** Also of those that are gone. */
+  get usage(): Usage {
+    return this.all.reduce((total, { installed }) => sumOf(total, installed), this.#removedUsage);
   }
 
   /** All that overlap this traffic, and perhaps more, oldest first. */
@@ -221,6 +229,7 @@ export class ChildSet {
   remove(child: ChildSa): void {
     if (child.state === 'gone') return;
     this.all = this.all.filter((other) => other !== child);
+    this.#removedUsage = sumOf(this.#removedUsage, child.installed);
     this.#byTraffic.delete(child);
     this.table.delete(child.installed);
     this.#silence(child, 'gone');
@@ -273,6 +282,15 @@ export function deletionOf({ terms }: ChildSa): Deletion {
 
 export function installFailed(why: string): Problem {
   return { code: 'install_failed', reason: `the Child SA cannot be installed: ${why}` };
+}
+
+function sumOf(a: Usage, b: Usage): Usage {
+  return {
+    bytesIn: a.bytesIn + b.bytesIn,
+    bytesOut: a.bytesOut + b.bytesOut,
+    packetsIn: a.packetsIn + b.packetsIn,
+    packetsOut: a.packetsOut + b.packetsOut,
+  };
 }
 
 function scaled({ ms, bytes, packets }: Lifetime, share: number): Lifetime {

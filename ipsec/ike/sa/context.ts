@@ -24,6 +24,7 @@ export class IkeContext {
   };
   /** Public-key operations under way, also those whose IKE SA has closed. */
   computing = 0;
+  nextSessionId = 1;
   readonly #random: Random;
   #logFullAtMs = 0;
 

@@ -17,13 +17,16 @@ const MAX_SESSIONS = 64;
 /** With `unique`: one, and for a while the one that it replaces. */
 const MAX_UNIQUE_SESSIONS = 2;
 /** A peer that reauthenticates deletes its old IKE SA itself, and is given this long to. */
-const REPLACED_GRACE_MS = 4000;
+export const REPLACED_GRACE_MS = 4000;
 /** Longer, so that an end which saw no collision acts first. */
 const COLLISION_GRACE_MS = 7000;
 const COLLISION_RECHECK_MS = 1000;
 /** A peer that connects again this soon after we pruned will do so every time. */
 const RECONNECTS_WITHIN_MS = 10_000;
-const REPLACED = { code: 'replaced', reason: 'a newer connection of the same peer took its place' };
+export const REPLACED = {
+  code: 'replaced',
+  reason: 'a newer connection of the same peer took its place',
+};
 const TOO_MANY = {
   code: 'replaced',
   reason: `the peer has over ${MAX_SESSIONS} IKE SAs, so the oldest is closed; have it put its subnets in fewer`,
@@ -71,6 +74,8 @@ export class Peer<Session extends PeerSession> {
   constructor(
     private readonly context: IkeContext,
     childSas: ChildSaTable,
+    /** Its place among its connection's peers. */
+    readonly key: string,
     readonly identity: Identity,
     private readonly isUnique: boolean,
     onChange: () => void,

@@ -2,6 +2,7 @@
 // the Child SAs that they hold. The children belong to the session, so no rekey has to move them.
 import type { Identity } from '../../pki/identity.js';
 import type { Endpoint } from '../api.js';
+import type { AddressRequest, Assignment } from '../message/cp-payload.js';
 import { FatalError } from '../message/errors.js';
 import type { IkeError, Problem } from '../message/errors.js';
 import type { Deletion } from '../message/payloads.js';
@@ -53,6 +54,10 @@ export interface SessionOwner {
   readonly host: ConnectionHost;
   /** By identity. There is one at most, unless `remote_id` is `any` or a pattern. */
   readonly peers: ReadonlyMap<string, Peer<Session>>;
+  /** With a virtual IP: the latest. */
+  assignment?: Assignment;
+  /** With a pool: gives the session its addresses, or throws. */
+  assign?(session: Session, request: AddressRequest): Assignment;
   /** Whether it is for us to ask for this child's SAs. */
   wants(child: ChildSettings): boolean;
   stopWanting(child: ChildSettings): void;
@@ -62,7 +67,7 @@ export interface SessionOwner {
   replaceLostChild(session: Session, child: ChildSa, why: Problem): void;
   onChildUp(session: Session, child: ChildSa): void;
   onRekeyed(kind: 'child-rekey' | 'ike-rekey'): void;
-  onError(kind: ErrorKind, problem: Problem): void;
+  onError(kind: ErrorKind, problem: Problem, session?: Session): void;
   /** Its packet counters have been read. */
   onSampled(session: Session): void;
   /** Its `needsSuccessor` is true. */
@@ -108,6 +113,7 @@ interface RunningExchange {
 }
 
 export class Session implements IkeSaOwner, ChildSaOwner {
+  readonly id: number;
   readonly context: IkeContext;
   readonly path: IkePath;
   readonly establishedAtMs: number;
@@ -131,13 +137,17 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   ownRekey?: OwnRekey;
   collidingSa?: IkeSa;
   takeover?: Takeover;
+  /** What the client of this session was given, whichever end that is. */
+  assignment?: Assignment;
 
   #wantedIndex?: TrafficIndex<WantedChild>;
   readonly #sas = new Set<IkeSa>();
   readonly #timer: Timer;
   #reauthDueMs = Infinity;
   #successor?: Session;
-  #expiry: { atMs: number; why: Problem } = { atMs: Infinity, why: EXPIRED };
+  #expiresAtMs = Infinity;
+  /** No rekey puts it off. */
+  #ending?: { readonly atMs: number; readonly why: Problem };
 
   constructor(
     readonly connection: SessionOwner,
@@ -149,6 +159,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     readonly wantedChildren: readonly WantedChild[],
   ) {
     this.context = sa.context;
+    this.id = this.context.nextSessionId++;
     this.path = sa.path;
     this.establishedAtMs = this.context.nowMs;
     this.startedAtEpochMs =
@@ -191,6 +202,15 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     return (this.#wantedIndex ??= indexWanted(this.wantedChildren)).near(traffic);
   }
 
+  /** Cuts down what its Child SAs may carry. It has none yet. */
+  confine(limits: Partial<TrafficSelectors>): void {
+    for (const wanted of this.wantedChildren) {
+      this.peer.children.untrack(wanted.coverage);
+      wanted.confine(limits);
+      this.peer.children.track(wanted.coverage);
+    }
+  }
+
   /** It is time to authenticate again, and no other session has. */
   get needsSuccessor(): boolean {
     return this.context.nowMs >= this.#reauthDueMs && this.#successor?.isOver !== false;
@@ -231,7 +251,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     sa.closeIn(Infinity);
     this.collidingSa = undefined;
     this.rekeyDueMs = nowMs + rekeyMs * this.context.between(EARLIEST_REKEY_SHARE, 1);
-    this.#expiry = { atMs: nowMs + lifetimeMs, why: EXPIRED };
+    this.#expiresAtMs = nowMs + lifetimeMs;
     this.rekeyBackoff.reset();
   }
 
@@ -257,8 +277,11 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   }
 
   /** For callers on the packet path. */
-  endSoon(why: Problem): void {
-    this.#expiry = { atMs: 0, why };
+  endSoon(why: Problem, delayMs = 0): void {
+    this.#ending = {
+      atMs: Math.min(this.context.nowMs + delayMs, this.#ending?.atMs ?? Infinity),
+      why,
+    };
     this.advanceSoon();
   }
 
@@ -277,10 +300,11 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     const { nowMs, epochMs } = this.context.clock;
     if (!this.isOver && epochMs > this.notAfterMs) this.connection.revalidate(this);
     if (this.isOver) return;
-    if (nowMs >= this.#expiry.atMs) return this.end(this.#expiry.why, 'delete');
+    const endsAtMs = Math.min(this.#expiresAtMs, this.#ending?.atMs ?? Infinity);
+    if (nowMs >= endsAtMs) return this.end(this.#ending?.why ?? EXPIRED, 'delete');
     // If the calendar is stepped, the next sample of liveness brings us back here.
     const outOfDateAtMs = nowMs + (this.notAfterMs - epochMs) + 1;
-    let wakeAtMs = Math.min(this.#expiry.atMs, outOfDateAtMs, this.#maintain(nowMs));
+    let wakeAtMs = Math.min(endsAtMs, outOfDateAtMs, this.#maintain(nowMs));
     let due: PendingExchange | undefined;
     const isBusy = this.running || this.answering || this.followUp;
     for (const exchange of isBusy ? [] : this.exchanges.pendingExchanges(this)) {

@@ -28,14 +28,12 @@ export function indexWanted(wantedChildren: readonly WantedChild[]): TrafficInde
 export class WantedChild {
   readonly backoff: Backoff;
   readonly configured: TrafficSelectors;
-  /** As much of that as the mode can carry to this peer. */
-  readonly allowed: TrafficSelectors;
+  /** As much of that as the mode can carry to this peer, and as a client may use. */
+  allowed: TrafficSelectors;
   /** A packet that found no Child SA. */
   trigger?: TrafficSelectors;
   /** The session has its peer's Child SAs counted here. */
-  readonly coverage: Coverage;
-  /** Whether all pairs can be asked for in one Child SA. */
-  readonly #mayCombine: boolean;
+  coverage: Coverage;
   /** What the peer has refused since the last pause. */
   readonly #refused = new Set<TrafficSelectors>();
 
@@ -53,11 +51,12 @@ export class WantedChild {
       ? (narrow(this.configured, trafficBetween(ends)) ?? NO_TRAFFIC)
       : this.configured;
     this.coverage = new Coverage(this.allowed);
-    const [, secondPair] = this.coverage.pairs();
-    this.#mayCombine =
-      settings.selectors !== 'per-pair' &&
-      secondPair !== undefined &&
-      Math.max(this.allowed.local.length, this.allowed.remote.length) <= MAX_SELECTORS;
+  }
+
+  confine({ local, remote }: Partial<TrafficSelectors>): void {
+    const limits = { local: local ?? this.allowed.local, remote: remote ?? this.allowed.remote };
+    this.allowed = narrow(limits, this.allowed) ?? NO_TRAFFIC;
+    this.coverage = new Coverage(this.allowed);
   }
 
   /** Asked for each time, since the host may withdraw a policy that has long had no Child SA. */
@@ -85,6 +84,17 @@ export class WantedChild {
     this.#refused.clear();
     this.backoff.fail();
     return true;
+  }
+
+  /** Whether all pairs can be asked for in one Child SA. */
+  get #mayCombine(): boolean {
+    const { local, remote } = this.allowed;
+    const [, secondPair] = this.coverage.pairs();
+    return (
+      this.settings.selectors !== 'per-pair' &&
+      secondPair !== undefined &&
+      Math.max(local.length, remote.length) <= MAX_SELECTORS
+    );
   }
 
   /** All pairs at once while none has a Child SA, and after that each that is missing. */
