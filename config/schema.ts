@@ -151,6 +151,8 @@ export const TUNNEL = z
       'The files of the CAs that vouch for the peer, or their PEM.',
     ),
     crl: optional(listOrNone(path), 'The files of revocation lists.'),
+    crl_fetch: optional(flag, "Fetch CRLs from where the peer's chain says. Default: false."),
+    crl_strict: optional(flag, 'Refuse a peer that no current CRL covers. Default: false.'),
     rsa_padding: optional(
       keyword(['auto', 'pss', 'pkcs1']),
       'How our RSA key signs. Default: auto.',

@@ -14,6 +14,7 @@ import { withHostProblem } from './daemon/status.js';
 import type { GatewayStatus } from './daemon/status.js';
 import { Failure } from './failure.js';
 import type { Host, HostClient, HostSetup } from './host/setup.js';
+import { CertificateWatch } from './pki/watch.js';
 import { INSTALL_FAILED } from './tunnels/manual.js';
 import { hostSetup, leadingPolicies } from './tunnels/needs.js';
 import { Resolver } from './tunnels/resolver.js';
@@ -29,6 +30,7 @@ export class Gateway {
   readonly tunnels = new TunnelSet();
   readonly events = new TunnelEvents();
   readonly packets: PacketPath;
+  readonly certificates: CertificateWatch;
   #config: Config;
   readonly #ike: KeyManager;
   readonly #host: Host;
@@ -47,9 +49,11 @@ export class Gateway {
       onDeviceLost: () => host.markOutdated(),
       onDatagram: (datagram) => this.#ike.receive(datagram),
     }));
+    this.certificates = new CertificateWatch(this.tunnels, log);
     this.#ike = new Ike({
       keying: packets.keying,
       crypto: packets.producers.keyFramework,
+      pki: this.certificates,
       fillRandom: randomFillSync,
       send: (datagram, via) => packets.sendIke(datagram, via),
       log: (level, message, fields) => log[level](message, fields),
@@ -116,7 +120,12 @@ export class Gateway {
 
   statusOf(tunnel: Tunnel): GatewayStatus['tunnels'][number] {
     const status = withHostProblem(tunnel.status(), this.#host.problem);
-    return { ...status, ...this.packets.tunnelCounters.totalsOf(status.name) };
+    const expiring = this.certificates.expiringOf(status.name);
+    return {
+      ...status,
+      ...(expiring.length > 0 && { expiring }),
+      ...this.packets.tunnelCounters.totalsOf(status.name),
+    };
   }
 
   counters(): Omit<GatewayStatus, 'tunnels'> {
@@ -127,6 +136,7 @@ export class Gateway {
   async stop(): Promise<void> {
     this.running = false;
     this.#timers.forEach(clearInterval);
+    this.certificates.stop();
     await this.#host.close();
     await this.tunnels.stopAll();
     await this.packets.close();
@@ -171,6 +181,7 @@ export class Gateway {
       return this.tunnels.adopt(members, keying);
     });
     tunnelCounters.forget(changes.removed);
+    this.certificates.reviewSoon();
     return changes;
   }
 

@@ -9,6 +9,7 @@ const ADDONS = {
   'packet-io': { folders: ['gateway/dataplane/native'] },
   privileges: { folders: ['gateway/ocf/service/native'] },
   crt: { folders: ['drivers/software/keys/native'] },
+  x509: { folders: ['gateway/pki/native'] },
   openssl: { folders: ['drivers/openssl', 'drivers/batch'] },
   'ipsec-mb': {
     folders: ['drivers/ipsec-mb', 'drivers/batch'],

@@ -64,10 +64,10 @@ export const RULES: readonly KeyRule[] = [
   lost('dscp ikedscp', 'IKE packets are not given a DSCP', 'mark them in your firewall'),
   lost('interface', 'a policy cannot be tied to one interface'),
   lost('set_mark_(in|out)', 'packets are not marked', 'match the interface in your firewall'),
-  lost('revocation strictcrlpolicy', 'a certificate is accepted when its CA has no CRL here', 'list a current CRL for each CA under crl', /^(no|relaxed)$/i),
+  lost('revocation strictcrlpolicy', 'a certificate is accepted when its CA has no CRL here', 'add crl_strict: true, and crl or crl_fetch', /^(no|relaxed)$/i),
   lost('icmp', 'which ICMP errors pass cannot be chosen'),
   lost('ocsp', 'no OCSP status is asked for', 'list a current CRL for each CA under crl', /^(never|reply)$/i),
-  lost('crl_uris ocsp_uris crluri2? ocspuri2?', 'revocation is not looked up online', 'fetch the CRL on a timer, list it under crl, and reload'),
+  lost('crl_uris ocsp_uris crluri2? ocspuri2?', 'revocation is not looked up online', 'add crl_fetch: true if the certificates name their CRL, or list it under crl'),
 ];
 
 const FOR_IKE = `

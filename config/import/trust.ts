@@ -67,7 +67,9 @@ export class TrustPool {
     const anchors = this.certificatesIn(named);
     const isBelow = (child: Certificate): boolean =>
       anchors.some((anchor) => mayHaveIssued(anchor, child) && isSignedBy(child.signed, anchor));
-    const below = all.filter(([, one]) => !isSelfIssued(one) && this.lineOf(one).some(isBelow));
+    const below = all.filter(
+      ([, one]) => !isSelfIssued(one) && this.store.lineOf(one).some(isBelow),
+    );
     return [...new Set([...named, ...below.map(([file]) => file)])];
   }
 
@@ -77,7 +79,7 @@ export class TrustPool {
       new Set([...list].map(({ subjectKey }) => subjectKey));
     const listed = this.certificatesIn(ca);
     const [signers, known] = [listed, this.authorities.values()].map(subjects);
-    const above = subjects(listed.flatMap((one) => this.lineOf(one)));
+    const above = subjects(listed.flatMap((one) => this.store.lineOf(one)));
     return this.pki.files.crls.filter((file) => {
       const issuer = this.pki.crl(file)?.issuerKey;
       if (issuer === undefined) {
@@ -91,17 +93,10 @@ export class TrustPool {
   }
 
   private isRevocable(peer: Certificate): boolean {
-    const issuers = this.lineOf(peer).map(({ issuerKey }) => issuerKey);
+    const issuers = this.store.lineOf(peer).map(({ issuerKey }) => issuerKey);
     const isFromIssuer = (file: string): boolean =>
       issuers.includes(this.pki.crl(file)?.issuerKey ?? '');
     return !isSelfIssued(peer) && this.pki.files.crls.some(isFromIssuer);
-  }
-
-  /** Itself and the CAs above it. */
-  private lineOf(certificate: Certificate): Certificate[] {
-    const line = new Set([certificate]);
-    for (const child of line) for (const parent of this.store.parentsOf(child)) line.add(parent);
-    return [...line];
   }
 
   private certificatesIn(files: readonly string[]): Certificate[] {

@@ -44,7 +44,12 @@ export class CertificateReader {
     const ca = this.readFiles(tunnel, 'ca');
     const crl = tunnel.lacks('crl') ? [] : this.readFiles(tunnel, 'crl');
     if (!cert || !key || !ca || !crl) return undefined;
-    const credentials = this.load({ cert, key, ca, crl });
+    const crlPolicy = { fetch: tunnel.get('crl_fetch'), strict: tunnel.get('crl_strict') };
+    if (crlPolicy.strict && !crlPolicy.fetch && crl.length === 0) {
+      const problem = 'there is no CRL, so every peer that a CA vouches for is refused';
+      tunnel.warn('crl_strict', { problem, fix: 'add crl, or crl_fetch: true' });
+    }
+    const credentials = this.load({ cert, key, ca, crl, crlPolicy });
     if (credentials instanceof CredentialError) {
       const { field, index, message, fix } = credentials;
       const isOneOfMany = (field === 'ca' ? ca : field === 'crl' ? crl : []).length > 1;
@@ -60,7 +65,7 @@ export class CertificateReader {
   }
 
   private load(files: CredentialFiles): CertificateCredentials | CredentialError {
-    const lists = [[files.cert, files.key], files.ca, files.crl];
+    const lists = [[files.cert ?? [], files.key ?? []].flat(), files.ca, files.crl];
     const name = lists.map((list) => this.cache.digestOf(list)).join();
     try {
       return this.failures.get(name) ?? loadCertificateCredentials(files, this.cache);
@@ -122,9 +127,12 @@ function warnOfCertificates(tunnel: TunnelSection, credentials: CertificateCrede
       fix: `use one of: ${credentials.identities.slice(0, 5).map(describeIdentity).join(', ')}`,
     });
   }
+  for (const problem of credentials.crlWarnings) {
+    tunnel.warn('crl', { problem, fix: "add that CA's list of end entities" });
+  }
   const nowMs = Date.now();
   for (const { role, subject, epochMs } of credentials.expiries) {
-    if (epochMs >= nowMs) continue;
+    if (epochMs >= nowMs || role === 'peer') continue;
     const what = role === 'crl' ? 'the CRL of' : 'the certificate';
     const problem = `${what} "${subject}" expired on ${new Date(epochMs).toISOString().slice(0, 10)}`;
     tunnel.warn(role, { problem, fix: 'get a current one' });

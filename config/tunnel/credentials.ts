@@ -17,7 +17,7 @@ type TunnelSection = Section<typeof TUNNEL>;
 type Loaded = Pick<IkeKeying, 'credentials' | 'credentialsDigest'>;
 type LoadedPsk = Loaded & { readonly credentials: PskCredentials };
 
-export const CERTIFICATE_KEYS = ['cert', 'key', 'ca', 'crl'] as const;
+export const CERTIFICATE_KEYS = ['cert', 'key', 'ca', 'crl', 'crl_fetch', 'crl_strict'] as const;
 
 /** Reads once what several tunnels share. */
 export class CredentialReader {

@@ -28,6 +28,9 @@ export function formatStatus({ tunnels, drops, ike_counters }: GatewayStatus): s
       ? ['', ...tableLines(tunnels)]
       : tunnels.flatMap((tunnel) => ['', ...tunnelLines(tunnel)])),
     '',
+    ...new Set(
+      tunnels.flatMap(({ expiring = [] }) => expiring.map(({ warning }) => `Warning: ${warning}.`)),
+    ),
     ...dropLines(drops),
     ...ikeLines(ike_counters),
   ];

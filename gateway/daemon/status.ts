@@ -28,6 +28,13 @@ export interface ChildStatus {
   readonly bytes_out: number;
 }
 
+export interface ExpiryStatus {
+  readonly role: 'cert' | 'ca' | 'crl' | 'peer';
+  readonly subject: string;
+  readonly expires: string;
+  readonly warning: string;
+}
+
 export interface TunnelStatus {
   readonly name: string;
   readonly state: TunnelState;
@@ -43,6 +50,8 @@ export interface TunnelStatus {
   readonly pool?: PoolStatus;
   /** Only with a virtual IP. The addresses stay while the tunnel connects again. */
   readonly virtual_ip?: { readonly addresses: readonly string[]; readonly dns: Dns };
+  /** Only if a certificate or CRL is near its end, or past it. The earliest come first. */
+  readonly expiring?: readonly ExpiryStatus[];
 }
 
 export interface GatewayStatus {

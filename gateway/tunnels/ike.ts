@@ -111,6 +111,14 @@ export class IkeTunnel implements Tunnel {
     this.#connection?.setCredentials(keying.credentials);
   }
 
+  revalidate(): void {
+    this.#connection?.revalidateAll();
+  }
+
+  peerCertificates(): (readonly Uint8Array[])[] {
+    return this.#connection?.peerCertificates() ?? [];
+  }
+
   rekey(): Promise<void> {
     const connection = this.#enabledConnection();
     return new Promise((resolve, reject) => {

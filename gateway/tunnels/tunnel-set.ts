@@ -39,6 +39,10 @@ export class TunnelSet implements KeyingEvents {
     return [...this.#byName.values()].map(({ tunnel }) => tunnel);
   }
 
+  get members(): ReadonlyMap<string, Member> {
+    return this.#byName;
+  }
+
   has(name: string): boolean {
     return this.#byName.has(name);
   }

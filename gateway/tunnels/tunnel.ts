@@ -62,6 +62,8 @@ export interface Tunnel extends Partial<KeyingEvents> {
 
   // Only with negotiated keys.
   renewCredentials?(config: IkeTunnelConfig): void;
+  revalidate?(): void;
+  peerCertificates?(): (readonly Uint8Array[])[];
   /** Resolves once every SA has been replaced. */
   rekey?(): Promise<void>;
   restart?(): void;

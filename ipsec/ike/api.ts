@@ -2,6 +2,7 @@
 import type { KeyDispatcher } from '../../ocf/keys/operations.js';
 import type { Family } from '../ip/address.js';
 import type { InstalledChild, Keying, SaParams } from '../keying.js';
+import type { PkiServices } from '../pki/services.js';
 import type { FillRandom } from '../random.js';
 import type { Selector } from '../spd/selector.js';
 import type { Assignment } from './message/cp-payload.js';
@@ -22,6 +23,7 @@ export interface Datagram {
 export interface IkeOptions {
   readonly keying: Keying;
   readonly crypto: KeyDispatcher;
+  readonly pki: PkiServices;
   readonly fillRandom: FillRandom;
   /** `via` is the tunnel that has to carry it. */
   send(datagram: Datagram, via?: string): void;
@@ -84,6 +86,10 @@ export interface Connection {
   loseAddress(): void;
   /** Takes settings that differ only in their credentials. A peer now revoked is disconnected. */
   setCredentials(credentials: ConnectionSettings['credentials']): void;
+  /** A CRL has been fetched. A peer now revoked is disconnected. */
+  revalidateAll(): void;
+  /** The path of each connected peer that has one. Each list stays the same object. */
+  peerCertificates(): (readonly Uint8Array[])[];
 
   // The engine's events, for this connection's policies.
   acquire(childName: string, local: Selector, remote: Selector): void;

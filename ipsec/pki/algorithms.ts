@@ -140,7 +140,7 @@ function pssSchemeOf(parameters: Element | undefined): SignatureScheme | undefin
   return { algorithm: 'rsa-pss', hash, saltBytes: salt ? smallNumberOf(salt) : DEFAULT_SALT_BYTES };
 }
 
-export function smallNumberOf(element: Element): number {
+function smallNumberOf(element: Element): number {
   const digits = contentOf(element, Tag.Integer);
   if (digits.length === 0 || digits.length > 4 || digits[0] >= 0x80) {
     throw new Error('a number in it is out of range');

@@ -2,28 +2,24 @@
 import { createHash } from 'node:crypto';
 import { childrenOf, contentOf, decode, decodeOid, Tag } from '../../ocf/keys/der.js';
 import type { Element } from '../../ocf/keys/der.js';
-import { keyTypeOf, smallNumberOf } from './algorithms.js';
-import { decodeName, EMAIL_ADDRESS, nameKey, textOf } from './distinguished-name.js';
+import { keyTypeOf } from './algorithms.js';
+import { decodeName, nameKey } from './distinguished-name.js';
 import { describeIdentity, formatIdentity, IDENTITY_TYPES, identityKey } from './identity.js';
 import type { Identity } from './identity.js';
-import { generalName, generalNamesOf, identityOf, nameConstraintsOf, NameForm } from './names.js';
-import type { GeneralName, NameConstraints } from './names.js';
-import {
-  bytesOfBits,
-  epochMsOf,
-  extensionsOf,
-  isTrue,
-  openSigned,
-  serialOf,
-  unknownCriticalIn,
-} from './signed.js';
+import { bytesOfBits, epochMsOf, extensionsOf, isTrue, openSigned, serialOf } from './signed.js';
 import type { Signed, Signer } from './signed.js';
 
 const MAX_CERTIFICATE_BYTES = 16_384;
+const MAX_NAMES = 256;
 const MAX_NAMES_SHOWN = 5;
 const VERSION = 0xa0;
 const EXTENSIONS = 0xa3;
 const KEY_IDENTIFIER = 0x80;
+/** The first choice in a DistributionPoint, and also in its name: a full name. */
+const POINT_NAME = 0xa0;
+
+/** Of a GeneralName (RFC 5280 §4.2.1.6). */
+const NameForm = { Email: 0x81, Dns: 0x82, Directory: 0xa4, Uri: 0x86, Address: 0x87 } as const;
 
 const KNOWN = {
   subjectKeyId: '2.5.29.14',
@@ -31,9 +27,9 @@ const KNOWN = {
   altNames: '2.5.29.17',
   basicConstraints: '2.5.29.19',
   nameConstraints: '2.5.29.30',
-  /** Any policy will do. */
-  policies: '2.5.29.32',
+  crlPoints: '2.5.29.31',
   authorityKeyId: '2.5.29.35',
+  policyConstraints: '2.5.29.36',
   purposes: '2.5.29.37',
 } as const;
 
@@ -59,15 +55,14 @@ export interface Certificate extends Signer {
   readonly subjectKeyId?: Buffer;
   readonly authorityKeyId?: Buffer;
   readonly isCa: boolean;
-  /** How many more CAs may follow it. */
-  readonly pathLength: number;
   readonly keyUsage: number;
   /** The OIDs of its extended key usage, if it has one. */
   readonly purposes?: readonly string[];
-  readonly nameConstraints?: NameConstraints;
-  readonly unknownCritical?: string;
-  /** All that name constraints apply to. */
-  readonly names: readonly GeneralName[];
+  /** On the names or policies of those below it. */
+  readonly hasConstraints: boolean;
+  readonly criticalExtensions: readonly string[];
+  /** Its cRLDistributionPoints, unread: see `crlUrisOf`. */
+  readonly crlPoints?: Buffer;
   readonly identities: readonly Identity[];
 }
 
@@ -96,7 +91,7 @@ export function parseCertificate(der: Uint8Array): Certificate {
     publicKey: keyInfo.encoded,
     keyType: keyTypeOf(keyAlgorithm, key),
     ...extensions,
-    ...namesOf(subject, altNames, key),
+    identities: identitiesOf(subject, altNames, key),
   };
 }
 
@@ -119,6 +114,19 @@ export function mayHaveIssued(issuer: Certificate, child: Certificate): boolean 
   return issuer.subjectKey === child.issuerKey && (!offered || !wanted || offered.equals(wanted));
 }
 
+/** Where its CRL is published (RFC 5280 §4.2.1.13). Nowhere, if that cannot be read. */
+export function crlUrisOf({ crlPoints }: Certificate): string[] {
+  const within = (element: Element): Element[] =>
+    element.tag === POINT_NAME ? childrenOf(element, POINT_NAME) : [];
+  try {
+    const points = crlPoints ? childrenOf(decode(crlPoints)) : [];
+    const names = points.flatMap((point) => childrenOf(point).flatMap(within).flatMap(within));
+    return names.filter(({ tag }) => tag === NameForm.Uri).map(({ content }) => content.toString());
+  } catch {
+    return [];
+  }
+}
+
 export function describeCertificate({ identities }: Certificate): string {
   return `the certificate "${formatIdentity(identities[0])}"`;
 }
@@ -134,14 +142,14 @@ type ExtensionFields = Pick<
   | 'subjectKeyId'
   | 'authorityKeyId'
   | 'isCa'
-  | 'pathLength'
   | 'keyUsage'
   | 'purposes'
-  | 'nameConstraints'
-  | 'unknownCritical'
+  | 'hasConstraints'
+  | 'criticalExtensions'
+  | 'crlPoints'
 >;
 
-function readExtensions(optional: Element[]): ExtensionFields & { altNames: GeneralName[] } {
+function readExtensions(optional: Element[]): ExtensionFields & { altNames: Element[] } {
   const wrapper = optional.find(({ tag }) => tag === EXTENSIONS);
   const extensions = extensionsOf(wrapper && decode(wrapper.content));
   const read = <Value>(oid: string, reader: (element: Element) => Value): Value | undefined => {
@@ -149,35 +157,39 @@ function readExtensions(optional: Element[]): ExtensionFields & { altNames: Gene
     return extension && reader(decode(extension.value));
   };
   const basic = read(KNOWN.basicConstraints, childrenOf) ?? [];
-  const pathLength = basic.find(({ tag }) => tag === Tag.Integer);
   const authority = read(KNOWN.authorityKeyId, childrenOf);
   const usage = read(KNOWN.keyUsage, (bits) => contentOf(bits, Tag.BitString).at(1) ?? 0);
   return {
     subjectKeyId: read(KNOWN.subjectKeyId, (id) => contentOf(id, Tag.OctetString)),
     authorityKeyId: authority?.find(({ tag }) => tag === KEY_IDENTIFIER)?.content,
     isCa: basic.at(0)?.tag === Tag.Boolean && isTrue(basic[0]),
-    pathLength: pathLength ? smallNumberOf(pathLength) : Infinity,
     keyUsage: usage ?? KeyUsage.Any,
     purposes: read(KNOWN.purposes, (list) => childrenOf(list).map(decodeOid)),
-    nameConstraints: read(KNOWN.nameConstraints, nameConstraintsOf),
-    unknownCritical: unknownCriticalIn(extensions, Object.values(KNOWN)),
-    altNames: read(KNOWN.altNames, generalNamesOf) ?? [],
+    hasConstraints:
+      extensions.has(KNOWN.nameConstraints) || extensions.has(KNOWN.policyConstraints),
+    criticalExtensions: [...extensions].flatMap(([oid, { isCritical }]) => (isCritical ? oid : [])),
+    crlPoints: extensions.get(KNOWN.crlPoints)?.value,
+    altNames: read(KNOWN.altNames, childrenOf) ?? [],
   };
 }
 
 /** A host name or address inside the subject is no identity (RFC 4945 §3.1). */
-function namesOf(
-  subject: Element,
-  altNames: GeneralName[],
-  key: Buffer,
-): Pick<Certificate, 'names' | 'identities'> {
-  const attributes = decodeName(subject.encoded).flat();
-  const subjects = attributes.length > 0 ? [generalName(NameForm.Directory, subject.encoded)] : [];
-  const emails = attributes
-    .filter(({ oid }) => oid === EMAIL_ADDRESS)
-    .map(({ value }) => generalName(NameForm.Email, Buffer.from(textOf(value) ?? '')));
-  // Computed, because the subjectKeyIdentifier extension can claim any value.
-  const keyId = { type: IDENTITY_TYPES.keyid, data: createHash('sha1').update(key).digest() };
-  const identities = [...subjects, ...altNames].flatMap((name) => identityOf(name) ?? []);
-  return { names: [...subjects, ...emails, ...altNames], identities: [...identities, keyId] };
+function identitiesOf(subject: Element, altNames: Element[], key: Buffer): Identity[] {
+  if (altNames.length > MAX_NAMES) throw new Error(`it has over ${MAX_NAMES} names`);
+  const hasSubject = decodeName(subject.encoded).flat().length > 0;
+  return [
+    ...(hasSubject ? [{ type: IDENTITY_TYPES.dn, data: subject.encoded }] : []),
+    ...altNames.flatMap((name) => identityOf(name) ?? []),
+    // Computed, because the subjectKeyIdentifier extension can claim any value.
+    { type: IDENTITY_TYPES.keyid, data: createHash('sha1').update(key).digest() },
+  ];
+}
+
+/** Undefined for a form that no IKE identity has. */
+function identityOf({ tag, content: data }: Element): Identity | undefined {
+  if (tag === NameForm.Dns) return { type: IDENTITY_TYPES.fqdn, data };
+  if (tag === NameForm.Email) return { type: IDENTITY_TYPES.email, data };
+  if (tag === NameForm.Directory) return { type: IDENTITY_TYPES.dn, data };
+  if (tag !== NameForm.Address) return undefined;
+  return { type: data.length === 4 ? IDENTITY_TYPES.ipv4 : IDENTITY_TYPES.ipv6, data };
 }

@@ -1,31 +1,43 @@
 // Certificate revocation lists (RFC 5280 §5).
 import {
+  childrenOf,
   contentStart,
   decode,
   elementEnd,
+  encodeInteger,
   malformed,
   Tag,
-  withoutLeadingZeros,
 } from '../../ocf/keys/der.js';
 import type { Element } from '../../ocf/keys/der.js';
+import { KeyUsage } from './certificate.js';
+import type { Certificate } from './certificate.js';
 import { nameKey } from './distinguished-name.js';
 import { formatIdentity, IDENTITY_TYPES } from './identity.js';
 import { derIn } from './pem.js';
-import { epochMsOf, extensionsOf, isTime, openSigned, unknownCriticalIn } from './signed.js';
-import type { Signed } from './signed.js';
+import { epochMsOf, extensionsOf, isSignedBy, isTime, openSigned } from './signed.js';
+import type { Extension, Signed } from './signed.js';
 
 const EXTENSIONS = 0xa0;
+const CRL_NUMBER = '2.5.29.20';
 const DELTA_INDICATOR = '2.5.29.27';
 /** It only narrows what the list covers. Entries for another issuer are critical, and refused. */
 const DISTRIBUTION_POINT = '2.5.29.28';
+/** Of its fields: onlyContainsCACerts and onlyContainsAttributeCerts. */
+const NOT_FOR_PEERS = [0x82, 0x85];
 /** Most entries have one of a few lists of extensions: a reason, and nothing else. */
 const MAX_KNOWN_EXTENSIONS = 64;
 
 export interface Crl {
+  readonly der: Uint8Array;
   readonly signed: Signed;
   readonly issuer: string;
   readonly issuerKey: string;
+  /** Its cRLNumber, as near as a float gets, or 0. */
+  readonly number: number;
+  readonly thisUpdateMs: number;
   readonly nextUpdateMs: number;
+  /** Whether it is of a kind that can list a peer's own certificate. */
+  readonly coversPeers: boolean;
   readonly serials: RevokedSerials;
 }
 
@@ -55,21 +67,40 @@ export function parseCrl(der: Uint8Array): Crl {
   const [, issuer, thisUpdate, ...optional] = fields;
   if (!isTime(thisUpdate)) throw new Error('it is not a CRL');
   const wrapper = optional.find(({ tag }) => tag === EXTENSIONS);
-  checkExtensions(wrapper && decode(wrapper.content));
+  const extensions = checkExtensions(wrapper && decode(wrapper.content));
+  const [point, number] = [extensions.get(DISTRIBUTION_POINT), extensions.get(CRL_NUMBER)];
+  const scope = point ? childrenOf(decode(point.value)) : [];
   const entries = optional.find(({ tag }) => tag === Tag.Sequence);
   return {
+    der,
     signed,
     issuer: formatIdentity({ type: IDENTITY_TYPES.dn, data: issuer.encoded }),
     issuerKey: nameKey(issuer.encoded),
+    coversPeers: !scope.some(({ tag, content }) => NOT_FOR_PEERS.includes(tag) && content[0] > 0),
+    number: Number(`0x0${number?.value.toString('hex', 2) ?? ''}`),
+    thisUpdateMs: epochMsOf(thisUpdate),
     nextUpdateMs: isTime(optional[0]) ? epochMsOf(optional[0]) : Infinity,
     serials: new RevokedSerials(entries?.content ?? Buffer.alloc(0)),
   };
 }
 
-/** The serial numbers stay in the DER, so that an entry costs 8 bytes and no object. */
+/** Throws a clause unless one of these signed it, and may. */
+export function checkSigner({ signed, issuer }: Crl, namesakes: readonly Certificate[]): void {
+  if ('refused' in signed.scheme) throw new Error(`it is signed by ${signed.scheme.refused}`);
+  const signers = namesakes.filter((each) => isSignedBy(signed, each));
+  if (signers.length === 0) throw new Error(`it is not signed by the key of "${issuer}"`);
+  if (!signers.some(({ isCa, keyUsage }) => isCa && keyUsage & KeyUsage.CrlSign)) {
+    throw new Error(`its issuer "${issuer}" lacks CA:TRUE or the key usage cRLSign`);
+  }
+}
+
+/**
+ * The serial numbers stay in the DER, so that an entry costs 8 bytes and no object. OpenSSL would
+ * hash the whole list for each handshake, and heed only one list of an issuer.
+ */
 class RevokedSerials {
   readonly #entries: Buffer;
-  /** Where each entry's number begins, after any leading zeros, and where it ends. */
+  /** Where each entry's number begins, after any needless zeros, and where it ends. */
   readonly #starts: Uint32Array;
   readonly #ends: Uint32Array;
 
@@ -84,7 +115,7 @@ class RevokedSerials {
       const end = elementEnd(entries, serial, entryEnd);
       if (entries[entry] !== Tag.Sequence || entries[serial] !== Tag.Integer) throw malformed();
       let start = contentStart(entries, serial);
-      while (start < end && entries[start] === 0) start += 1;
+      while (start + 1 < end && entries[start] === 0 && entries[start + 1] < 0x80) start += 1;
       starts.push(start);
       ends.push(end);
       const dateEnd = end < entryEnd ? elementEnd(entries, end, entryEnd) : end;
@@ -103,7 +134,8 @@ class RevokedSerials {
 
   /** Takes hex, as `serialOf` gives it. */
   has(serial: string): boolean {
-    const wanted = withoutLeadingZeros(Buffer.from(serial, 'hex'));
+    const digits = Buffer.from(serial.replace('-', ''), 'hex');
+    const wanted = serial.startsWith('-') ? digits : decode(encodeInteger(digits)).content;
     for (let low = 0, high = this.#starts.length; low < high;) {
       const middle = (low + high) >>> 1;
       const [start, end] = [this.#starts[middle], this.#ends[middle]];
@@ -116,7 +148,7 @@ class RevokedSerials {
   }
 }
 
-/** Two unsigned numbers without leading zeros. For so few bytes, `Buffer.compare` is slower. */
+/** Orders by length, and then by bytes. For so few bytes, `Buffer.compare` is slower. */
 function compareNumbers(
   a: Uint8Array,
   aStart: number,
@@ -130,9 +162,12 @@ function compareNumbers(
   return order;
 }
 
-function checkExtensions(list: Element | undefined): void {
+function checkExtensions(list: Element | undefined): Map<string, Extension> {
   const extensions = extensionsOf(list);
   if (extensions.has(DELTA_INDICATOR)) throw new Error('it is a delta CRL, not a complete one');
-  const unknown = unknownCriticalIn(extensions, [DISTRIBUTION_POINT]);
-  if (unknown) throw new Error(`it has the unknown critical extension ${unknown}`);
+  for (const [oid, { isCritical }] of extensions) {
+    if (isCritical && oid !== DISTRIBUTION_POINT)
+      throw new Error(`it has the unknown critical extension ${oid}`);
+  }
+  return extensions;
 }

@@ -3,7 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import { childrenOf, decode, decodeOid, encode, encodeOid, Tag } from '../../ocf/keys/der.js';
 import type { Element } from '../../ocf/keys/der.js';
 
-export const EMAIL_ADDRESS = '1.2.840.113549.1.9.1';
+const EMAIL_ADDRESS = '1.2.840.113549.1.9.1';
 
 /** The first name of each is the one that we print. */
 const ATTRIBUTES: Record<string, readonly string[]> = {
@@ -96,7 +96,7 @@ export function partsOf(text: string): string[] {
   return text.startsWith('/') ? split(text.slice(1), /\//y) : split(text, /,/y);
 }
 
-export function textOf({ tag, content }: Element): string | undefined {
+function textOf({ tag, content }: Element): string | undefined {
   switch (tag) {
     case StringTag.Utf8:
       return isUtf8(content) ? content.toString() : undefined;

@@ -5,33 +5,31 @@ import type { PrivateKey } from '../../ocf/keys/operations.js';
 import { parseTokenUri } from '../../ocf/keys/token-uri.js';
 import type { KeyType } from './algorithms.js';
 import { signingOf } from './auth-payload.js';
-import {
-  describeCertificate,
-  isSelfIssued,
-  KeyUsage,
-  parseCertificate,
-  vouchesFor,
-} from './certificate.js';
+import { describeCertificate, isSelfIssued, parseCertificate, vouchesFor } from './certificate.js';
 import type { Certificate } from './certificate.js';
+import { ACCEPTED_KEYS, MAX_PATH_LENGTH } from './chain.js';
 import type { CertificateCredentials } from './credentials.js';
-import { crlsIn } from './crl.js';
+import { checkSigner, crlsIn } from './crl.js';
 import type { Crl } from './crl.js';
-import { ACCEPTED_KEYS } from './path-checks.js';
-import { MAX_PATH_LENGTH } from './path.js';
+import { expiryOf } from './expiry.js';
 import { derIn } from './pem.js';
-import { isSignedBy } from './signed.js';
-import { expiryOf, TrustStore } from './trust-store.js';
-import { recheckCertificates, verifyPeerAuth } from './verify.js';
+import { TrustStore } from './trust-store.js';
+import type { CrlPolicy } from './trust-store.js';
+import { Verifier } from './verify.js';
 
-/** Each is PEM or DER. `key` may also be the text of a PKCS#11 URI. */
+/**
+ * Each is PEM or DER. `key` may also be the text of a PKCS#11 URI. An end that logs in by password
+ * has no `cert` and `key`, and one that takes only passwords has no `ca`.
+ */
 export interface CredentialFiles {
-  readonly cert: Uint8Array;
-  readonly key: Uint8Array;
+  readonly cert?: Uint8Array;
+  readonly key?: Uint8Array;
   readonly ca: readonly Uint8Array[];
   readonly crl: readonly Uint8Array[];
+  readonly crlPolicy?: CrlPolicy;
 }
 
-type Field = keyof CredentialFiles;
+type Field = Exclude<keyof CredentialFiles, 'crlPolicy'>;
 
 const ADVICE: Record<Field, { what: string; fix: string }> = {
   cert: {
@@ -82,13 +80,13 @@ export class CredentialCache {
 
 /** Throws a CredentialError. Dates are not judged here: see `expiries`. */
 export function loadCertificateCredentials(
-  { cert, key, ca, crl }: CredentialFiles,
+  { cert, key, ca, crl, crlPolicy }: CredentialFiles,
   cache = new CredentialCache(),
 ): CertificateCredentials {
-  const ownName = `own ${cache.digestOf([cert, key])}`;
-  const storeName = `store ${cache.digestOf(ca)} ${cache.digestOf(crl)}`;
-  const own = cache.once(ownName, () => readOwn(cert, key));
-  const store = cache.once(storeName, () => readStore({ ca, crl }, cache));
+  const ownName = `own ${cache.digestOf(cert && key ? [cert, key] : [])}`;
+  const storeName = `store ${cache.digestOf(ca)} ${cache.digestOf(crl)} ${!crlPolicy?.fetch} ${!crlPolicy?.strict}`;
+  const own = cache.once(ownName, () => cert && key && readOwn(cert, key));
+  const store = cache.once(storeName, () => readStore({ ca, crl, crlPolicy }, cache));
   const fingerprint = sha256(ownName + storeName);
   return cache.once(fingerprint, () => credentialsOf(own, store, fingerprint));
 }
@@ -99,28 +97,35 @@ interface Own {
   readonly keyType: KeyType;
 }
 
-function credentialsOf(own: Own, store: TrustStore, fingerprint: string): CertificateCredentials {
-  const chain = chainOf(own, store);
-  const [leaf] = chain;
+const NO_KEY = {
+  code: 'certificate_missing',
+  reason: 'we have no certificate to sign with; add cert and key',
+};
+
+function credentialsOf(
+  own: Own | undefined,
+  store: TrustStore,
+  fingerprint: string,
+): CertificateCredentials {
+  const chain = own ? chainOf(own, store) : [];
+  const leaf = chain.at(0);
+  const verifier = new Verifier(chain, store);
   return {
     kind: 'certificate',
     chain: chain.map(({ der }) => der),
-    subject: leaf.identities[0],
-    identities: leaf.identities,
+    subject: leaf?.identities[0],
+    identities: leaf?.identities ?? [],
+    key: own?.key,
     fingerprint,
     expiries: [...chain.map((certificate) => expiryOf('cert', certificate)), ...store.expiries],
+    crlWarnings: store.crlWarnings,
     authorityHashes: store.authorityHashes,
-    names: (identity) => vouchesFor(leaf, identity),
+    names: (identity) => leaf !== undefined && vouchesFor(leaf, identity),
     sign: (signedOctets, peerHashIds, padding) =>
-      signingOf(own, signedOctets, peerHashIds, padding),
-    verify: (peerAuth, epochMs) => verifyPeerAuth(peerAuth, chain, store, epochMs),
-    recheck: (certificates, epochMs, sinceMs) =>
-      recheckCertificates(
-        certificates,
-        chain.filter(({ notAfterMs }) => notAfterMs >= sinceMs),
-        store,
-        epochMs,
-      ),
+      own ? signingOf(own, signedOctets, peerHashIds, padding) : NO_KEY,
+    verify: (...args) => verifier.verify(...args),
+    verifyChain: (...args) => verifier.verifyChain(...args),
+    recheck: (...args) => verifier.recheck(...args),
   };
 }
 
@@ -151,8 +156,10 @@ function readOwn(cert: Uint8Array, key: Uint8Array): Own {
   };
 }
 
-function readStore(files: Pick<CredentialFiles, 'ca' | 'crl'>, cache: CredentialCache): TrustStore {
-  if (files.ca.length === 0) throw new CredentialError('ca', 0, 'there is none');
+function readStore(
+  files: Omit<CredentialFiles, 'cert' | 'key'>,
+  cache: CredentialCache,
+): TrustStore {
   const readEach = <Item>(field: 'ca' | 'crl', read: (file: Uint8Array) => Item[]): Item[][] =>
     files[field].map((file, index) =>
       blaming(field, index, () => cache.once(field + cache.digestOf([file]), () => read(file))),
@@ -160,24 +167,19 @@ function readStore(files: Pick<CredentialFiles, 'ca' | 'crl'>, cache: Credential
   const certificates = readEach('ca', certificatesIn).flat();
   const crls = readEach('crl', (file) => crlsIn(file, cache.digestOf([file])));
   crls.forEach((lists, index) =>
-    blaming('crl', index, () => lists.forEach((crl) => checkSigner(crl, certificates))),
+    blaming('crl', index, () => lists.forEach((crl) => checkIssuer(crl, certificates))),
   );
-  return new TrustStore(certificates, crls.flat());
+  return new TrustStore(certificates, crls.flat(), files.crlPolicy);
 }
 
 function certificatesIn(file: Uint8Array): Certificate[] {
   return derIn(file, 'CERTIFICATE').map(parseCertificate);
 }
 
-function checkSigner({ signed, issuer, issuerKey }: Crl, trusted: readonly Certificate[]): void {
-  if ('refused' in signed.scheme) throw new Error(`it is signed by ${signed.scheme.refused}`);
-  const issuers = trusted.filter(({ subjectKey }) => subjectKey === issuerKey);
-  if (issuers.length === 0) throw new Error(`its issuer "${issuer}" is not in ca`);
-  const signers = issuers.filter((each) => isSignedBy(signed, each));
-  if (signers.length === 0) throw new Error(`it is not signed by the key of "${issuer}" in ca`);
-  if (!signers.some(({ isCa, keyUsage }) => isCa && keyUsage & KeyUsage.CrlSign)) {
-    throw new Error(`its issuer "${issuer}" lacks CA:TRUE or the key usage cRLSign`);
-  }
+function checkIssuer(crl: Crl, trusted: readonly Certificate[]): void {
+  const issuers = trusted.filter(({ subjectKey }) => subjectKey === crl.issuerKey);
+  if (issuers.length === 0) throw new Error(`its issuer "${crl.issuer}" is not in ca`);
+  checkSigner(crl, issuers);
 }
 
 function blaming<Value>(field: Field, index: number, read: () => Value): Value {

@@ -76,8 +76,11 @@ export function isSignedBy(signed: Signed, signer: Signer): boolean {
   }
 }
 
+/** In hex. A negative one, which a CA should not issue, has a minus sign before its bytes. */
 export function serialOf(element: Element | undefined): string {
-  return Buffer.from(withoutLeadingZeros(contentOf(element, Tag.Integer))).toString('hex') || '00';
+  const content = contentOf(element, Tag.Integer);
+  const digits = Buffer.from(withoutLeadingZeros(content)).toString('hex') || '00';
+  return content[0] >= 0x80 ? `-${digits}` : digits;
 }
 
 export function isTime(element: Element | undefined): boolean {
@@ -107,13 +110,6 @@ export function extensionsOf(list: Element | undefined): Map<string, Extension> 
     extensions.set(oid, { isCritical, value: contentOf(fields.at(-1), Tag.OctetString) });
   }
   return extensions;
-}
-
-export function unknownCriticalIn(
-  extensions: Map<string, Extension>,
-  known: readonly string[],
-): string | undefined {
-  return [...extensions].find(([oid, { isCritical }]) => isCritical && !known.includes(oid))?.[0];
 }
 
 export function isTrue(element: Element): boolean {

@@ -2,34 +2,51 @@
 import { createHash } from 'node:crypto';
 import { isSameCertificate, mayHaveIssued } from './certificate.js';
 import type { Certificate } from './certificate.js';
-import type { Expiry } from './credentials.js';
 import type { Crl } from './crl.js';
-import { formatIdentity, identityKey } from './identity.js';
+import { crlExpiryOf, expiryOf, latestOf } from './expiry.js';
+import type { Expiry } from './expiry.js';
+import { identityKey } from './identity.js';
 import type { Identity } from './identity.js';
+import type { PathQuestion } from './services.js';
 import { isSignedBy } from './signed.js';
+
+export interface CrlPolicy {
+  /** From the distribution points in the peer's chain. */
+  readonly fetch?: boolean;
+  /** A peer is refused unless current CRLs cover its chain. */
+  readonly strict?: boolean;
+}
 
 export class TrustStore {
   readonly authorityHashes: readonly Uint8Array[];
   readonly expiries: readonly Expiry[];
+  readonly crlWarnings: readonly string[];
   readonly #bySubject: Map<string, Certificate[]>;
   readonly #byIdentity: Map<string, Certificate[]>;
   readonly #crls: Map<string, Crl[]>;
   readonly #parents = new Map<Certificate, Certificate[]>();
 
   /** The signatures of the CRLs are already checked. */
-  constructor(certificates: readonly Certificate[], crls: readonly Crl[]) {
+  constructor(
+    certificates: readonly Certificate[],
+    crls: readonly Crl[],
+    readonly policy: CrlPolicy = {},
+  ) {
     this.#bySubject = indexBy(certificates, ({ subjectKey }) => [subjectKey]);
     this.#byIdentity = indexBy(certificates, ({ identities }) => identities.map(identityKey));
     this.#crls = indexBy(crls, ({ issuerKey }) => [issuerKey]);
     this.authorityHashes = certificates
       .filter(({ isCa }) => isCa)
       .map(({ publicKey }) => createHash('sha1').update(publicKey).digest());
-    const crlExpiries = [...this.#crls.values()].map((lists): Expiry => {
-      return { role: 'crl', subject: lists[0].issuer, epochMs: nextUpdateOf(lists) };
-    });
+    this.crlWarnings = [...this.#crls.values()]
+      .filter((lists) => !lists.some(({ coversPeers }) => coversPeers))
+      .map(
+        ([{ issuer }]) =>
+          `the CRL of "${issuer}" covers only CAs or attribute certificates, so it can revoke no peer`,
+      );
     this.expiries = [
       ...certificates.map((certificate) => expiryOf('ca', certificate)),
-      ...crlExpiries.filter(({ epochMs }) => Number.isFinite(epochMs)),
+      ...latestOf(crls.map(crlExpiryOf)),
     ];
   }
 
@@ -45,42 +62,59 @@ export class TrustStore {
     return pinned?.toSorted((a, b) => b.notAfterMs - a.notAfterMs)[0];
   }
 
-  /** Who may have issued it. Only signatures can tell two namesakes without key ids apart. */
-  issuersOf(child: Certificate): Certificate[] {
-    const issuers = this.#candidatesFor(child);
-    return issuers.length > 1 ? issuers.filter((each) => isSignedBy(child.signed, each)) : issuers;
+  /**
+   * All that could be in the path of what a peer sends. Only the highest in `ca` are anchors, so
+   * that a root's limits and CRL bind the CAs below it.
+   */
+  candidatesFor(sent: readonly Certificate[]): Omit<PathQuestion, 'epochMs'> {
+    const own = sent.map((certificate) => this.find(certificate) ?? certificate);
+    const [leaf] = own;
+    const reached = new Set([leaf]);
+    for (const child of reached) {
+      const issuers = this.find(child)
+        ? this.parentsOf(child)
+        : [...this.#issuersOf(child), ...own.filter((each) => mayHaveIssued(each, child))];
+      for (const issuer of issuers) reached.add(issuer);
+    }
+    const anchors = [...reached].filter((each) => this.#isAnchor(each));
+    const intermediates = [...reached].slice(1).filter((each) => !anchors.includes(each));
+    return { leaf, intermediates, anchors };
   }
 
   /** Who did issue one of our own certificates, other than itself. */
   parentsOf(child: Certificate): Certificate[] {
     const isParent = (each: Certificate): boolean =>
       !each.publicKey.equals(child.publicKey) && isSignedBy(child.signed, each);
-    const parents = this.#parents.get(child) ?? this.#candidatesFor(child).filter(isParent);
+    const parents = this.#parents.get(child) ?? this.#issuersOf(child).filter(isParent);
     this.#parents.set(child, parents);
     return parents;
   }
 
-  isRevoked({ issuerKey, serial }: Certificate): boolean {
-    return this.#crls.get(issuerKey)?.some(({ serials }) => serials.has(serial)) ?? false;
+  /** One of our own certificates, and those above it. */
+  lineOf(certificate: Certificate): Certificate[] {
+    const line = new Set([certificate]);
+    for (const child of line) for (const parent of this.parentsOf(child)) line.add(parent);
+    return [...line];
   }
 
-  /** When the newest CRL of its issuer expires. Never, if there is none. */
-  crlExpiryMs({ issuerKey }: Certificate): number {
-    const lists = this.#crls.get(issuerKey);
-    return lists ? nextUpdateOf(lists) : Infinity;
+  isRevoked(certificate: Certificate): boolean {
+    return this.crlsFor(certificate).some(({ serials }) => serials.has(certificate.serial));
   }
 
-  #candidatesFor(child: Certificate): Certificate[] {
+  crlsFor({ issuerKey }: Certificate): readonly Crl[] {
+    return this.#crls.get(issuerKey) ?? [];
+  }
+
+  /** It has nothing above it, or only CAs that certify it in turn. */
+  #isAnchor(certificate: Certificate): boolean {
+    const leadsBack = (above: Certificate): boolean => this.lineOf(above).includes(certificate);
+    return this.find(certificate) === certificate && this.lineOf(certificate).every(leadsBack);
+  }
+
+  /** By names and key ids alone. */
+  #issuersOf(child: Certificate): Certificate[] {
     return this.#bySubject.get(child.issuerKey)?.filter((each) => mayHaveIssued(each, child)) ?? [];
   }
-}
-
-export function expiryOf(role: Expiry['role'], { identities, notAfterMs }: Certificate): Expiry {
-  return { role, subject: formatIdentity(identities[0]), epochMs: notAfterMs };
-}
-
-function nextUpdateOf(crls: readonly Crl[]): number {
-  return crls.reduce((latest, { nextUpdateMs }) => Math.max(latest, nextUpdateMs), -Infinity);
 }
 
 function indexBy<Item>(

@@ -1,108 +1,108 @@
-// Judges what a peer sends in IKE_AUTH. Nothing in it is authenticated yet.
+// Judges what a peer sends in IKE_AUTH or EAP-TLS. Nothing in it is authenticated yet.
 import type { KeyType } from './algorithms.js';
 import { paddingOf, signedOf } from './auth-payload.js';
 import { describeCertificate, describeNames, parseCertificate, vouchesFor } from './certificate.js';
 import type { Certificate } from './certificate.js';
-import type { PeerAuth, Rejection, Validity, Verification } from './credentials.js';
-import { describeIdentity, formatIdentity } from './identity.js';
-import { ownExpiryOf } from './path-checks.js';
-import { findPath, MAX_PATH_LENGTH } from './path.js';
-import { formatTime, isSignedBy, verificationOf } from './signed.js';
-import type { Signed } from './signed.js';
+import { findPath, MAX_PATH_LENGTH, ownExpiryOf, standingFault } from './chain.js';
+import type { Path } from './chain.js';
+import type { PeerAuth, Rejection, TrustedChain, Validity, Verification } from './credentials.js';
+import { describeExpiry, expiryOf } from './expiry.js';
+import { describeIdentity } from './identity.js';
+import { Revocation } from './revocation.js';
+import type { PkiServices } from './services.js';
+import { verificationOf } from './signed.js';
 import type { TrustStore } from './trust-store.js';
 
-/** A signature that must hold. */
-interface SignedByIssuer {
-  readonly signed: Signed;
-  readonly signer: Certificate;
-  readonly ifInvalid: Rejection;
-}
+type Ders = readonly Uint8Array[];
 
-export function verifyPeerAuth(
-  peerAuth: PeerAuth,
-  ownChain: readonly Certificate[],
-  store: TrustStore,
-  epochMs: number,
-): Verification | Rejection {
-  const pinned =
-    peerAuth.certificates.length === 0 ? store.pinnedFor(peerAuth.identity) : undefined;
-  const path = pathOf(pinned ? [pinned.der] : peerAuth.certificates, store, epochMs);
-  if ('code' in path) return path;
-  const [leaf] = path;
-  if (!vouchesFor(leaf, peerAuth.identity)) return misnamed(peerAuth, leaf);
-  const signed = signedOf(peerAuth.auth, peerAuth.signedOctets, leaf.keyType as KeyType);
-  if ('refused' in signed.scheme) {
-    const fix = 'have it use RSA or ECDSA, and SHA-256 or stronger';
+export class Verifier {
+  /** The `certificates` of past verdicts, for which a new CRL need not call OpenSSL again. */
+  readonly #validated = new WeakSet<Ders>();
+
+  constructor(
+    private readonly ownChain: Path,
+    private readonly store: TrustStore,
+  ) {}
+
+  verify(peerAuth: PeerAuth, epochMs: number, pki: PkiServices): Verification | Rejection {
+    const { identity, certificates, auth, signedOctets } = peerAuth;
+    const pinned = certificates.length === 0 ? this.store.pinnedFor(identity) : undefined;
+    const chain = this.verifyChain(pinned ? [pinned.der] : certificates, epochMs, pki);
+    if ('code' in chain) return chain;
+    const { leaf } = chain;
+    if (!vouchesFor(leaf, identity)) return misnamed(peerAuth, leaf);
+    const signed = signedOf(auth, signedOctets, leaf.keyType as KeyType);
+    if ('refused' in signed.scheme) {
+      const fix = 'have it use RSA or ECDSA, and SHA-256 or stronger';
+      const reason = `the peer signed by ${signed.scheme.refused}; ${fix}`;
+      return { code: 'authentication_method', reason };
+    }
+    const reason = `the peer's signature does not match ${describeCertificate(leaf)}; check its key`;
+    const ifInvalid = { code: 'signature_invalid', reason };
+    const operation = verificationOf(signed, leaf);
+    if (!operation) return ifInvalid;
+    return { ...chain, signatures: [{ operation, ifInvalid }], padding: paddingOf(signed.scheme) };
+  }
+
+  verifyChain(sent: Ders, epochMs: number, pki: PkiServices): TrustedChain | Rejection {
+    const path = this.#pathOf(sent, epochMs, pki);
+    if ('code' in path) return path;
+    const revocation = new Revocation(path, this.store, pki);
+    const rejection = revocation.listed() ?? revocation.unknown(epochMs);
+    if (rejection) return rejection;
+    const certificates = path.map(({ der }) => der);
+    this.#validated.add(certificates);
+    const expiry = expiryOf('peer', path[0]);
+    const notice = epochMs < expiry.warnFromMs ? [] : [describeExpiry(expiry, epochMs)];
     return {
-      code: 'authentication_method',
-      reason: `the peer signed by ${signed.scheme.refused}; ${fix}`,
+      leaf: path[0],
+      certificates,
+      warnings: [...revocation.warnings(epochMs), ...notice],
+      notAfterMs: nextExpiryMs([...path, ...this.ownChain], epochMs),
     };
   }
-  const reason = `the peer's signature does not match ${describeCertificate(leaf)}; check its key`;
-  const auth = { signed, signer: leaf, ifInvalid: { code: 'signature_invalid', reason } };
-  const signatures = [];
-  for (const { signed, signer, ifInvalid } of [...linksOf(path, store), auth]) {
-    const operation = verificationOf(signed, signer);
-    if (!operation) return ifInvalid;
-    signatures.push({ operation, ifInvalid });
+
+  recheck(ders: Ders, epochMs: number, sinceMs: number, pki: PkiServices): Validity | Rejection {
+    const path = this.#standingPath(ders, epochMs) ?? this.#pathOf(ders, epochMs, pki);
+    if ('code' in path) return path;
+    if (isSameList(path, ders)) this.#validated.add(ders);
+    const ownChain = this.ownChain.filter(({ notAfterMs }) => notAfterMs >= sinceMs);
+    const rejection =
+      new Revocation(path, this.store, pki).listed() ?? ownExpiryOf(ownChain, epochMs);
+    return rejection ?? { notAfterMs: nextExpiryMs([...path, ...ownChain], epochMs) };
   }
-  const warnings = path.flatMap((certificate) => staleCrlWarning(certificate, store, epochMs));
-  return {
-    signatures,
-    padding: paddingOf(signed.scheme),
-    warnings: [...new Set(warnings)],
-    certificates: path.map(({ der }) => der),
-    notAfterMs: nextExpiryMs([...path, ...ownChain], epochMs),
-  };
+
+  #standingPath(ders: Ders, epochMs: number): Path | undefined {
+    const path = this.#validated.has(ders) ? ders.map(parseCertificate) : undefined;
+    return path && !standingFault(path, this.store, epochMs) ? path : undefined;
+  }
+
+  #pathOf(sent: Ders, epochMs: number, { validator }: PkiServices): Path | Rejection {
+    if (sent.length === 0) {
+      const reason = 'the peer sent no certificate; have it always send one, or add its own to ca';
+      return { code: 'certificate_missing', reason };
+    }
+    let certificates: Certificate[];
+    try {
+      certificates = sent.slice(0, MAX_PATH_LENGTH).map(parseCertificate);
+    } catch (error) {
+      const reason = `a certificate from the peer cannot be read: ${(error as Error).message}`;
+      return { code: 'certificate_malformed', reason };
+    }
+    return findPath(certificates, this.store, epochMs, validator);
+  }
 }
 
-export function recheckCertificates(
-  certificates: readonly Uint8Array[],
-  ownChain: readonly Certificate[],
-  store: TrustStore,
-  epochMs: number,
-): Validity | Rejection {
-  const path = pathOf(certificates, store, epochMs);
-  if ('code' in path) return path;
-  const broken = linksOf(path, store).find(({ signed, signer }) => !isSignedBy(signed, signer));
-  const rejection = broken?.ifInvalid ?? ownExpiryOf(ownChain, epochMs);
-  return rejection ?? { notAfterMs: nextExpiryMs([...path, ...ownChain], epochMs) };
+function isSameList(path: Path, ders: Ders): boolean {
+  const isSame = ({ der }: Certificate, index: number): boolean =>
+    Buffer.compare(der, ders[index]) === 0;
+  return path.length === ders.length && path.every(isSame);
 }
 
 /** Whether to take a certificate of ours that has expired already is for the peer to say. */
-function nextExpiryMs(certificates: readonly Certificate[], epochMs: number): number {
+function nextExpiryMs(certificates: Path, epochMs: number): number {
   const times = certificates.map(({ notAfterMs }) => notAfterMs);
   return Math.min(...times.filter((time) => time >= epochMs));
-}
-
-function pathOf(
-  sent: readonly Uint8Array[],
-  store: TrustStore,
-  epochMs: number,
-): Certificate[] | Rejection {
-  if (sent.length === 0) {
-    const reason = 'the peer sent no certificate; have it always send one, or add its own to ca';
-    return { code: 'certificate_missing', reason };
-  }
-  let certificates: Certificate[];
-  try {
-    certificates = sent.slice(0, MAX_PATH_LENGTH).map(parseCertificate);
-  } catch (error) {
-    const reason = `a certificate from the peer cannot be read: ${(error as Error).message}`;
-    return { code: 'certificate_malformed', reason };
-  }
-  return findPath(certificates, store, epochMs);
-}
-
-function linksOf(path: readonly Certificate[], store: TrustStore): SignedByIssuer[] {
-  const sent = path.filter((certificate) => !store.find(certificate));
-  return sent.map((certificate, index) => {
-    const reason =
-      `${describeCertificate(certificate)} is not signed by the key of ` +
-      `"${formatIdentity(certificate.issuer)}"; check that both ends have the same CA`;
-    const ifInvalid = { code: 'certificate_untrusted', reason };
-    return { signed: certificate.signed, signer: path[index + 1], ifInvalid };
-  });
 }
 
 function misnamed({ identity }: PeerAuth, leaf: Certificate): Rejection {
@@ -110,11 +110,4 @@ function misnamed({ identity }: PeerAuth, leaf: Certificate): Rejection {
     `the peer calls itself ${describeIdentity(identity)}, but its certificate names only ` +
     `${describeNames(leaf)}; use one of those as its identity, or add a subjectAltName`;
   return { code: 'certificate_identity', reason };
-}
-
-function staleCrlWarning(certificate: Certificate, store: TrustStore, epochMs: number): string[] {
-  const expiryMs = store.crlExpiryMs(certificate);
-  if (epochMs <= expiryMs) return [];
-  const crl = `the CRL of "${formatIdentity(certificate.issuer)}"`;
-  return [`${crl} expired on ${formatTime(expiryMs)}; it still revokes, but fetch a new one`];
 }

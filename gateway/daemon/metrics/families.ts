@@ -1,5 +1,5 @@
 // Every metric. Dashboards and alerts depend on these names: they may be added to, never changed.
-import type { Expiry } from '../../../ipsec/pki/credentials.js';
+import type { Expiry } from '../../../ipsec/pki/expiry.js';
 import type { ProducerStatus } from '../../ocf/producers.js';
 import type { GatewayStatus } from '../status.js';
 

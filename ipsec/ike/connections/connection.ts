@@ -103,7 +103,17 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.shared.pad.delete(this);
     this.settings = { ...this.settings, credentials };
     this.shared.pad.add(this);
+    this.revalidateAll();
+  }
+
+  revalidateAll(): void {
     for (const session of this.sessions) this.revalidate(session);
+  }
+
+  peerCertificates(): (readonly Uint8Array[])[] {
+    return this.sessions
+      .map(({ handshake }) => handshake.certificates)
+      .filter(({ length }) => length > 0);
   }
 
   acquire(childName: string, local: Selector, remote: Selector): void {
@@ -208,13 +218,11 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     });
   }
 
-  /** A reload may have come while signatures were computed. */
-  checkAuthorized({ identity, certificates, credentials }: Authenticated): void {
+  /** A reload or a CRL may have come while signatures were computed. */
+  checkAuthorized({ identity, certificates }: Authenticated): void {
     if (this.isClosed) throw temporary('the tunnel was removed');
-    const verdict =
-      credentials !== this.settings.credentials &&
-      this.#recheck(certificates, this.shared.context.clock.epochMs);
-    if (verdict && 'code' in verdict) throw rejected(verdict);
+    const verdict = this.#recheck(certificates, this.shared.context.clock.epochMs);
+    if ('code' in verdict) throw rejected(verdict);
     if (this.peers.size < MAX_PEERS || this.peers.has(this.peerKey(identity))) return;
     throw rejected({
       code: 'too_many_peers',
@@ -419,9 +427,10 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   #recheck(certificates: readonly Uint8Array[], sinceMs: number): Validity | Problem {
     const { credentials } = this.settings;
+    const { clock, options } = this.shared.context;
     const hasCertificates = credentials.kind === 'certificate' && certificates.length > 0;
     return hasCertificates
-      ? credentials.recheck(certificates, this.shared.context.clock.epochMs, sinceMs)
+      ? credentials.recheck(certificates, clock.epochMs, sinceMs, options.pki)
       : { notAfterMs: Infinity };
   }
 

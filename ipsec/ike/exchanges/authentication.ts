@@ -38,7 +38,8 @@ const ID_PAYLOADS = { initiator: PayloadType.IDi, responder: PayloadType.IDr } a
 export function ownIdentity({ localId, credentials }: ConnectionSettings, path: IkePath): Identity {
   return (
     localId ??
-    (credentials.kind === 'certificate' ? credentials.subject : addressIdentity(path.local.address))
+    (credentials.kind === 'certificate' ? credentials.subject : undefined) ??
+    addressIdentity(path.local.address)
   );
 }
 
@@ -179,7 +180,7 @@ function* verifySignatures(
   credentials: CertificateCredentials,
   peerAuth: PeerAuth,
 ): Task<Verification> {
-  const verification = credentials.verify(peerAuth, context.clock.epochMs);
+  const verification = yield* context.judge((...args) => credentials.verify(peerAuth, ...args));
   if ('code' in verification) throw rejected(verification);
   for (const { operation, ifInvalid } of verification.signatures) {
     const { isValid } = yield* context.compute<'verify'>(operation, () => rejected(ifInvalid));

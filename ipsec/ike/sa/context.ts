@@ -2,6 +2,8 @@
 import { wipeBytesIn } from '../../../ocf/key-bytes.js';
 import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/keys/operations.js';
 import type { Keying } from '../../keying.js';
+import type { Rejection } from '../../pki/credentials.js';
+import type { PkiServices } from '../../pki/services.js';
 import { Random } from '../../random.js';
 import type { IkeCounters, IkeOptions } from '../api.js';
 import { FatalError, IkeError, temporary } from '../message/errors.js';
@@ -74,6 +76,17 @@ export class IkeContext {
       'crypto_failed',
       `the operation "${operation.kind}" failed: ${outcome.message}`,
     );
+  }
+
+  /** Asks about a peer's certificates, and again after each CRL that had to be fetched first. */
+  *judge<Verdict extends object>(
+    ask: (epochMs: number, pki: PkiServices) => Verdict | Rejection,
+  ): Task<Verdict | Rejection> {
+    for (;;) {
+      const verdict = ask(this.clock.epochMs, this.options.pki);
+      if (!('code' in verdict) || !verdict.retryAfter) return verdict;
+      yield* waitFor<void>(verdict.retryAfter);
+    }
   }
 
   /** A bug of ours costs the one IKE SA that met it, and not every tunnel. */

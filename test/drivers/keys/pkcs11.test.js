@@ -8,6 +8,7 @@ import { attachPkcs11 } from '#drivers/pkcs11/producer.js';
 import { attachSoftware } from '#drivers/software/producer.js';
 import { parseIdentity } from '#ipsec/pki/identity.js';
 import { loadCertificateCredentials } from '#ipsec/pki/load.js';
+import { PKI } from '../../ipsec/pki/support.js';
 import { Framework } from '#ocf/framework.js';
 import { parseTokenUri } from '#ocf/keys/token-uri.js';
 import { filesOf, Pki } from '../../support/certificates.js';
@@ -68,11 +69,11 @@ t.test('the token signs for IKE, and software verifies', async (t) => {
   const auth = authOf((await perform(operation, { hardwareOnly: true })).result.signature);
   const identity = parseIdentity('O=Test, CN=hq');
   const claim = { identity, certificates: credentials.chain, auth, signedOctets };
-  const { signatures } = credentials.verify(claim, Date.now());
+  const { signatures } = credentials.verify(claim, Date.now(), PKI);
   const outcomes = await Promise.all(signatures.map(({ operation }) => perform(operation)));
   t.same(
     outcomes.map(({ result }) => result.isValid),
-    [true, true],
+    [true],
   );
 });
 

@@ -5,7 +5,7 @@ import { describeIdentity, identityKey, parseIdentity } from '#ipsec/pki/identit
 import { CredentialError, loadCertificateCredentials } from '#ipsec/pki/load.js';
 import { derIn } from '#ipsec/pki/pem.js';
 import { decode, encode } from '#ocf/keys/der.js';
-import { load, OCTETS } from '../../ipsec/pki/support.js';
+import { load, OCTETS, PKI } from '../../ipsec/pki/support.js';
 import { joinParts, partsOf, pick } from '../support/input.js';
 import { crl, middle, peer, root, us } from '../support/pki.js';
 
@@ -41,7 +41,7 @@ const READERS = {
       ...{ identity: identityIn(identity), certificates, signedOctets: OCTETS },
       auth: { method: auth[0], data: auth.subarray(1) },
     };
-    checkMessage(credentials.verify(claim, Date.now()).reason ?? '');
+    checkMessage(credentials.verify(claim, Date.now(), PKI).reason ?? '');
   },
   cert: (cert) => loadWith({ cert }),
   key: (key) => loadWith({ key }),

@@ -67,9 +67,9 @@ t.test('our DN goes out as the certificate has it, however local_id spells it', 
   const localId = parseIdentity('o=test, cn=OWN');
   const sent = [];
   const { credentials, ...settings } = theirs(good);
-  const verify = (claim, epochMs) => (
+  const verify = (claim, ...rest) => (
     sent.push(claim.identity),
-    credentials.verify(claim, epochMs)
+    credentials.verify(claim, ...rest)
   );
   const peers = { ...settings, remoteId: localId, credentials: { ...credentials, verify } };
   assertAgreement(startPair({ ...OURS, localId }, peers));
@@ -170,7 +170,8 @@ t.test('a reload that renews our certificate or the CA keeps the session', async
 t.test('a reload keeps a peer that took our certificate though it had expired', async (t) => {
   const expired = issue('peer', { days: [-0.9, -0.5] });
   // The peer's calendar is behind.
-  const verify = (claim, epochMs) => OURS.credentials.verify(claim, epochMs - 0.7 * DAY_MS);
+  const verify = (claim, epochMs, services) =>
+    OURS.credentials.verify(claim, epochMs - 0.7 * DAY_MS, services);
   const lenient = heedless({ ...OURS, credentials: { ...OURS.credentials, verify } });
   const pair = startPair(theirs(expired), lenient);
   assertAgreement(pair);

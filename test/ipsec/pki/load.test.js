@@ -156,7 +156,6 @@ t.test('each mistake names its file and problem', async (t) => {
     [{ cert: p256.key }, 'cert', /BEGIN CERTIFICATE/],
     [{ cert: p256.cert.subarray(0, 200) }, 'cert', /END CERTIFICATE/],
     [{ cert: root.issue('edwards', { key: 'ed448' }).cert }, 'cert', /Ed448/],
-    [{ ca: [] }, 'ca', /none/],
     [{ ca: [root.cert, root.der.subarray(0, 99)] }, 'ca', /malformed/, 1],
     [{ crl: [root.der] }, 'crl', /not a CRL/],
     [{ crl: [rsa.crl().pem] }, 'crl', /"O=Test, CN=rsa" is not in ca/],

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { DAY_MS, Pki } from '../../support/certificates.js';
-import { claimOf, judge, load } from './support.js';
+import { claimOf, judge, load, PKI } from './support.js';
 
 const pki = new Pki(t.testdir());
 const root = pki.authority('root');
@@ -63,7 +63,7 @@ t.test('a CA with the same name is another CA', async (t) => {
   const claim = claimOf(stranger);
   gives(t, claim, 'certificate_untrusted', /not signed by the key of "O=Test, CN=root"/);
   gives(t, { ...claim, certificates: [stranger.der, namesake.der] }, 'certificate_untrusted');
-  t.match(credentials.recheck(claim.certificates, Date.now(), 0), {
+  t.match(credentials.recheck(claim.certificates, Date.now(), 0, PKI), {
     code: 'certificate_untrusted',
   });
   gives(t, claim, 'ok', undefined, load(us, [root, namesake]));
@@ -95,7 +95,12 @@ t.test('what a certificate may be used for', async (t) => {
   gives(t, claimOf(us.issue('leaf')), 'certificate_usage', /CN=us" may not issue/);
   const lame = root.authority('lame', { extensions: { keyUsage: 'cRLSign' } });
   gives(t, claimOf(lame.issue('leaf')), 'certificate_usage', /CN=lame" may not issue/);
-  gives(t, claimOf(middle.authority('deep').issue('leaf')), 'certificate_constraint', /allows 0/);
+  gives(
+    t,
+    claimOf(middle.authority('deep').issue('leaf')),
+    'certificate_constraint',
+    /allows fewer/,
+  );
 });
 
 t.test('weak keys and hashes', async (t) => {
@@ -113,7 +118,13 @@ t.test('name constraints', async (t) => {
     'permitted;IP:192.0.2.0/255.255.255.0,permitted;dirName:test_directory,permitted;URI:example.com',
   ].join();
   const bound = root.authority('bound', { extensions: { nameConstraints } });
-  const good = ['DNS:example.com', 'DNS:a.EXAMPLE.com', 'email:a@example.com', 'IP:192.0.2.9'];
+  const good = [
+    'DNS:example.com',
+    'DNS:a.EXAMPLE.com',
+    'email:a@example.com',
+    'IP:192.0.2.9',
+    'URI:https://example.com',
+  ];
   gives(t, claimOf(bound.issue('leaf', { names: good })), 'ok');
   const bad = [
     'DNS:badexample.com',
@@ -121,7 +132,7 @@ t.test('name constraints', async (t) => {
     'email:a@b.example.com',
     'IP:192.0.3.9',
     'IP:::1',
-    'URI:https://example.com',
+    'URI:https://example.net',
   ];
   for (const options of [
     ...bad.map((name) => ({ names: [name] })),
@@ -135,7 +146,7 @@ t.test('revocation', async (t) => {
   const { certificates } = judge(credentials, claimOf(peer));
   const unrelated = load(us, [root, middle], [root.crl([us]), middle.crl([middle])]);
   t.match(judge(unrelated, claimOf(peer)), { code: 'ok', warnings: { length: 0 } });
-  t.same(Object.keys(unrelated.recheck(certificates, Date.now(), 0)), ['notAfterMs']);
+  t.same(Object.keys(unrelated.recheck(certificates, Date.now(), 0, PKI)), ['notAfterMs']);
   const stale = root.crl([middle], { days: [-9, -1] });
   for (const [ca, crl] of [
     [[root], stale],
@@ -145,11 +156,13 @@ t.test('revocation', async (t) => {
   ]) {
     const revoking = load(us, ca, [crl]);
     gives(t, claimOf(peer), 'certificate_revoked', undefined, revoking);
-    t.match(revoking.recheck(certificates, Date.now(), 0), { code: 'certificate_revoked' });
+    t.match(revoking.recheck(certificates, Date.now(), 0, PKI), { code: 'certificate_revoked' });
   }
   const { warnings } = judge(load(us, [root], [stale]), claimOf(us), Date.now() + DAY_MS);
   t.match(warnings, { length: 1, 0: /CRL of "O=Test, CN=root" expired/ });
-  t.match(load(us, [us]).recheck(certificates, Date.now(), 0), { code: 'certificate_untrusted' });
+  t.match(load(us, [us]).recheck(certificates, Date.now(), 0, PKI), {
+    code: 'certificate_untrusted',
+  });
 });
 
 t.test('a pinned certificate is trusted alone, sent or not', async (t) => {
@@ -157,7 +170,7 @@ t.test('a pinned certificate is trusted alone, sent or not', async (t) => {
   gives(t, claimOf(peer), 'ok', undefined, pinning);
   const unsent = judge(pinning, { ...claimOf(peer, '192.0.2.7'), certificates: [] });
   t.same(
-    [unsent.code, pinning.recheck(unsent.certificates, Date.now(), 0).code],
+    [unsent.code, pinning.recheck(unsent.certificates, Date.now(), 0, PKI).code],
     ['ok', undefined],
   );
   gives(t, claimOf(middle.issue('peer')), 'certificate_untrusted', undefined, pinning);

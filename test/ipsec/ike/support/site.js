@@ -8,6 +8,7 @@ import { KeyingServer } from '#ipsec/keying/server.js';
 import { PacketPool } from '#ipsec/packet.js';
 import { addressIdentity } from '#ipsec/pki/identity.js';
 import { Framework } from '#ocf/framework.js';
+import { PKI } from '../../pki/support.js';
 import { net } from '../../support/rig.js';
 
 export const HOUR_MS = 3_600_000;
@@ -72,6 +73,7 @@ export class Site {
     this.#watchKeying();
     this.ike = new Ike({
       keying: this.keying,
+      pki: PKI,
       crypto: { kdispatch: (operation, callback) => world.compute(this, operation, callback) },
       fillRandom,
       send: (datagram) => world.carryDatagram(this, datagram),
