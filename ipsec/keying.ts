@@ -177,7 +177,10 @@ export interface EngineEvents<Installed> {
   acquire(policy: Policy, local: Selector, remote: Selector): void;
   /** `soft` asks for a rekey, also when sequence numbers run low. After `hard` the child is gone. */
   expire(child: Installed, limit: 'soft' | 'hard'): void;
-  /** The newest authenticated ESP in UDP came from elsewhere. Nothing moves until `move`. */
+  /**
+   * The newest authenticated ESP in UDP came from elsewhere. Nothing moves until `move`. Port 0
+   * means that it came raw, though the child is in UDP.
+   */
   peerMoved(child: Installed, address: string, port: number): void;
 }
 

@@ -66,5 +66,6 @@ export class TunnelEvents {
 }
 
 function isFailure({ state, reason_code: code }: Condition): boolean {
-  return code !== null && code !== 'disabled' && state !== 'connecting' && state !== 'waiting';
+  const isHarmless = code === null || code === 'disabled' || code === 'udp_failed';
+  return !isHarmless && state !== 'connecting' && state !== 'waiting';
 }

@@ -9,6 +9,7 @@ import type {
 } from '../../config/model.js';
 import { innerMtu, payloadRoom } from '../../ipsec/datapath/mtu.js';
 import { ProtocolId } from '../../ipsec/ike/message/numbers.js';
+import { prefersUdp } from '../../ipsec/ike/settings.js';
 import type { Ends } from '../../ipsec/ike/settings.js';
 import { familyOf } from '../../ipsec/ip/address.js';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../../ipsec/ip/header.js';
@@ -180,9 +181,11 @@ function ikeTransport(config: IkeTunnelConfig, route?: Route): Transport {
 }
 
 export function expectedMtu(config: IkeTunnelConfig, route?: Route): number {
-  const ipBytes = IP_HEADER_BYTES[route === undefined ? 4 : familyOf(route.source)];
-  const udpBytes = config.keying.encap === 'udp' ? UDP_HEADER_BYTES : 0;
-  return payloadRoom(pathMtuOf(config, route) - ipBytes - udpBytes, GCM_OVERHEAD);
+  const { keying, via } = config;
+  const family = route === undefined ? 4 : familyOf(route.source);
+  const isInUdp = keying.encap === 'udp' || prefersUdp({ ...keying, via }, family);
+  const outerBytes = IP_HEADER_BYTES[family] + (isInUdp ? UDP_HEADER_BYTES : 0);
+  return payloadRoom(pathMtuOf(config, route) - outerBytes, GCM_OVERHEAD);
 }
 
 /** The file's `policies`, which come before every tunnel's. */

@@ -61,8 +61,9 @@ export class InboundCheck implements InboundRules {
   /** Only the newest packet can show a move: an older one could be anybody's replay (RFC 7296 §2.23). */
   authenticated(packet: Packet): void {
     const { child, isRetired } = packet.sa;
-    if (!packet.isNewest || packet.sourcePort === 0 || child === undefined || isRetired) return;
-    if (child.hasReportedMove || child.header.isFromRemote(packet)) return;
+    if (!packet.isNewest || child === undefined || isRetired || child.hasReportedMove) return;
+    const isRaw = packet.sourcePort === 0;
+    if (isRaw ? child.path.udp === undefined : child.header.isFromRemote(packet)) return;
     child.hasReportedMove = true;
     this.#events.peerMoved(child, sourceAddress(packet), packet.sourcePort);
   }

@@ -88,6 +88,17 @@ export interface ConnectionSettings extends PeerSettings {
   readonly via?: string;
 }
 
+/** Whether we ask for UDP without a NAT. A peer that sees one may refuse IPComp or transport mode. */
+export function prefersUdp(
+  { encap, children, via }: Pick<ConnectionSettings, 'encap' | 'children' | 'via'>,
+  family: 4 | 6,
+): boolean {
+  if (encap !== 'auto' || family !== 4 || via !== undefined) return false;
+  return children.every(
+    (child) => child.mode === 'tunnel' && protocolOf(child) === 'esp' && !child.ipcomp,
+  );
+}
+
 /** What a connection asks of whoever runs it. */
 export interface ConnectionHost {
   /** The selectors that `policyOf` would give, as the peer sees them. It changes nothing. */

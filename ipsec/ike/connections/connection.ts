@@ -87,6 +87,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     if (this.isClosed) return;
     initiator.route = route;
     if (!isSame) initiator.cancel();
+    if (!isSame) initiator.udp.forget();
     if (route) this.#sendFrom(route.local);
     if (!isSame && before?.remote !== route?.remote) initiator.backoff.reset();
     initiator.initiateIfDue();
@@ -129,7 +130,8 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   peerMoved(installed: InstalledChild, address: string, port: number): void {
     const child = this.shared.childSas.get(installed);
-    child?.owner.onPeerMoved(child, { address, port });
+    if (port !== 0) child?.owner.onPeerMoved(child, { address, port });
+    else if (child) this.initiator.udp.onRawEsp(child);
   }
 
   refused(installed: InstalledChild, reason: string): void {
@@ -159,6 +161,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.#disconnect(RESTARTED, 'delete');
     this.lastErrors.clear('ike', 'child', 'child-rekey', 'ike-rekey');
     this.initiator.backoff.reset();
+    this.initiator.udp.forget();
     for (const child of this.settings.children) this.#want(child);
   }
 
@@ -260,6 +263,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     if (sa.role === 'initiator') this.#dueForReauthentication?.handOverTo(session);
     peer.add(session, isInitialContact);
     this.initiator.onEstablished(sa);
+    this.initiator.udp.onEstablished(session);
     this.lastErrors.clear('ike', 'child', 'one-way');
     const fields = {
       ...sa.path.ends,
@@ -276,7 +280,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   onSlow(problem: Problem): void {
-    this.initiator.delay = problem;
+    if (this.initiator.onSlow(problem)) return;
     if (this.lastErrors.get('ike') === undefined)
       this.host.log('warn', problem.reason, { reason_code: problem.code });
     this.host.onChange();
@@ -337,6 +341,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   onChildUp(session: Session, { terms, installed }: ChildSa): void {
+    this.initiator.udp.onChildUp(session);
     if (this.lastErrors.get('child') && this.missingAt(session).length === 0)
       this.lastErrors.clear('child');
     const fields = {
@@ -360,10 +365,13 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   onError(kind: ErrorKind, problem: Problem): void {
     this.lastErrors.note(kind, problem);
+    if (kind === 'child') this.initiator.udp.onChildRefused();
   }
 
   /** Beside another session of the peer, one may send while the other receives. */
-  onSampled({ peer: { sessions } }: Session): void {
+  onSampled(session: Session): void {
+    this.initiator.udp.onSampled(session);
+    const { sessions } = session.peer;
     const isOneWay =
       this.peers.size === 1 &&
       sessions.some(({ liveness }) => liveness.isOneWay) &&

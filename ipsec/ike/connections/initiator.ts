@@ -12,6 +12,7 @@ import type { IkeSaTable } from '../sa/ike-sa.js';
 import { IkePath } from '../sa/path.js';
 import type { Ends } from '../settings.js';
 import type { InitiationLimit } from './initiation-limit.js';
+import { UdpPreference } from './udp-preference.js';
 
 /** The connection that an initiator brings up. */
 export interface InitiatorOwner extends HandshakeOwner {
@@ -22,6 +23,7 @@ export interface InitiatorOwner extends HandshakeOwner {
 
 export class Initiator {
   readonly backoff: Backoff;
+  readonly udp: UdpPreference;
   route?: Ends;
   /** What the attempt under way is slow to get. */
   delay?: Problem;
@@ -35,6 +37,7 @@ export class Initiator {
     private readonly connection: InitiatorOwner,
   ) {
     this.backoff = new Backoff(context);
+    this.udp = new UdpPreference(context.clock);
     this.#timer = new Timer(context.clock, () => this.initiateIfDue());
   }
 
@@ -54,6 +57,15 @@ export class Initiator {
     if (this.#attempt?.sa === sa) this.limit.noteSuccess();
     if (this.#attempt?.sa === sa) this.release();
     else if (this.#attempt?.sa.hasSentAuth === false) this.cancel();
+  }
+
+  /** Returns whether that has ended the attempt. */
+  onSlow(problem: Problem): boolean {
+    this.delay = problem;
+    if (!this.#attempt || !this.udp.retriesAfterSilence(this.#attempt.sa.path)) return false;
+    this.cancel();
+    this.initiateIfDue();
+    return true;
   }
 
   /** Lets go of the attempt's SA without closing it. */
@@ -83,7 +95,7 @@ export class Initiator {
       local: { address: route.local, port },
       remote: { address: route.remote, port },
     });
-    path.forcesUdp = settings.encap === 'udp';
+    path.forcesUdp = this.udp.begin(path, settings) || settings.encap === 'udp';
     this.connection.configure(path);
     const sa = new IkeSa(this.ikeSas, path, 'initiator', {
       initiator: this.ikeSas.newSpi(),
@@ -95,7 +107,13 @@ export class Initiator {
   };
 
   #fail(sa: IkeSa, error: IkeError): void {
-    if (this.#attempt?.sa === sa) this.release()?.close();
-    this.connection.onAttemptFailed(error);
+    // An attempt is released early when it is we who refuse the peer.
+    if (this.#attempt?.sa !== sa) return this.connection.onAttemptFailed(error);
+    this.release()?.close();
+    const { udp } = this;
+    const isSilent = error.code === 'no_answer';
+    if (isSilent ? udp.retriesAfterSilence(sa.path) : udp.retriesAfterRefusal(sa.path))
+      this.initiateIfDue();
+    else this.connection.onAttemptFailed(error);
   }
 }

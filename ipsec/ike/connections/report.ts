@@ -109,8 +109,10 @@ function withSession(connection: Reportable, session: Session, hasChildren: bool
   const missing = connection.missingAt(session);
   const cause = lastErrors.get('child');
   const rekeyFailure = lastErrors.get('child-rekey') ?? lastErrors.get('ike-rekey');
-  if (missing.length === 0 && hasChildren)
-    return { state: 'up', problem: rekeyFailure ?? lastErrors.get('one-way') };
+  if (missing.length === 0 && hasChildren) {
+    const slowness = connection.initiator.udp.problemOn(session.path);
+    return { state: 'up', problem: rekeyFailure ?? lastErrors.get('one-way') ?? slowness };
+  }
   if (missing.length === 0)
     return cause && cause.code !== 'peer_closed'
       ? { state: 'down', problem: cause }

@@ -40,7 +40,7 @@ export function* requestIkeSaInit(connection: HandshakeOwner, sa: IkeSa): Task<H
   const { request, response, ke } = yield* new InitRequest(connection, sa).run();
   const suite = asIkeSuite(readChoice(response.payloads, connection.settings.proposals).suite);
   sa.spis = response.header.spis;
-  if (path.detectNat(sa.spis, response.payloads) && path.hasNat) {
+  if (path.detectNat(sa.spis, response.payloads) && (path.hasNat || path.forcesUdp)) {
     if (connection.settings.encap === 'raw') throw natForbidsRaw();
     path.moveToNatPort();
   }

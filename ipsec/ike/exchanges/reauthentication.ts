@@ -11,7 +11,7 @@ import { checkLiveness } from './informational.js';
 const OVERLAP_MS = 500;
 const REAUTHENTICATED = {
   code: 'replaced',
-  reason: 'we have authenticated again, as the peer asks',
+  reason: 'we have authenticated again',
 };
 
 /** What `session` has yet to do before the one that it replaces can go. */

@@ -42,6 +42,12 @@ export class Liveness {
     return lastMs - firstMs >= UNANSWERED_MS && this.heardAtMs > firstMs;
   }
 
+  /** The peer answers IKE, but no packet has ever come back. */
+  get isIgnored(): boolean {
+    const sinceMs = this.#unanswered?.firstMs ?? Infinity;
+    return this.#receivedAtMs === -Infinity && this.isOneWay && this.heardAtMs > sinceMs;
+  }
+
   /** Whether a packet has come in the last few seconds. */
   get isReceiving(): boolean {
     return this.#sampledAtMs - this.#receivedAtMs < UNANSWERED_MS;

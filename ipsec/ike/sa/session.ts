@@ -223,6 +223,12 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.#reauthDueMs = this.context.nowMs + Math.max(delayMs, EARLIEST_REAUTH_MS);
   }
 
+  /** Has a new session take its place, without loss. */
+  reauthenticate(): void {
+    this.#reauthDueMs = this.context.nowMs;
+    this.advanceSoon();
+  }
+
   handOverTo(successor: Session): void {
     this.#successor = successor;
     successor.takeover = { old: this, copied: new WeakSet(), copiedAtMs: this.context.nowMs };

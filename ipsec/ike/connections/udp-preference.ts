@@ -1,0 +1,134 @@
+// With `encap: auto` we ask for ESP in UDP even without a NAT, since the kernel moves it in batches
+// and raw ESP packet by packet. If that fails, we connect again with raw ESP.
+import { familyOf } from '../../ip/address.js';
+import type { Problem } from '../message/errors.js';
+import type { ChildSa } from '../sa/child-sa.js';
+import { Timer } from '../sa/clock.js';
+import type { Clock } from '../sa/clock.js';
+import type { IkePath } from '../sa/path.js';
+import type { Session } from '../sa/session.js';
+import { prefersUdp } from '../settings.js';
+import type { ConnectionSettings } from '../settings.js';
+
+/** After one Child SA is refused, other selectors and other children get this long. */
+const CHILD_GRACE_MS = 1500;
+
+/** What went wrong in UDP. */
+const Cause = {
+  Silence: 'UDP port 4500 gave no answer',
+  Refusal: 'the peer refused the handshake',
+  NoChild: 'the peer gave no Child SA',
+  RawAnswer: 'the peer still sent raw ESP',
+  NoTraffic: 'no packet came back',
+} as const;
+type Cause = (typeof Cause)[keyof typeof Cause];
+
+/** Raw ESP gets one attempt after each failure of UDP, and is kept only if it does better. */
+export class UdpPreference {
+  /** Our latest attempt, and why it is raw, if it is. */
+  #latest?: { path: IkePath; asksForUdp: boolean; cause?: Cause; session?: Session };
+  /** Makes the next attempt raw. */
+  #suspected?: Cause;
+  /** Makes every attempt raw. */
+  #confirmed?: Cause;
+  #wasRefused = false;
+  /** Raw ESP got no packet back either, so the traffic is one-way by nature. */
+  #isOneWay = false;
+  readonly #childTimer: Timer;
+
+  constructor(clock: Clock) {
+    this.#childTimer = new Timer(clock, () => this.#latest?.session?.reauthenticate());
+  }
+
+  /** Says whether the attempt that begins on `path` asks for UDP. */
+  begin(path: IkePath, settings: ConnectionSettings): boolean {
+    const cause = this.#confirmed ?? this.#suspected;
+    const asksForUdp = !cause && prefersUdp(settings, familyOf(path.remote.address));
+    this.#latest = { path, asksForUdp, cause };
+    this.#suspected = undefined;
+    this.#childTimer.clear();
+    return asksForUdp;
+  }
+
+  forget(): void {
+    this.#latest = this.#suspected = this.#confirmed = undefined;
+    this.#wasRefused = this.#isOneWay = false;
+    this.#childTimer.clear();
+  }
+
+  /** What the operator should know of a session on `path`. */
+  problemOn(path: IkePath): Problem | undefined {
+    const cause = this.#confirmed ?? this.#latest?.cause;
+    if (cause === undefined || path.usesUdp) return undefined;
+    const reason = `ESP travels raw, at about a third of the speed, because ${cause} when we asked for ESP in UDP; allow that and restart the tunnel, or set "encap: raw"`;
+    return { code: 'udp_failed', reason };
+  }
+
+  /** Says whether to give up the attempt, and make another at once. */
+  retriesAfterSilence(path: IkePath): boolean {
+    if (!this.#isUdpByChoice(path)) return false;
+    this.#suspected = Cause.Silence;
+    return true;
+  }
+
+  /** The same. UDP gets a second try, as one end may have learned a padding or proposal by it. */
+  retriesAfterRefusal(path: IkePath): boolean {
+    if (!this.#isUdpByChoice(path)) return false;
+    if (this.#wasRefused) this.#suspected = Cause.Refusal;
+    this.#wasRefused = !this.#wasRefused;
+    return true;
+  }
+
+  onEstablished(session: Session): void {
+    this.#wasRefused = false;
+    if (this.#latest?.path === session.path) this.#latest.session = session;
+  }
+
+  /** This is how a peer answers whose kernel has no ESP in UDP. */
+  onChildRefused(): void {
+    const session = this.#latest?.session;
+    if (!session || session.isOver || session.peer.children.hasEverSent) return;
+    if (!this.#isUdpByChoice(session.path) || this.#suspected) return;
+    this.#suspected = Cause.NoChild;
+    this.#childTimer.setIn(CHILD_GRACE_MS);
+  }
+
+  onChildUp(session: Session): void {
+    if (session !== this.#latest?.session) return;
+    if (this.#childTimer.isSet) this.#suspected = undefined;
+    this.#childTimer.clear();
+    if (this.#latest.cause !== Cause.NoTraffic) this.#confirmed = this.#latest.cause;
+  }
+
+  /** Some peers that are set to raw ESP move IKE to port 4500, and say nothing of their ESP. */
+  onRawEsp({ owner }: ChildSa): void {
+    const session = this.#latest?.session;
+    if (session === owner && this.#isUdpByChoice(session.path))
+      this.#replace(session, Cause.RawAnswer);
+  }
+
+  /** Such a peer may have nothing to send, since it drops all that it gets. */
+  onSampled(session: Session): void {
+    if (session !== this.#latest?.session || this.#confirmed || this.#isOneWay) return;
+    const { isReceiving, isIgnored } = session.liveness;
+    if (this.#latest.cause !== Cause.NoTraffic) {
+      if (isIgnored && this.#isUdpByChoice(session.path)) this.#replace(session, Cause.NoTraffic);
+    } else if (isReceiving) {
+      this.#confirmed = Cause.NoTraffic;
+    } else if (isIgnored) {
+      this.#isOneWay = true;
+      session.reauthenticate();
+    }
+  }
+
+  #replace(session: Session, cause: Cause): void {
+    if (session.isOver || this.#suspected) return;
+    this.#suspected = cause;
+    session.reauthenticate();
+  }
+
+  /** Through a NAT, or to a peer that insists on UDP, no other attempt would be raw. */
+  #isUdpByChoice(path: IkePath): boolean {
+    return this.#latest?.path === path && this.#latest.asksForUdp && path.usesUdp && !path.hasNat;
+  }
+}
