@@ -3,6 +3,7 @@ import t from 'tap';
 import { Pki } from '../support/certificates.js';
 import {
   crosses,
+  expectedEncap,
   GUEST_PSK,
   placeCases,
   replaceChild,
@@ -48,6 +49,7 @@ function certified(label, key) {
 const [rsa, ecdsa] = [certified('rsa', 'rsa2048'), certified('ecdsa', 'P-256')];
 const cases = await placeCases(line, [
   { title: 'PSK and the defaults of both', rekeys: true },
+  { title: 'Libreswan forbids UDP', theirs: { encapsulation: 'no' }, encap: 'raw' },
   { title: 'PSK over IPv6', outer: 6 },
   { title: 'PSK, espgate behind NAT', nat: 'g', rekeys: true },
   { title: 'PSK, Libreswan behind NAT', nat: 'p' },
@@ -105,7 +107,7 @@ async function check(t, one) {
   if (one.role === 'responder') await peer.whack('--initiate', '--name', name);
   if (!t.ok(await crosses(gateway, one), 'ping crosses')) return;
   t.ok(await echoes(flow.node, flow.far), 'TCP comes back unchanged');
-  t.equal((await gateway.tunnel(name)).children[0].encap, one.nat ? 'udp' : 'raw');
+  t.equal((await gateway.tunnel(name)).children[0].encap, one.encap ?? expectedEncap(one));
   if (one.rekeys) await rekeyFromEachSide(t, one);
 }
 

@@ -19,7 +19,9 @@ const onlyMarked = (mark) => `nft 'table inet walls {
   chain translate { type nat hook postrouting priority 100; }
 }'`;
 
-const hostToHost = (far) => ({ tunnels: { lab: { remote: far.address[4], psk: PSK } } });
+const hostToHost = (far) => ({
+  tunnels: { lab: { remote: far.address[4], psk: PSK, encap: 'raw' } },
+});
 
 t.jobs = 2;
 

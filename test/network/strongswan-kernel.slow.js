@@ -2,6 +2,7 @@
 import t from 'tap';
 import {
   crosses,
+  expectedEncap,
   GUEST_PSK,
   placeCases,
   replaceChild,
@@ -32,7 +33,8 @@ function inTransportMode({ ours, theirs, kernel }) {
 t.setTimeout(600_000);
 const line = await createGuestLine(t);
 const cases = await placeCases(line, [
-  { title: 'raw ESP', ...ESP },
+  { title: 'the defaults', ...ESP },
+  { title: 'raw ESP', ...ESP, ours: { encap: 'raw' } },
   { title: 'raw ESP over IPv6', ...ESP, outer: 6 },
   { title: 'ESN', ...withEsp('aes128-sha256-esn', /flag.* esn/) },
   { title: 'GMAC with ESN', ...withEsp('aes256gmac-esn', /flag.* esn[^]*rfc4543/) },
@@ -75,7 +77,7 @@ async function check(t, one) {
   t.ok(await echoes(flow.node, flow.far), 'TCP comes back unchanged');
   const used = (await xfrmStates(line.p)).filter((sa) => sa.source === seenG && sa.packets > 0);
   t.match(used.map(({ text }) => text).join(''), kernel, 'the kernel received it that way');
-  t.equal((await gateway.tunnel(name)).children[0].encap, one.nat ? 'udp' : 'raw');
+  t.equal((await gateway.tunnel(name)).children[0].encap, expectedEncap(one));
 
   await replaceChild(gateway, one, () => peer.rekey({ child: name }));
   await replaceChild(gateway, one, () => gateway.ask('rekey', name));

@@ -44,7 +44,7 @@ t.test('pitfall 25: UDP port 500 or 4500 is blocked', async (t) => {
 });
 
 t.test('pitfall 25: protocol 50 is blocked', async (t) => {
-  const { world, g, p } = startPair();
+  const { world, g, p } = startPair({ encap: 'raw' });
   world.packetDelayMs = Infinity;
   t.notOk(range(12).some(() => world.reaches(g, g.host, p, p.host)));
   t.match(g.warnings, [/we send ESP or AH and receive none.*protocols 50/]);
@@ -68,7 +68,7 @@ t.test('pitfall 26: one subnet does not match', async (t) => {
   t.match(p.warnings, [
     `it has ${P.subnet} <-> ${G.subnet}, and we have 10.9.0.0/24 <-> ${G.subnet}`,
   ]);
-  t.equal(world.sentBy(g, 'AUTH request').length, 1);
+  t.equal(world.sentBy(g, 'AUTH request').length, 2, 'once in UDP, and once raw');
 });
 
 t.test('pitfall 27: each failure of identity or secret has its own message', async (t) => {

@@ -166,7 +166,7 @@ t.test('in transport mode, a packet that is raced from elsewhere ends nothing', 
 });
 
 t.test('ESP in UDP from a peer without a NAT leaves IKE on port 500', async (t) => {
-  const { world, g, p } = startPair();
+  const { world, g, p } = startPair({ encap: 'raw' });
   world.packetDelayMs = Infinity;
   world.reaches(p, p.host, g, g.host);
   const data = parse(p.lastPacket).payload;

@@ -82,7 +82,7 @@ t.test(
 
 t.test('pitfall 9: the new SA sends as soon as a reauthentication deletes the old', async (t) => {
   const { world, g, p } = startPair(CLASSIC);
-  const sendingSpi = () => (world.reaches(g, G.host, p, P.host), g.lastPacket.readUInt32BE(20));
+  const sendingSpi = () => (world.reaches(g, G.host, p, P.host), g.lastPacket.readUInt32BE(28));
   const old = sendingSpi();
   const children = [{ local: [P.subnet], remote: [G.subnet], ...CLASSIC.child }];
   const again = p.connect({ ...CLASSIC, to: G.address, children });

@@ -169,8 +169,8 @@ t.test('a peer that agrees to UDP and then sends raw ESP', async (t) => {
   const { world, g, p } = pair;
   world.packetDelayMs = Infinity;
   world.reaches(p, p.host, g, g.host);
-  const data = parse(p.lastPacket).payload.subarray(8);
-  g.process('input', ip({ from: P.address, to: G.address, protocol: 50 }, data));
+  const payload = parse(p.lastPacket).payload.subarray(8);
+  g.process('input', ip({ from: P.address, to: G.address, protocol: 50, payload }));
   world.packetDelayMs = 10;
   world.run(5000);
   t.match([encapOf(g), problemOf(g).reason], ['raw', /still sent raw ESP/]);
@@ -180,8 +180,8 @@ t.test('a peer that agrees to UDP and then sends raw ESP', async (t) => {
 t.test('a peer that agrees to UDP and then drops it', async (t) => {
   const { world, g, p } = startPair();
   filterEsp(world, ({ protocol }) => protocol !== UDP);
-  world.runUntil(() => carriesTraffic(world, g, p), 15_000);
-  world.runUntil(() => !carriesTraffic(world, g, p) || world.nowMs > 40_000);
+  world.runUntil(() => carriesTraffic(world, g, p), 20_000);
+  world.runUntil(() => !carriesTraffic(world, g, p) || world.nowMs > 30_000);
   t.match([encapOf(g), problemOf(g).reason], ['raw', /no packet came back/]);
   assertAgreement({ world, g, p });
 });

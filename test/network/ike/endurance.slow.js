@@ -206,7 +206,7 @@ t.test(
     const line = await createLine(t);
     await dropAt(line.m, 'meta l4proto esp');
     await startGateway(line.p, { tunnels: { lab: ikeTunnel(line, 'p', { start: 'wait' }) } });
-    const gateway = await startLab(line, IMPATIENT);
+    const gateway = await startLab(line, { ...IMPATIENT, encap: 'raw' });
     line.a.spawn(['ping', '-q', '-i', '0.2', line.b.address[4]]);
     await t.resolves(gateway.process.waitFor(/warn .*send ESP.*receive none.*protocols 50/));
   },

@@ -15,9 +15,9 @@ const seenFrom = (end, g, p) => (end === 'g' ? [g, p] : [p, g]);
 
 t.jobs = 2;
 
-for (const [kem, outer] of [
-  ['mlkem768', 4],
-  ['mlkem1024', 6],
+for (const [kem, outer, encap] of [
+  ['mlkem768', 4, 'udp'],
+  ['mlkem1024', 6, 'raw'],
 ]) {
   t.test(`pitfall 8: ${kem} over IPv${outer}, where IP fragments are dropped`, async (t) => {
     const line = await createLine(t);
@@ -25,7 +25,7 @@ for (const [kem, outer] of [
     const ike = `aes256gcm16-prfsha384-x25519-ke1_${kem}`;
     const keys = { outer, ike, esp: `aes256gcm16-x25519-ke1_${kem}`, path_mtu: 1280 };
     const gateways = await startBoth(line, (end) => ({ lab: ikeTunnel(line, end, keys) }));
-    t.match(await gateways.g.until('up'), { ike, children: [{ encap: 'raw' }] });
+    t.match(await gateways.g.until('up'), { ike, children: [{ encap }] });
     for (const gateway of Object.values(gateways)) await gateway.ask('rekey', 'lab');
     t.ok(await reaches(line.a, line.b.address[4]), 'after a rekey from each side');
   });

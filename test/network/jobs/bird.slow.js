@@ -147,7 +147,11 @@ t.test('with every route withdrawn, nothing goes in clear', async (t) => {
   await untilGuardDrops(gateway1);
 
   const frames = await wire.stop();
-  t.not((await wire.lines('esp')).length, 0, 'the capture saw the tunnels');
+  t.not(
+    (await wire.lines('udp port 4500 and udp[8:4] != 0')).length,
+    0,
+    'the capture saw the tunnels',
+  );
   t.equal(readableHeartbeats(frames), 0, 'and no heartbeat, from first to last');
 
   const unguarded = await capture(isp, 'any');

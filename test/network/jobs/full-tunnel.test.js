@@ -75,5 +75,9 @@ t.test('after the gateway is killed', async (t) => {
   t.same(await Promise.all(answers), [false, false], 'all else is cut off');
   t.equal(readableHeartbeats(await wire.stop()), 0);
   t.same(await wire.lines('host 2001:db8:2::2 and not tcp port 22'), []);
-  t.not((await wire.lines('esp')).length, 0, 'the capture saw the tunnel');
+  t.not(
+    (await wire.lines('udp port 4500 and udp[8:4] != 0')).length,
+    0,
+    'the capture saw the tunnel',
+  );
 });

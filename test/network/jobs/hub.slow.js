@@ -108,5 +108,9 @@ t.test("the address of a branch's NAT changes", (t) =>
 
 t.test('nothing went in clear', async (t) => {
   t.equal(readableHeartbeats(await wire.stop()), 0);
-  t.not((await wire.lines('esp')).length, 0, 'the capture saw the tunnels');
+  t.not(
+    (await wire.lines('udp port 4500 and udp[8:4] != 0')).length,
+    0,
+    'the capture saw the tunnels',
+  );
 });

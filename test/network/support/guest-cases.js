@@ -48,6 +48,12 @@ function caseOf(line, spec, number) {
   };
 }
 
+/** Without a NAT, only an initiator of plain ESP over IPv4 asks for UDP. */
+export function expectedEncap({ nat, role, outer = 4, tunnel: { encap, mode, ah, ipcomp } }) {
+  const asksForUdp = role === 'initiator' && outer === 4 && !(encap ?? mode ?? ah ?? ipcomp);
+  return nat || asksForUdp ? 'udp' : 'raw';
+}
+
 /** M maps each address one to one, in both directions, as a cloud does. */
 function translate(m, cases) {
   const pairs = cases.flatMap(({ nat, ...one }) => {
