@@ -18,7 +18,7 @@ t.test('a target compares medians, and only of contenders that ran', async (t) =
   ]);
   t.equal(report.targets.length, 1);
   t.match(formatReport(report), /espgate +1000 +\(900 to 3000\)$/m);
-  t.match(formatReport(report), /met +10\.00 +at least 10 +tcp: espgate against strongswan$/);
+  t.match(formatReport(report), /MISSED +10\.00 +at least 12 +tcp: espgate against strongswan$/);
 });
 
 t.test('the best peer has the most packets, or the shortest ping', async (t) => {

@@ -19,18 +19,32 @@ async function createPair(lab) {
 class Trial {
   /** The address on `nodes.p` that `nodes.g` reaches through the tunnel. */
   target = INNER.p;
+  source = INNER.g;
+  /** What the contender's `start` returned. */
+  tunnel;
   #tcpLoad;
 
-  constructor(nodes, tunnel, seconds) {
+  constructor(nodes, contender, seconds) {
     this.nodes = nodes;
-    this.tunnel = tunnel;
+    this.contender = contender;
     this.seconds = seconds;
   }
 
+  /** Starts the contender at both ends, and warms its tunnel up. */
+  async connect() {
+    this.tunnel = await this.contender.start(this.nodes);
+    if (!(await reaches(this.nodes.g, this.target))) throw new Error('its tunnel carries no ping');
+    await Promise.all([this.sendTcp(WARM_UP_SECONDS), this.pingTimes(100, 0.005)]);
+  }
+
   /** Returns iperf3's totals for what arrived. */
-  async sendTcp(seconds, streams = 1) {
+  async sendTcp(
+    seconds,
+    streams = 1,
+    [from, to, address] = [this.nodes.g, this.nodes.p, this.target],
+  ) {
     const args = ['--time', seconds, '--parallel', streams, '--set-mss', TCP_MSS];
-    return (await iperf3(this.nodes.g, this.nodes.p, this.target, args)).end.sum_received;
+    return (await iperf3(from, to, address, args)).end.sum_received;
   }
 
   /** The round trips of the pings that were answered, in milliseconds. */
@@ -63,20 +77,27 @@ class Trial {
   }
 }
 
-/** Starts a contender in fresh namespaces. Returns its `version`, and `values` by measurement. */
-export async function runTrial(contender, measurements, seconds) {
+async function inFreshLab(contender, seconds, use) {
   const lab = await createLab();
   try {
-    const nodes = await createPair(lab);
-    const trial = new Trial(nodes, await contender.start(nodes), seconds);
-    if (!(await reaches(nodes.g, trial.target))) throw new Error('its tunnel carries no ping');
-    await Promise.all([trial.sendTcp(WARM_UP_SECONDS), trial.pingTimes(100, 0.005)]);
-    const values = {};
-    for (const { name, measure } of measurements) values[name] = await measure(trial);
-    return { version: await contender.version(nodes.g), values };
+    return await use(new Trial(await createPair(lab), contender, seconds));
   } catch (cause) {
     throw new Error(`${contender.name}: ${cause.message}`, { cause });
   } finally {
     await lab.close();
   }
+}
+
+/** Starts a contender in fresh namespaces. Returns its `version`, and `values` by measurement. */
+export async function runTrial(contender, measurements, seconds) {
+  const values = {};
+  const onOneTunnel = measurements.filter(({ hasOwnLab }) => !hasOwnLab);
+  const version = await inFreshLab(contender, seconds, async (trial) => {
+    if (onOneTunnel.length > 0) await trial.connect();
+    for (const { name, measure } of onOneTunnel) values[name] = await measure(trial);
+    return contender.version(trial.nodes.g);
+  });
+  for (const { name, measure } of measurements.filter(({ hasOwnLab }) => hasOwnLab))
+    values[name] = await inFreshLab(contender, seconds, measure);
+  return { version, values };
 }

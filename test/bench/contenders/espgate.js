@@ -3,6 +3,8 @@ import { espgate, startGateway } from '../../network/support/index.js';
 
 const NULL_CRYPTO = new URL('../programs/null-crypto.js', import.meta.url).href;
 
+const DEVICE = 'esp0';
+
 /** What both gateways have done so far. `--trace-gc` prints one line for each collection. */
 async function countWork(gateways) {
   const work = { packets: 0, collections: 0 };
@@ -27,6 +29,7 @@ function variant(name, description, tunnelKeys, { settings, preload = [] } = {})
       };
       const gateways = await Promise.all([startOn('g', 'on-demand'), startOn('p', 'wait')]);
       return {
+        device: DEVICE,
         processes: gateways.map(({ process }) => process),
         countWork: () => countWork(gateways),
       };
@@ -36,8 +39,23 @@ function variant(name, description, tunnelKeys, { settings, preload = [] } = {})
 
 const GCM_IN_UDP = { esp: 'aes128gcm16', encap: 'udp' };
 
+function withThreads(name, threads) {
+  const settings = { threads };
+  return {
+    ...variant(name, `aes128gcm16, ESP in UDP, threads: ${threads}`, GCM_IN_UDP, { settings }),
+    secondsToSpread: threads === 'auto' ? 3 : 0,
+    async startAlone(node, tunnels) {
+      await startGateway(node, { ...settings, tunnels });
+      return { device: DEVICE };
+    },
+  };
+}
+
 export default [
-  variant('espgate', 'aes128gcm16, ESP in UDP', GCM_IN_UDP),
+  variant('espgate-default', "the README's four keys", {}),
+  withThreads('espgate', 'auto'),
+  withThreads('espgate-1', 1),
+  withThreads('espgate-2', 2),
   variant('espgate-null', 'ESP in UDP, with a producer that does nothing', GCM_IN_UDP, {
     settings: { crypto: { drivers: ['openssl', 'software'] } },
     preload: [NULL_CRYPTO],

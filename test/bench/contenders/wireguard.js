@@ -33,7 +33,7 @@ function variant(name, program, description) {
     async start(nodes) {
       const keys = { g: await makeKeys(nodes.g), p: await makeKeys(nodes.p) };
       const starting = ['g', 'p'].map((side) => startOn(nodes, side, program, keys));
-      return { processes: await Promise.all(starting) };
+      return { device: 'wg0', processes: await Promise.all(starting) };
     },
   };
 }

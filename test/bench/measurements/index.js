@@ -1,10 +1,11 @@
 /**
  * A measurement has a `name`, a `title` with its unit, the `digits` to print after the point, and
  * `measure(trial)`, which returns one number, or undefined if it does not apply to the contender.
- * They run in this order, on one tunnel.
+ * They run in this order, on one tunnel. One with `hasOwnLab` gets a fresh trial that has no tunnel yet.
  */
+import alone from './alone.js';
 import { idlePing, loadedPing } from './ping.js';
-import { collections, cpu, eightStreams, oneStream } from './tcp.js';
+import { collections, cpu, eightStreams, forwarded, oneStream } from './tcp.js';
 import { mixedDatagrams, smallDatagrams } from './udp.js';
 import { peakResidentBytes } from '../usage.js';
 
@@ -21,4 +22,5 @@ const memory = {
 export const MEASUREMENTS = [
   ...[oneStream, cpu, loadedPing, collections, idlePing],
   ...[eightStreams, smallDatagrams, mixedDatagrams, memory],
+  ...[forwarded, ...alone],
 ];
