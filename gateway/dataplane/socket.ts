@@ -59,8 +59,8 @@ export interface SocketEvents {
 
 /** After this many full reads in a row, the socket's queue is taken to be growing. */
 const BEHIND_READS = 8;
-/** In a tick: so many reads while behind call for help, and so many full ones keep it. */
-const Reads = { ToCallForHelp: 100, ToKeepHelp: 50 } as const;
+/** Fewer full reads in a tick are a burst, and no load that is worth sharing. */
+const LOADED_READS = 16;
 /** A peer that finds the buffer full this often in a tick is taken to be filling it. */
 const REFUSALS_UNTIL_MOVE = 8;
 const MOVES_PER_TICK = 8;
@@ -144,9 +144,8 @@ export class Socket implements Source {
   }
 
   #reportBacklog(mayBeHelped: boolean): void {
-    const isBehind = mayBeHelped && this.#readsBehind >= Reads.ToCallForHelp;
-    const isOver =
-      this.#hasCalledForHelp && !(mayBeHelped && this.#readsInFull >= Reads.ToKeepHelp);
+    const isBehind = mayBeHelped && this.#readsBehind >= LOADED_READS;
+    const isOver = this.#hasCalledForHelp && !(mayBeHelped && this.#readsInFull >= LOADED_READS);
     if (!isBehind && !isOver) return;
     this.#hasCalledForHelp = isBehind;
     this.events.onBacklog?.(this.description, isBehind);

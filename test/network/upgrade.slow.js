@@ -36,6 +36,7 @@ t.test('an upgrade sends nothing in clear, and leaves nothing of the release beh
   await allAnswered();
   t.ok(await reaches(b, a.address[6]), 'the new gateway carries traffic, to a peer of the release');
   t.equal((await g.run('nft list tables')).match(/espgate_\d+/g).length, 1, 'one guard stands');
+  t.match(await g.run('ip -details link show esp0'), /multi_queue/, 'on a new device');
   const frames = await wire.stop();
   t.equal(readableHeartbeats(frames), 0, `none of ${frames.length} frames is in clear`);
 

@@ -83,7 +83,7 @@ export class PacketPath {
     this.ports = new OpenPorts({ thread, drops, mark: config.mark, offload, onDatagram });
     this.interfaces = new Interfaces(source, thread, drops);
     this.#threadDrops = thread.dropTables.map(dropCountersIn);
-    this.#helpers = new SocketHelpers(thread);
+    this.#helpers = new SocketHelpers(thread, log);
     this.#dropLog = new DropLog(log, drops);
   }
 
@@ -216,7 +216,7 @@ export class PacketPath {
         ports.attach();
         interfaces.divide(count);
       });
-      log.info(`the load is now spread over ${count} packet threads`);
+      threads.whenApplied(() => log.info(`the load is now spread over ${count} packet threads`));
     });
   }
 

@@ -1,5 +1,6 @@
 // One peer can send more than a thread can decrypt. Threads with little to do then read its socket too.
 import type { SocketDescription } from '../../dataplane/socket.js';
+import type { Log } from '../log.js';
 import type { PacketThreads } from './packet-threads.js';
 
 /** Reading and writing go one thread at a time, so more would only wait. */
@@ -11,7 +12,10 @@ export class SocketHelpers {
   /** The threads that read another's socket, by its descriptor. */
   readonly #helpers = new Map<number, number[]>();
 
-  constructor(private readonly threads: Pick<PacketThreads, 'count' | 'busyOf' | 'sendTo'>) {}
+  constructor(
+    private readonly threads: Pick<PacketThreads, 'count' | 'busyOf' | 'sendTo'>,
+    private readonly log: Log,
+  ) {}
 
   add(owner: number, socket: SocketDescription): void {
     const { threads } = this;
@@ -22,6 +26,7 @@ export class SocketHelpers {
       .sort((a, b) => threads.busyOf(a) - threads.busyOf(b));
     if (helper === undefined || helpers.length === MAX_HELPERS) return;
     this.#helpers.set(socket.fd, [...helpers, helper]);
+    this.log.debug(`packet thread ${helper} helps thread ${owner} to receive`);
     threads.sendTo(helper, { kind: 'attach-socket', socket: { ...socket, role: 'help' } });
   }
 
