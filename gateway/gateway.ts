@@ -8,6 +8,7 @@ import { Ike } from '../ipsec/ike/ike.js';
 import type { Policy } from '../ipsec/keying.js';
 import type { PacketSource } from './daemon/packets/interfaces.js';
 import { TunnelEvents } from './daemon/events.js';
+import { HostStatus } from './daemon/host-status.js';
 import type { Log } from './daemon/log.js';
 import { PacketPath } from './daemon/packets/packet-path.js';
 import { withHostProblem } from './daemon/status.js';
@@ -36,6 +37,7 @@ export class Gateway {
   readonly #host: Host;
   readonly #context: TunnelContext;
   #leadingPolicies: readonly Policy[] = [];
+  #hostStatus = new HostStatus();
   #timers: NodeJS.Timeout[] = [];
 
   constructor(config: Config, log: Log, host: Host, source: PacketSource) {
@@ -112,14 +114,24 @@ export class Gateway {
   async status(name?: string): Promise<GatewayStatus> {
     const tunnels = name === undefined ? this.tunnels.all : [this.tunnels.get(name)];
     const names = tunnels.map(({ needs }) => needs.peer.tunnel);
+    await this.observeHost();
     const statuses = await this.packets.measure(names, (one) =>
       this.statusOf(this.tunnels.get(one)),
     );
     return { tunnels: statuses, ...this.counters() };
   }
 
+  /** `statusOf` and `counters` tell what it has found. */
+  async observeHost(): Promise<HostStatus> {
+    const observation = await this.#host.observe?.(() =>
+      this.#setupFor(this.#config, this.tunnels.all),
+    );
+    return (this.#hostStatus = new HostStatus(observation));
+  }
+
   statusOf(tunnel: Tunnel): GatewayStatus['tunnels'][number] {
-    const status = withHostProblem(tunnel.status(), this.#host.problem);
+    const own = withHostProblem(tunnel.status(), this.#host.problem);
+    const status = this.#hostStatus.addTo(own, tunnel.needs);
     const expiring = this.certificates.expiringOf(status.name);
     return {
       ...status,
@@ -129,7 +141,11 @@ export class Gateway {
   }
 
   counters(): Omit<GatewayStatus, 'tunnels'> {
-    return { drops: this.packets.countDrops(), ike_counters: this.#ike.counters };
+    return {
+      drops: this.packets.countDrops(),
+      ike_counters: this.#ike.counters,
+      ...this.#hostStatus.summary,
+    };
   }
 
   /** Tells the peers, and leaves the guard in place. Does nothing a second time. */

@@ -7,6 +7,7 @@ import { findLockHolder } from '../daemon/control/lock.js';
 import { Failure, messageOf } from '../failure.js';
 import { readHostFacts } from '../host/facts.js';
 import { listFlows } from '../host/flows.js';
+import { readTables } from '../host/foreign/rulesets.js';
 import { isRouteBased, servesOtherHosts } from '../host/plan.js';
 import { checkTunDevice } from '../host/preflight.js';
 import type { HostSetup } from '../host/setup.js';
@@ -16,9 +17,9 @@ import type { Finding } from '../tools/doctor/finding.js';
 import { checkFirewall } from '../tools/doctor/firewall.js';
 import { checkGuard, checkKernel } from '../tools/doctor/kernel.js';
 import { checkDevices, checkOffloads, forwarding, reversePath } from '../tools/doctor/network.js';
+import { checkObstacles } from '../tools/doctor/obstacles.js';
 import { checkCapabilities, checkPorts, checkPrograms } from '../tools/doctor/process.js';
 import type { Port } from '../tools/doctor/process.js';
-import { readTables } from '../tools/doctor/rulesets.js';
 import { hostSetup, needsHere } from '../tunnels/needs.js';
 import { readConfigFile } from './config-file.js';
 import { answer } from './output.js';
@@ -73,6 +74,7 @@ function checksFor(config?: Config): Checks {
       const forwarded = await forwardedFamilies(setup);
       return checkFirewall(await readTables(), { forwarded, interfaces, udpPorts });
     },
+    'other programs': () => checkObstacles(setup),
     ports: async () => checkPorts(ports, (await findLockHolder()) !== undefined),
     offloads: () => checkOffloads(config?.interface.offload ?? true),
   };

@@ -3,14 +3,18 @@ import { DROP_REASONS } from '../../ipsec/drops.js';
 import type { DropReason } from '../../ipsec/drops.js';
 import { ask } from '../daemon/control/client.js';
 import type { PoolStatus } from '../daemon/sessions.js';
+import { describeFlow } from '../daemon/host-status.js';
 import type { ChildStatus, GatewayStatus, TunnelStatus } from '../daemon/status.js';
 import { codeOf, messageOf } from '../failure.js';
+import { GUARD_COUNTERS, GUARD_REASONS } from '../host/nftables/drops.js';
+import type { GuardReason } from '../host/nftables/drops.js';
 import { printable } from '../printable.js';
 import { headline, scaled, tableLines } from './status-table.js';
 import type { Earlier } from './status-table.js';
 
 /** With more, the details would not fit a screen. */
 const MAX_DETAILED_TUNNELS = 3;
+const SHOWN_SAMPLES = 3;
 
 export async function status(
   name: string | undefined,
@@ -21,7 +25,8 @@ export async function status(
   console.log(options.json ? JSON.stringify(result, null, 2) : formatStatus(result));
 }
 
-export function formatStatus({ tunnels, drops, ike_counters }: GatewayStatus): string {
+export function formatStatus(status: GatewayStatus): string {
+  const { tunnels, ike_counters, obstacles = [] } = status;
   const lines = [
     headline(tunnels),
     ...(tunnels.length > MAX_DETAILED_TUNNELS
@@ -31,8 +36,9 @@ export function formatStatus({ tunnels, drops, ike_counters }: GatewayStatus): s
     ...new Set(
       tunnels.flatMap(({ expiring = [] }) => expiring.map(({ warning }) => `Warning: ${warning}.`)),
     ),
-    ...dropLines(drops),
+    ...dropLines(status),
     ...ikeLines(ike_counters),
+    ...obstacles.flatMap(({ problem, fix }) => ['', `Warning: ${problem}`, `  fix: ${fix}`]),
   ];
   return lines.map(printable).join('\n');
 }
@@ -86,17 +92,27 @@ function ikeLines(counters: GatewayStatus['ike_counters']): string[] {
   return [`IKE messages turned away: ${list}`];
 }
 
-function dropLines(drops: GatewayStatus['drops']): string[] {
-  const counted = (Object.entries(drops) as [DropReason, number][])
-    .filter(([, count]) => count > 0)
-    .sort(([, a], [, b]) => b - a);
+/** Those of the gateway and of its guard, of which a gateway of the first release tells nothing. */
+function countedDrops({ drops, guard }: GatewayStatus): [DropReason | GuardReason, number][] {
+  const ofGuard = GUARD_COUNTERS.map((reason) => [reason, guard?.[reason]]);
+  const all = [...Object.entries(drops), ...ofGuard] as ReturnType<typeof countedDrops>;
+  return all.filter(([, count]) => count > 0);
+}
+
+function dropLines(status: GatewayStatus): string[] {
+  const counted = countedDrops(status).sort(([, a], [, b]) => b - a);
   if (counted.length === 0) return ['No packets dropped.'];
   const width = String(counted[0][1]).length;
+  const meanings = { ...DROP_REASONS, ...GUARD_REASONS };
   return [
     'Packets dropped, by the whole gateway:',
-    ...counted.map(
-      ([reason, count]) => `  ${String(count).padStart(width)}  ${reason}: ${DROP_REASONS[reason]}`,
-    ),
+    ...counted.flatMap(([reason, count]) => [
+      `  ${String(count).padStart(width)}  ${reason}: ${meanings[reason]}`,
+      ...(status.guard?.samples ?? [])
+        .filter((flow) => flow.reason === reason)
+        .slice(0, SHOWN_SAMPLES)
+        .map((flow) => `  ${''.padStart(width)}    such as ${describeFlow(flow)}`),
+    ]),
   ];
 }
 
@@ -134,8 +150,9 @@ export async function watch(socket: string, name?: string, json = false): Promis
 }
 
 function frame(status: GatewayStatus, earlier: Earlier): string[] {
-  const drops = (Object.entries(status.drops) as [DropReason, number][])
-    .map(([reason, count]) => [reason, count - earlier.status.drops[reason]] as const)
+  const before = new Map(countedDrops(earlier.status));
+  const drops = countedDrops(status)
+    .map(([reason, count]) => [reason, count - (before.get(reason) ?? 0)] as const)
     .filter(([, count]) => count > 0)
     .map(([reason, count]) => `${reason} ${Math.ceil(count / earlier.secondsAgo)}/s`);
   const dropping = drops.length > 0 ? `; dropping ${drops.join(', ')}` : '';

@@ -4,6 +4,7 @@ import type { IkeCounters } from '../../ipsec/ike/api.js';
 import type { Dns } from '../../ipsec/ike/message/cp-payload.js';
 import type { ChildParams, InstalledChild, SaParams } from '../../ipsec/keying.js';
 import { formatSelector } from '../../ipsec/spd/selector.js';
+import type { DroppedFlow, GuardCounters } from '../host/nftables/drops.js';
 import type { Totals } from './packets/tunnel-counters.js';
 import type { PoolStatus } from './sessions.js';
 
@@ -58,6 +59,19 @@ export interface GatewayStatus {
   readonly tunnels: readonly (TunnelStatus & Totals)[];
   readonly drops: DropCounters;
   readonly ike_counters: IkeCounters;
+  readonly guard: GuardCounters & { readonly samples: readonly DroppedFlow[] };
+  readonly obstacles: readonly ObstacleStatus[];
+}
+
+/** A routing rule or a NAT rule of another program that takes protected traffic. */
+export interface ObstacleStatus {
+  readonly code: string;
+  /** False if that depends on a packet's mark, or the like. */
+  readonly certain: boolean;
+  readonly problem: string;
+  readonly fix: string;
+  /** The first few of those that it concerns. */
+  readonly tunnels: readonly string[];
 }
 
 export const HOST_UPDATE_FAILED = 'host_update_failed';

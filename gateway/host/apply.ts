@@ -5,6 +5,8 @@ import { deviceCommands, refuseForeignDevices, surplusLinks } from './devices.js
 import { forgetDns } from './dns.js';
 import { readLinks } from './facts.js';
 import type { Link } from './facts.js';
+import { withoutSamples } from './nftables/drops.js';
+import type { GuardDrops } from './nftables/drops.js';
 import { planGuardChange } from './nftables/guard-change.js';
 import type { GuardContent } from './nftables/guard-change.js';
 import { guardCommands, LABEL_PREFIX } from './nftables/guard.js';
@@ -40,9 +42,11 @@ export async function applyPlan(
   plan: HostPlan,
   onGuarded?: (guard: StandingGuard) => Promise<void>,
   previous?: AppliedPlan,
+  drops?: GuardDrops,
 ): Promise<AppliedPlan> {
   const extended = previous && (await extendGuard(previous, plan.guard));
-  const guard = extended?.guard ?? (await raiseGuard(plan.guard));
+  const guard = extended?.guard ?? (await raiseGuard(plan.guard, drops));
+  if (!extended) drops?.follow(guardTable(guard.generation));
   await onGuarded?.(guard);
   const links = await readLinks();
   refuseForeignDevices(plan.devices, links);
@@ -54,7 +58,7 @@ export async function applyPlan(
   };
   for (const path of plan.sysctls) await enableSysctl(path);
   await removeLinks(surplusLinks(plan.devices, links));
-  await (extended ? nftBatch(extended.removals) : removeOlderGuards(guard));
+  await (extended ? nftBatch(extended.removals) : removeOlderGuards(guard, drops));
   // The old guard is gone, so there is no way back and nothing more may fail.
   const digest = await listGuard(guard).then(digestOf, () => undefined);
   return { guard, digest, routing };
@@ -81,15 +85,19 @@ async function extendGuard(
   }
 }
 
-function listGuard({ generation }: StandingGuard): Promise<string> {
-  return run('nft', ['--stateless', '--handle', `list table inet ${guardTable(generation)}`]);
+async function listGuard({ generation }: StandingGuard): Promise<string> {
+  const command = `list table inet ${guardTable(generation)}`;
+  return withoutSamples(await run('nft', ['--stateless', '--handle', command]));
 }
 
 /**
  * Puts up a guard beside those that stand, in place of any that is the same. If that fails, no part
  * of it is left.
  */
-export async function raiseGuard(statements: readonly GuardStatement[]): Promise<StandingGuard> {
+export async function raiseGuard(
+  statements: readonly GuardStatement[],
+  drops?: GuardDrops,
+): Promise<StandingGuard> {
   const older = await listGuards();
   const generation = Math.max(0, ...older) + 1;
   try {
@@ -102,13 +110,22 @@ export async function raiseGuard(statements: readonly GuardStatement[]): Promise
   const labels = await listLabels();
   const label = labels.get(guardTable(generation));
   if (label === undefined) throw new HostError('nft took the guard, but does not list it');
-  await removeGuards(older.filter((other) => labels.get(guardTable(other)) === label));
+  await removeGuards(
+    older.filter((other) => labels.get(guardTable(other)) === label),
+    drops,
+  );
   return { generation, label, statements };
 }
 
 /** Never a newer one, so that two processes cannot remove each other's. */
-export async function removeOlderGuards({ generation }: StandingGuard): Promise<void> {
-  await removeGuards((await listGuards()).filter((other) => other < generation));
+export async function removeOlderGuards(
+  { generation }: StandingGuard,
+  drops?: GuardDrops,
+): Promise<void> {
+  await removeGuards(
+    (await listGuards()).filter((other) => other < generation),
+    drops,
+  );
 }
 
 /** Removes our rules, routes, devices and guard. Says whether there were any. */
@@ -147,6 +164,7 @@ async function removeLinks(links: readonly Link[]): Promise<void> {
   await ipBatch(links.map(({ ifname }) => `link delete dev ${ifname}`));
 }
 
-function removeGuards(generations: readonly number[]): Promise<void> {
-  return nftBatch(generations.map((generation) => `delete table inet ${guardTable(generation)}`));
+async function removeGuards(generations: readonly number[], drops?: GuardDrops): Promise<void> {
+  await drops?.count();
+  await nftBatch(generations.map((generation) => `delete table inet ${guardTable(generation)}`));
 }

@@ -1,6 +1,6 @@
 // Keeps the firewall mark of our own packets from other programs' NAT.
-import { GUARD_PREFIX } from './plan.js';
-import { LEGACY_IPTABLES, nft, run, saveLegacyTable } from './programs.js';
+import { listSourceNatTables } from './foreign/rulesets.js';
+import { LEGACY_IPTABLES, nft, saveLegacyTable } from './programs.js';
 import type { HostSetup } from './setup.js';
 
 /** kube-proxy masquerades every packet whose mark has the first, and CNI's portmap the second. */
@@ -46,15 +46,7 @@ export async function natMatchesMark(mark: number): Promise<boolean> {
 
 /** The text of other programs' source NAT chains in nftables, and of all that they refer to. */
 async function listSourceNat(): Promise<string> {
-  const { nftables } = JSON.parse(await run('nft', ['--json', 'list chains'])) as {
-    nftables: { chain?: { family: string; table: string; type?: string; hook?: string } }[];
-  };
-  const tables = nftables.flatMap(({ chain }) =>
-    chain?.type === 'nat' && chain.hook === 'postrouting' && !chain.table.startsWith(GUARD_PREFIX)
-      ? `${chain.family} ${chain.table}`
-      : [],
-  );
-  const listings = [...new Set(tables)].map((table) => nft(`list table ${table}`));
+  const listings = (await listSourceNatTables()).map((table) => nft(`list table ${table}`));
   return (await Promise.all(listings)).flatMap(sourceNatParts).join();
 }
 

@@ -8,6 +8,7 @@ import {
   Message,
   NETLINK_NETFILTER,
   NETLINK_ROUTE,
+  NFTABLES_GROUP,
   routeProtocolOf,
   typeOf,
 } from './netlink.js';
@@ -21,8 +22,6 @@ const ROUTING_GROUPS = [
   Group.Ipv6Route,
   Group.Ipv6Rule,
 ];
-/** From linux/netfilter/nfnetlink.h. */
-const NFTABLES_GROUP = 7;
 /** NFT_MSG_NEWRULE, NFT_MSG_NEWSET and NFT_MSG_NEWSETELEM. */
 const NFTABLES_ADDITIONS = [0xa06, 0xa09, 0xa0c];
 

@@ -12,6 +12,8 @@ const PACKAGES = {
   ethtool: 'ethtool',
   resolvectl: 'systemd-resolved',
   resolvconf: 'openresolv',
+  'iptables-nft-save': 'iptables',
+  'ip6tables-nft-save': 'iptables',
   'iptables-legacy-save': 'iptables',
   'ip6tables-legacy-save': 'iptables',
 } as const;
@@ -71,7 +73,11 @@ export async function listNftTable(name: string): Promise<NftObject[]> {
 /** A set that does not exist has no elements. */
 export async function listNftSet<Element>(table: string, name: string): Promise<Element[]> {
   try {
-    const json = await run('nft', ['--json', `list set inet ${table} ${name}`]);
+    const json = await run('nft', [
+      '--json',
+      '--numeric-protocol',
+      `list set inet ${table} ${name}`,
+    ]);
     const { nftables } = JSON.parse(json) as { nftables: NftObject[] };
     return nftables.flatMap(({ set }) => set?.elem ?? []) as Element[];
   } catch (error) {
@@ -127,13 +133,19 @@ export const LEGACY_IPTABLES = [
   { family: 6, command: 'ip6tables-legacy', loaded: '/proc/net/ip6_tables_names' },
 ] as const;
 
+type Legacy = (typeof LEGACY_IPTABLES)[number];
+
+export async function hasLegacyTable({ loaded }: Legacy, table: string): Promise<boolean> {
+  return (await readFile(loaded, 'latin1').catch(() => '')).split('\n').includes(table);
+}
+
 /** Undefined for a table that is not loaded, since asking for it would load it. */
 export async function saveLegacyTable(
-  { command, loaded }: (typeof LEGACY_IPTABLES)[number],
+  legacy: Legacy,
   table: 'filter' | 'nat',
 ): Promise<string | undefined> {
-  const tables = (await readFile(loaded, 'latin1').catch(() => '')).split('\n');
-  return tables.includes(table) ? run(`${command}-save`, ['-t', table]) : undefined;
+  if (!(await hasLegacyTable(legacy, table))) return undefined;
+  return run(`${legacy.command}-save`, ['-t', table]);
 }
 
 /** What is wrong with the version of `ip` or `nft`, if anything. Throws if it cannot be run. */

@@ -19,6 +19,8 @@ import { withPeers } from './nftables/learned-peers.js';
 import { readRecords, readStored } from './nftables/stored.js';
 import type { Stored } from './nftables/stored.js';
 import { HostNotices } from './notices.js';
+import { HostObserver } from './observer.js';
+import type { Observation } from './observer.js';
 import { planHost } from './plan.js';
 import { checkTraffic, preflight } from './preflight.js';
 import { MainTable } from './routing/main-table.js';
@@ -39,6 +41,7 @@ export class HostReconciler implements Host {
   problem?: string;
   readonly #log: Log;
   readonly #dns: HostDns;
+  readonly #observer: HostObserver;
   /** Absent while it changes, and once closed. Nothing is updated then. */
   #client?: HostClient;
   #notices?: HostNotices;
@@ -59,6 +62,7 @@ export class HostReconciler implements Host {
   constructor(log: Log) {
     this.#log = log;
     this.#dns = new HostDns(log);
+    this.#observer = new HostObserver(log);
   }
 
   async serve(client: HostClient): Promise<void> {
@@ -76,6 +80,10 @@ export class HostReconciler implements Host {
 
   readRecords(): Promise<string[]> {
     return readRecords();
+  }
+
+  observe(readSetup: () => HostSetup): Promise<Observation> {
+    return this.#observer.observe(readSetup);
   }
 
   update(onUpdated?: () => void): void {
@@ -99,6 +107,7 @@ export class HostReconciler implements Host {
     this.#client = undefined;
     await this.#update;
     await this.#dns.close();
+    this.#observer.close();
     this.#notices?.close();
     this.#notices = undefined;
     this.#mainTable?.close();
@@ -172,9 +181,10 @@ export class HostReconciler implements Host {
       this.guard = guard;
       if (!isFinal) return;
       this.#stored = stored;
-      await removeOlderGuards(guard);
+      await removeOlderGuards(guard, this.#observer.drops);
     };
-    this.#standing = await applyPlan(plan, onGuarded, previous);
+    this.#standing = await applyPlan(plan, onGuarded, previous, this.#observer.drops);
+    await this.#observer.noteUpdate();
     this.#stored = stored;
     this.#applied = checked;
     this.#hasRoutingNews = false;

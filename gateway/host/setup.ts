@@ -2,6 +2,7 @@
 import type { Dns } from '../../ipsec/ike/message/cp-payload.js';
 import type { Policy } from '../../ipsec/keying.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
+import type { Observation } from './observer.js';
 
 /** Link groups. They say which devices are ours, with no configuration and in one comparison. */
 export const POLICY_GROUP = 0x45535000;
@@ -143,6 +144,8 @@ export interface Host {
   tick(followRoutes: (hasRoutingChanged: boolean) => boolean): void;
   /** The `records` of the setups that earlier gateways have left, oldest first. */
   readRecords?(): Promise<string[]>;
+  /** What keeps traffic from the tunnels of that setup, though their needs are met. */
+  observe?(readSetup: () => HostSetup): Promise<Observation>;
   /** Leaves everything in place. */
   close(): Promise<void>;
 }

@@ -1,5 +1,6 @@
 // Every metric. Dashboards and alerts depend on these names: they may be added to, never changed.
 import type { Expiry } from '../../../ipsec/pki/expiry.js';
+import { GUARD_COUNTERS } from '../../host/nftables/drops.js';
 import type { ProducerStatus } from '../../ocf/producers.js';
 import type { GatewayStatus } from '../status.js';
 
@@ -45,6 +46,13 @@ export const GATEWAY_FAMILIES: readonly MetricFamily<GatewayReading>[] = [
     help: 'Packets dropped, by reason.',
     labelNames: ['reason'],
     samples: ({ drops }) => byReason(drops),
+  },
+  {
+    name: 'espgate_guard_dropped_packets_total',
+    type: 'counter',
+    help: 'Packets that the guard has dropped, by reason.',
+    labelNames: ['reason'],
+    samples: ({ guard }) => GUARD_COUNTERS.map((reason) => [{ reason }, guard[reason]]),
   },
   {
     name: 'espgate_ike_rejected_messages_total',

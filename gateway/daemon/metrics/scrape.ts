@@ -10,6 +10,7 @@ export const CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 /** In pieces, one for each family. */
 export async function scrape(gateway: Gateway, reloadFailed: boolean): Promise<Buffer[]> {
   const { producers, tunnelCounters } = gateway.packets;
+  await gateway.observeHost();
   const listing = await producers.list();
   const whole = { ...gateway.counters(), version: VERSION, reloadFailed };
   const expiries = gateway.certificates.expiries();

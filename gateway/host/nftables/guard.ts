@@ -18,6 +18,8 @@ import type { FlowProduct, HostFlow } from '../flows.js';
 import { markChains } from '../mark.js';
 import { POLICY_GROUP, ROUTED_GROUP } from '../setup.js';
 import type { DeviceRange, HostFacts, HostSetup } from '../setup.js';
+import { dropAs, GUARD_COUNTERS, planDropChains } from './drops.js';
+import type { Cleartext } from './drops.js';
 import { ERROR_TYPES, matchIcmpErrors } from './icmp-errors.js';
 import type { LeakGuard } from './leak-guard.js';
 import { peerSets } from './learned-peers.js';
@@ -74,10 +76,14 @@ export function planGuard(
   const runs = runsOf(flows).map((run, index) => planRun(run, runName(index)));
   const guarded = groupFlows([...guardedFlows(setup, facts), ...heldFlows(setup)], 'guarded');
   return [
-    ...['cleartext_out', 'cleartext_in', 'discarded'].map((text): GuardStatement => ({
+    ...GUARD_COUNTERS.map((text): GuardStatement => ({
       kind: 'counter',
       text,
     })),
+    ...planDropChains().flatMap(({ name, sets, rules }) => [
+      ...sets.flatMap(setStatements),
+      ...chain(name, rules),
+    ]),
     ...runs.flatMap(({ statements }) => statements),
     ...additiveSets(setsOf(guarded)),
     ...dropChain('guarded_outbound', guarded.flatMap(outboundRules)),
@@ -202,7 +208,7 @@ function unclaimedRules(setup: HostSetup): string[] {
   return (setup.snat ?? []).map(({ to, interfaceId }) => {
     const device = `iifname "${interfaceName(setup, interfaceId)}"`;
     const address = `${HEADER[familyOf(to)]} daddr ${canonicalAddress(to)}`;
-    return `${device} ${address} counter name cleartext_out drop`;
+    return `${device} ${address} ${dropAs('cleartext_out')}`;
   });
 }
 
@@ -239,9 +245,9 @@ function inboundRule(group: FlowGroup): string {
   return `${matchGroup(group, INBOUND)} ${verdictOf(group.flow, 'cleartext_in')}`;
 }
 
-function verdictOf({ action }: HostFlow, cleartextCounter: string): string {
+function verdictOf({ action }: HostFlow, cleartext: Cleartext): string {
   if (action === 'bypass') return 'accept';
-  return `counter name ${action === 'protect' ? cleartextCounter : 'discarded'} drop`;
+  return action === 'protect' ? dropAs(cleartext) : 'counter name discarded drop';
 }
 
 /** The only part that makes the kernel track connections. Only a flow's first packet meets it. */

@@ -22,13 +22,13 @@ export const GENERATIONS: readonly RuleGeneration[] = [
 ];
 
 /** Tags gates and ends, which must outlast the rules between them. */
-const FRAME_PROTOCOL = 150;
+export const FRAME_PROTOCOL = 150;
 
 export function isOurProtocol(tag: number): boolean {
   return GENERATIONS.some(({ protocol }) => protocol === tag);
 }
 
-interface ListedRule {
+export interface ListedRule {
   readonly priority: number;
   readonly protocol?: string;
 }
@@ -220,7 +220,10 @@ function countTagged(rules: readonly ListedRule[], tag: number): number {
 }
 
 /** Undefined if the kernel lacks the family, and the plan can do without it. */
-async function listRules(family: Family, needed: boolean): Promise<ListedRule[] | undefined> {
+export async function listRules(
+  family: Family,
+  needed: boolean,
+): Promise<ListedRule[] | undefined> {
   try {
     return await ipList<ListedRule>(`-${family}`, '-details', 'rule', 'show');
   } catch (error) {

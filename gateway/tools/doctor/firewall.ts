@@ -1,12 +1,10 @@
 // Whether another program's firewall drops what a gateway needs. An accept in a table of ours
 // would not help, since a packet has to pass every table.
 import type { Family } from '../../../ipsec/ip/address.js';
+import { fitsName, MAX_JUMPS } from '../../host/foreign/rulesets.js';
+import type { Chain, Condition, FirewallRule, FirewallTable } from '../../host/foreign/rulesets.js';
 import { ok } from './finding.js';
 import type { Finding } from './finding.js';
-import type { Chain, Condition, FirewallRule, FirewallTable } from './rulesets.js';
-
-/** The kernel's limit. */
-const MAX_JUMPS = 16;
 
 /** A packet of which only one thing is known. */
 interface Probe {
@@ -104,14 +102,14 @@ function applies({ conditions, verdict }: FirewallRule, probe: Probe): boolean {
   return conditions.length === 0 || conditions.some(mayName);
 }
 
-function names({ kind, values }: Condition, probe: Probe): boolean {
-  const fits = (value: string): boolean =>
-    /[*+]$/.test(value) ? probe.value.startsWith(value.slice(0, -1)) : value === probe.value;
-  return kind === probe.kind && values.some(fits);
+function names({ kind, values, isNegated }: Condition, probe: Probe): boolean {
+  return kind === probe.kind && !isNegated && values.some((one) => fitsName(one, probe.value));
 }
 
 function acceptsByAddress({ conditions, verdict }: FirewallRule): boolean {
   const has = (wanted: Condition['kind']): boolean =>
-    conditions.some(({ kind }) => kind === wanted);
-  return verdict === 'accept' && has('address') && !has('input') && !has('output');
+    conditions.some(({ kind, isNegated }) => kind === wanted && !isNegated);
+  return (
+    verdict === 'accept' && (has('source') || has('destination')) && !has('input') && !has('output')
+  );
 }

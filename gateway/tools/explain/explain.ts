@@ -18,6 +18,7 @@ import { ipList } from '../../host/programs.js';
 import { POLICY_INTERFACE_ID } from '../../host/setup.js';
 import type { HostFacts } from '../../host/setup.js';
 import { leadingPolicies } from '../../tunnels/needs.js';
+import { withObstacles } from './obstacles.js';
 import { findPolicyMatch, translates } from './policy-match.js';
 import type { PolicyMatch } from './policy-match.js';
 import { checkQuestion, endsOf, reversed } from './question.js';
@@ -26,7 +27,7 @@ import type { Question } from './question.js';
 type Step = readonly [label: string, text: string];
 
 export interface Explanation {
-  readonly outcome: 'protected' | 'no SA' | 'dropped' | 'in clear';
+  readonly outcome: 'protected' | 'no SA' | 'dropped' | 'in clear' | 'uncertain';
   readonly reason: string;
   readonly steps: readonly Step[];
 }
@@ -49,7 +50,9 @@ export async function explain(gateway: Gateway, given: unknown): Promise<Explana
   const isOpen = [question, reversed(question)].some((each) => dependsOnMore(gateway, each));
   if (child) await gateway.packets.measure([child.policy.tunnel], () => undefined);
   const sa = child ? childSteps(gateway, child) : [];
-  return { outcome, reason, steps: [...steps, ...sa, ...(isOpen ? [askForMore(question)] : [])] };
+  const all = [...steps, ...sa, ...(isOpen ? [askForMore(question)] : [])];
+  const { observation } = await gateway.observeHost();
+  return withObstacles({ outcome, reason, steps: all }, question, observation);
 }
 
 function askForMore({ protocol, sourcePort, destinationPort }: Question): Step {

@@ -52,7 +52,10 @@ t.test('a source NAT protects its traffic before translation too', async (t) => 
   const snat = [{ from: '172.20.0.0/24', remote: '10.2.0.0/24', to: '10.1.0.5' }];
   const text = formatPlan(plan({ policies: [SITE], snat }));
   t.match(text, /from 172\.20\.0\.0\/24 lookup/);
-  t.match(text, /saddr 172\.20\.0\.0\/24 ip daddr 10\.2\.0\.0\/24 counter name cleartext_out drop/);
+  t.match(
+    text,
+    /saddr 172\.20\.0\.0\/24 ip daddr 10\.2\.0\.0\/24 counter name cleartext_out goto drop_/,
+  );
   t.match(text, /oifname "esp0" .* snat ip to 10\.1\.0\.5/);
 });
 

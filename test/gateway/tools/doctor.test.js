@@ -1,6 +1,6 @@
 import t from 'tap';
+import { parseIptables } from '#gateway/host/foreign/rulesets.js';
 import { checkFirewall } from '#gateway/tools/doctor/firewall.js';
-import { parseIptables } from '#gateway/tools/doctor/rulesets.js';
 import { createLab, espgate, writeConfig } from '../../network/support/index.js';
 
 const lab = await createLab(t);
