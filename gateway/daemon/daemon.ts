@@ -20,7 +20,7 @@ import { ControlServer } from './control/server.js';
 import type { Stay } from './control/server.js';
 import type { TunnelEvent } from './events.js';
 import { Hook } from './hook.js';
-import type { Fields, Logger } from './log.js';
+import type { Logger } from './log.js';
 import type { MetricsServer } from './metrics/server.js';
 import { TunDevices } from './packets/tun-devices.js';
 import { describeChanges, describeRestartKeys, keysNeedingRestart } from './reload.js';
@@ -217,8 +217,7 @@ export class Daemon {
   #publish(event: TunnelEvent): void {
     this.#hook.take(event);
     // The text log has told each of these in its own words.
-    if (this.#gateway?.config.log.format === 'json')
-      this.#log.info('event', { ...event, time: undefined } as Fields);
+    if (this.#gateway?.config.log.format === 'json') this.#log.event(event);
     for (const reader of this.#followers) {
       if (reader.writableLength > MAX_UNREAD_EVENT_BYTES) reader.destroy();
       else reader.write(`${JSON.stringify(event)}\n`);

@@ -18,12 +18,18 @@ export class Hook {
   readonly #waiting: TunnelEvent[] = [];
   #draining?: Promise<void>;
 
-  constructor(private readonly log: Log) {}
+  constructor(
+    private readonly log: Log,
+    private readonly timeoutMs = RUN_TIMEOUT_MS,
+  ) {}
 
   readonly take = (event: TunnelEvent): void => {
     if (this.program === undefined) return;
-    if (this.#waiting.length === MAX_WAITING)
-      return this.log.warn('the hook is too far behind, and misses an event');
+    if (this.#waiting.length === MAX_WAITING) {
+      // The oldest goes, so that the hook still ends up with each tunnel's last state.
+      this.#waiting.shift();
+      this.log.warn('the hook is too far behind, and misses an event');
+    }
     this.#waiting.push(event);
     this.#draining ??= this.#drain();
   };
@@ -36,7 +42,7 @@ export class Hook {
 
   async #drain(): Promise<void> {
     for (let event = this.#waiting.shift(); event; event = this.#waiting.shift()) {
-      const failure = await run(this.program, event).catch(messageOf);
+      const failure = await run(this.program, event, this.timeoutMs).catch(messageOf);
       if (failure === undefined) continue;
       this.log.warn(`the hook failed for "${event.event}": ${failure}`, { tunnel: event.tunnel });
     }
@@ -45,13 +51,18 @@ export class Hook {
 }
 
 /** Returns what went wrong, if anything. The gateway's own environment may hold secrets. */
-async function run(program: string | undefined, event: TunnelEvent): Promise<string | undefined> {
+async function run(
+  program: string | undefined,
+  event: TunnelEvent,
+  timeoutMs: number,
+): Promise<string | undefined> {
   if (program === undefined) return undefined;
   const env: NodeJS.ProcessEnv = { PATH: process.env.PATH };
   for (const [field, value] of Object.entries(event))
     if (value !== null) env[`ESPGATE_${field.toUpperCase()}`] = printable(String(value));
-  const child = spawn(program, { env, stdio: ['pipe', 'ignore', 'pipe'] });
-  const timer = setTimeout(() => child.kill('SIGKILL'), RUN_TIMEOUT_MS);
+  // In a group of its own: Ctrl-C spares it, and the time limit also ends what a script waits for.
+  const child = spawn(program, { env, stdio: ['pipe', 'ignore', 'pipe'], detached: true });
+  const timer = setTimeout(() => killGroup(child.pid), timeoutMs);
   let said = '';
   child.stderr?.setEncoding('utf8').on('data', (text: string) => {
     said = (said + text).slice(0, QUOTED_CHARACTERS);
@@ -68,4 +79,12 @@ async function run(program: string | undefined, event: TunnelEvent): Promise<str
   if (code === 0) return undefined;
   const ending = signal ? `it was ended by ${signal}` : `it exited with status ${code}`;
   return said ? `${ending}: ${said.trim()}` : ending;
+}
+
+function killGroup(leader?: number): void {
+  try {
+    if (leader !== undefined) process.kill(-leader, 'SIGKILL');
+  } catch {
+    // It has just ended, or has become another user's.
+  }
 }

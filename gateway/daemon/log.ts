@@ -77,6 +77,11 @@ export class Logger implements Log {
     this.#write('debug', message, fields);
   }
 
+  /** Without the limit on repeats, so that the log has the same events as the hook. */
+  event(event: object): void {
+    if (this.#winston.writable) this.#winston.log({ ...event, level: 'info', message: 'event' });
+  }
+
   /** Gives the reader a moment to take the last lines. */
   async close(): Promise<void> {
     clearInterval(this.#windowTimer);

@@ -1,6 +1,8 @@
 import { chmodSync, existsSync, readFileSync } from 'node:fs';
+import { PassThrough } from 'node:stream';
 import t from 'tap';
 import { Hook } from '#gateway/daemon/hook.js';
+import { Logger } from '#gateway/daemon/log.js';
 import { ikeTunnel, startPeer } from '../../network/support/ike.js';
 import { createLine, espgate, reaches, startGateway } from '../../network/support/index.js';
 import { until } from '../../support/until.js';
@@ -48,7 +50,8 @@ t.test('the command, the JSON log and the hook tell the same events', async (t) 
   t.match(events[1], { tunnel: 'lab', remote: line.p.address[4], remote_id: line.p.address[4] });
   t.same(parse(readFileSync(told, 'utf8')), events);
   const logged = parse(gateway.log).filter(({ message }) => message === 'event');
-  t.same(logged.map(nameOf), expected);
+  t.has(logged, events);
+  t.equal(logged.length, events.length);
   t.match(gateway.log, /the hook failed for \\"up\\": it exited with status 3/);
 });
 
@@ -71,4 +74,26 @@ t.test("a peer's text reaches the hook as data, and no secret does", async (t) =
   hook.take({ event: 'down', tunnel: 'lab' });
   await until('the warning', () => warnings.length > 0);
   t.match(warnings, [/the hook failed for "down": spawn .*missing ENOENT/]);
+});
+
+t.test('a hook that hangs is ended with what it waits for, and the next one runs', async (t) => {
+  const script = '#!/bin/sh\ncd "${0%/*}"; sleep 60 & echo $! >new; mv new $ESPGATE_EVENT; wait\n';
+  const folder = t.testdir({ hook: script });
+  chmodSync(`${folder}/hook`, 0o700);
+  const warnings = [];
+  const hook = new Hook({ warn: (message) => warnings.push(message) }, 1000);
+  hook.program = `${folder}/hook`;
+  for (const event of ['up', 'down']) hook.take({ event, tunnel: 'lab' });
+  await until('both warnings', () => warnings.length === 2);
+  t.match(warnings, [/"up": it was ended by SIGKILL/, /"down": it was ended by SIGKILL/]);
+  const command = `/proc/${readFileSync(`${folder}/up`, 'utf8').trim()}/cmdline`;
+  t.notOk(existsSync(command) && readFileSync(command).length > 0);
+});
+
+t.test('the JSON log leaves out no event, however often it repeats', async (t) => {
+  const output = new PassThrough();
+  const log = new Logger({ level: 'info', format: 'json' }, output);
+  for (let count = 0; count < 20; count++) log.event({ event: 'rekey', tunnel: 'lab', sa: 'ike' });
+  await log.close();
+  t.equal(parse(output.read().toString()).length, 20);
 });
