@@ -119,7 +119,8 @@ function relatedTo(read: readonly NewTunnel[], running: readonly TunnelConfig[])
     config ? subnetsHereOf(config).flatMap(({ remoteSubnets = [] }) => remoteSubnets) : [];
   const remotes = union(read.flatMap(({ config }) => remotesOf(config)));
   const needsAll = read.some(
-    ({ section, config }) => !section.lacks('via') || remotesOf(config).length === 0,
+    ({ section, config }) =>
+      !section.lacks('via') || !section.lacks('backup_for') || remotesOf(config).length === 0,
   );
   const isRelated = (config: TunnelConfig): boolean =>
     config.interface !== undefined ||

@@ -6,6 +6,7 @@ import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE, DEFAULT_MARK } from './model
 import type { Config, CryptoConfig, GuardConfig } from './model.js';
 import { readPolicies } from './policies.js';
 import { CRYPTO, FILE, INTERFACE, LOG, TUNNEL } from './schema.js';
+import { checkBackups } from './tunnel/backup.js';
 import { CredentialReader } from './tunnel/credentials.js';
 import { ManualReader } from './tunnel/manual.js';
 import { warnOfOverlaps } from './tunnel/overlap.js';
@@ -166,6 +167,7 @@ export function readersFor(secrets: SecretReader, report: Report, crypto: Crypto
 /** What can be wrong only between tunnels. `deviceName` is that of the policy-based ones. */
 export function checkRelations(tunnels: readonly ReadTunnel[], deviceName: string): void {
   checkNesting(tunnels);
+  checkBackups(tunnels);
   checkInterfaceNames(tunnels, deviceName);
   warnOfOverlaps(tunnels);
 }

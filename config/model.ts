@@ -102,6 +102,8 @@ export interface TunnelBasics {
   readonly dummyIntervalMs?: number;
   /** The tunnel that carries this one. It exists, and the chain has no loop. */
   readonly via?: string;
+  /** An earlier tunnel with IKE, which is no backup itself. Both are policy-based. */
+  readonly backupFor?: string;
   readonly nat?: Translation;
   readonly snat?: SnatConfig;
   /** Makes the tunnel route-based. Its subnets, unless given, are then whole address families. */

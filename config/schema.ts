@@ -179,6 +179,10 @@ export const TUNNEL = z
       duration,
       'The average time between dummy packets. Default: none are sent.',
     ),
+    backup_for: optional(
+      scalar(scalars.parseName),
+      "Carries that tunnel's traffic while it is down.",
+    ),
     via: optional(scalar(scalars.parseName), 'The tunnel that carries this one.'),
     nat: optional(listOrNone(NAT), 'Translates whole networks 1:1, in both directions.'),
     snat: optional(SNAT, 'Gives traffic into the tunnel another source address.'),

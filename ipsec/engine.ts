@@ -87,7 +87,8 @@ export class Engine {
 
   /** The entry that a packet of this flow would meet on the device. Changes nothing. */
   lookUp(interfaceId: number, flow: Flow): SpdEntry | undefined {
-    return this.#spd.lookup(interfaceId, flow);
+    const entry = this.#spd.lookup(interfaceId, flow);
+    return entry?.policy.action === 'protect' ? this.#spd.withFailover(entry, flow) : entry;
   }
 
   /** If so, all packets of an inbound SA have to come to one engine. */

@@ -10,6 +10,8 @@ export type Mode = 'tunnel' | 'transport';
 export interface Policy {
   /** Policies of one tunnel may overlap; a packet from any other tunnel does not pass as theirs. */
   readonly tunnel: string;
+  /** A tunnel whose policies win over this one. This one sends what they have no SA for. */
+  readonly backupFor?: string;
   readonly action: 'protect' | 'bypass' | 'discard';
   /** The matching policy with the lowest number wins; among equals, the one added first. */
   readonly order: number;
@@ -123,9 +125,18 @@ export interface ChildSizes {
   readonly sas: readonly { protocol: SaParams['protocol']; spi: number; mtu: number }[];
 }
 
-/** Where a child's counters have each count. Bytes are those of inner packets. */
-export const Counter = { PacketsIn: 0, PacketsOut: 1, BytesIn: 2, BytesOut: 3 } as const;
-export const COUNTERS_PER_CHILD = 4;
+/**
+ * Where a child's counters have each count. Bytes are those of inner packets. Questions are the
+ * outbound packets that are not UDP, and so can be expected to draw an answer.
+ */
+export const Counter = {
+  PacketsIn: 0,
+  PacketsOut: 1,
+  BytesIn: 2,
+  BytesOut: 3,
+  Questions: 4,
+} as const;
+export const COUNTERS_PER_CHILD = 5;
 
 /** An installed pair, as key management sees it. `sas` and `driver` are empty until it is applied. */
 export interface InstalledChild extends ChildSizes {
@@ -140,6 +151,7 @@ export interface InstalledChild extends ChildSizes {
   readonly packetsOut: number;
   readonly bytesIn: number;
   readonly bytesOut: number;
+  readonly questions: number;
 }
 
 /** From key management to the engine. Each call takes effect later, but in order. */

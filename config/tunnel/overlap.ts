@@ -27,6 +27,8 @@ const THIS_HOST = [prefixSelector('0.0.0.0'), prefixSelector('::')];
 export function warnOfOverlaps(tunnels: readonly ReadTunnel[]): void {
   const children = tunnels.map(({ config }) => (config ? sidesOf(config) : []));
   const warned = new Set<number>();
+  const primaryOf = ({ order }: Span): string =>
+    tunnels[order].config?.backupFor ?? tunnels[order].name;
   // Many tunnels may share one side, as at a hub. The sweep over the other then tells them apart.
   for (const [side, other] of [
     ['remote', 'local'],
@@ -40,13 +42,13 @@ export function warnOfOverlaps(tunnels: readonly ReadTunnel[]): void {
     );
     sweep(spans, (a, b) => {
       const later = Math.max(a.order, b.order);
-      const shared = a.order !== b.order && !warned.has(later) && sharedTraffic(a, b);
+      const shared = primaryOf(a) !== primaryOf(b) && !warned.has(later) && sharedTraffic(a, b);
       if (!shared) return;
       warned.add(later);
       const winner = tunnels[Math.min(a.order, b.order)].name;
       tunnels[later].section?.warn('remote_subnets', {
         problem: `traffic with ${formatSelector(shared[side === 'remote' ? 0 : 1])} also matches tunnel ${winner}, which comes first and wins`,
-        fix: 'narrow the subnets of one, or put the more specific tunnel first',
+        fix: `narrow the subnets of one, put the more specific tunnel first, or add "backup_for: ${primaryOf(a.order < b.order ? a : b)}"`,
       });
     });
   }

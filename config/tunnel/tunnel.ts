@@ -78,6 +78,7 @@ function dropUnfitDefaults(name: string, tunnel: TunnelSection): void {
   if (tunnel.get('remote')?.remoteKind === 'any') tunnel.disinherit('start');
   dropUnfitForRemoteAccess(tunnel);
   if (tunnel.get('via') === name) tunnel.disinherit('via');
+  if (tunnel.get('backup_for') === name) tunnel.disinherit('backup_for');
 }
 
 function refuseIkeKeys(tunnel: TunnelSection): void {
@@ -100,6 +101,7 @@ function readBasics(name: string, tunnel: TunnelSection): TunnelBasics {
     tfcPadTo: tunnel.get('tfc_padding') || undefined,
     dummyIntervalMs: tunnel.get('tfc_dummies'),
     via: tunnel.get('via'),
+    backupFor: tunnel.get('backup_for'),
     nat: readNat(tunnel),
     snat: readSnat(tunnel.section('snat', SNAT)),
     interface: readInterface(tunnel.section('interface', ROUTE_INTERFACE)),

@@ -49,7 +49,7 @@ export class Configuration {
     return new Configuration(file, added, file.warnings);
   }
 
-  /** A tunnel of which only the guard is left is replaced where it stands. */
+  /** They come last, also those that replace a tunnel of which only the guard is left. */
   withAdded(path: string, text: string): { next: Configuration; names: string[] } {
     const nodes = parseAdded(path, text);
     const names = new Set(nodes.map(({ name }) => name));
@@ -58,19 +58,15 @@ export class Configuration {
     );
     const base = { ...this.file, config: { ...this.config, tunnels: others } };
     const { tunnels, warnings } = readAdded(nodes, base, process.env);
-    const fresh = new Map(tunnels.map((tunnel) => [tunnel.config.name, tunnel]));
-    let onlyAdds = true;
-    const earlier = this.added.map((old) => {
-      const replacement = fresh.get(old.config.name) ?? old;
-      fresh.delete(old.config.name);
-      onlyAdds &&= replacement.record === old.record;
-      return replacement;
-    });
+    const records = new Set(tunnels.map(({ record }) => record));
+    const stays = ({ config }: AddedTunnel): boolean => !names.has(config.name);
+    const onlyAdds = this.added.every((old) => stays(old) || records.has(old.record));
     const addition = {
       tunnels: tunnels.map(({ config }) => config),
-      records: tunnels.map(({ record }) => record),
+      records: [...records],
     };
-    const [added, said] = [[...earlier, ...fresh.values()], warnings.map(formatDiagnostic)];
+    const added = [...this.added.filter(stays), ...tunnels];
+    const said = warnings.map(formatDiagnostic);
     const next = new Configuration(this.file, added, said, onlyAdds ? addition : undefined);
     return { next, names: [...names] };
   }
@@ -79,7 +75,9 @@ export class Configuration {
     const added = this.added.filter(({ config }) => config.name !== name);
     if (added.length === this.added.length)
       throw new Failure(`${name} is in the configuration file. Take it out there, and reload.`);
-    const user = this.config.tunnels.find(({ via }) => via === name);
+    const user = this.config.tunnels.find(
+      ({ via, backupFor }) => via === name || backupFor === name,
+    );
     if (user) throw new Failure(`the tunnel ${user.name} depends on ${name}. Remove that first.`);
     return new Configuration(this.file, added, []);
   }

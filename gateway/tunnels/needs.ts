@@ -119,6 +119,7 @@ export function policyOf(
     local,
     remote,
     ...(config.nat && { nat: config.nat }),
+    ...(config.backupFor && { backupFor: config.backupFor }),
   };
   return remoteSubnets ? policy : { ...policy, toPeer: toPeerOf(config, localSubnets) };
 }

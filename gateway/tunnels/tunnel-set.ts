@@ -67,18 +67,19 @@ export class TunnelSet implements KeyingEvents {
     });
   }
 
-  /** The same for policy-based tunnels that follow all others, or take the place of a namesake. */
+  /** The same for policy-based tunnels that are to follow all others. */
   proposeMore(configs: readonly TunnelConfig[], context: TunnelContext): Member[] {
     let last = [...this.#byName.values()].at(-1)?.position;
     return configs.map((config) => {
-      const old = this.#byName.get(config.name);
-      return newMember(config, old?.position ?? (last = positionAfter(last)), context, old);
+      last = positionAfter(last);
+      return newMember(config, last, context, this.#byName.get(config.name));
     });
   }
 
   adoptMore(members: readonly Member[]): void {
     for (const member of members) {
       this.#byName.get(member.config.name)?.tunnel.stop();
+      this.#byName.delete(member.config.name);
       this.#byName.set(member.config.name, member);
       member.tunnel.start();
     }

@@ -33,17 +33,22 @@ export class AcquireQueue {
   /** The first packet raises the acquire. */
   hold(packet: Packet, entry: SpdEntry, flow: Flow): Disposition {
     const known = this.#acquires.get(entry);
-    const pending = known ?? { untilMs: this.#nowMs + ACQUIRE_TIMEOUT_MS, packets: [] };
-    const hasRoom = pending.packets.length < MAX_QUEUED_PER_POLICY && this.#waiting < MAX_QUEUED;
-    if (hasRoom) {
-      pending.packets.push(packet);
-      this.#waiting += 1;
-    }
-    if (known === undefined) {
-      this.#acquires.set(entry, pending);
-      this.#events.acquire(entry.policy, flow.toSelector(Side.Local), flow.toSelector(Side.Remote));
-    }
+    const hasRoom =
+      (known?.packets.length ?? 0) < MAX_QUEUED_PER_POLICY && this.#waiting < MAX_QUEUED;
+    if (hasRoom) this.#waiting += 1;
+    if (known === undefined) this.raise(entry, flow, hasRoom ? [packet] : []);
+    else if (hasRoom) known.packets.push(packet);
     return hasRoom ? 'taken' : 'no_sa';
+  }
+
+  /** Asks key management for a child, unless it has just been asked. */
+  raise(entry: SpdEntry, flow: Flow, packets?: Packet[]): void {
+    if (this.#acquires.has(entry)) return;
+    this.#acquires.set(entry, {
+      untilMs: this.#nowMs + ACQUIRE_TIMEOUT_MS,
+      packets: packets ?? [],
+    });
+    this.#events.acquire(entry.policy, flow.toSelector(Side.Local), flow.toSelector(Side.Remote));
   }
 
   /** Ends a policy's wait, and gives its packets to the caller. */

@@ -124,7 +124,10 @@ export class InboundCheck implements InboundRules {
     // An earlier policy may have claimed this traffic: a wide tunnel cannot speak for a narrow one.
     const policy = this.#spd.lookup(child.policy.interfaceId, flow)?.policy;
     if (policy?.action === 'discard') return 'policy_discard';
-    const isOurs = policy?.action === 'protect' && policy.tunnel === child.policy.tunnel;
+    // The two ends do not switch to a backup and back at one moment, so it may always receive.
+    const { tunnel, backupFor } = child.policy;
+    const isOurs =
+      policy?.action === 'protect' && (policy.tunnel === tunnel || policy.tunnel === backupFor);
     return isOurs ? 'pass' : 'policy_mismatch';
   }
 

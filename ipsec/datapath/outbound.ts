@@ -9,6 +9,7 @@ import { deservesIcmpError, tooBigAnswer } from '../ip/icmp.js';
 import { clampMss } from '../ip/mss.js';
 import { Protocol } from '../ip/protocols.js';
 import { Reassembler } from '../ip/reassembly.js';
+import { Counter } from '../keying.js';
 import type { EngineEvents } from '../keying.js';
 import type { Packet } from '../packet.js';
 import type { Child } from '../sad/child.js';
@@ -73,10 +74,15 @@ export class Outbound implements Pipeline {
   route(packet: Packet): Disposition {
     if (packet.isFragment && this.#spd.usesPorts) return this.#routeWhole(packet);
     const own = this.#findPolicy(packet);
-    const entry = own ?? this.#findQuotedPolicy(packet);
+    const match = own ?? this.#findQuotedPolicy(packet);
     // The host's own rules carry out a bypass: the engine has no way to send in clear.
-    if (entry === undefined || entry.policy.action === 'bypass') return 'no_policy';
-    if (entry.policy.action === 'discard') return 'policy_discard';
+    if (match === undefined || match.policy.action === 'bypass') return 'no_policy';
+    if (match.policy.action === 'discard') return 'policy_discard';
+    // A nested tunnel's peer expects it in the one tunnel that `via` names.
+    const entry =
+      packet.via === undefined
+        ? this.#spd.withFailover(match, this.#flow, own && this.#acquire)
+        : match;
     if (packet.isFragment && entry.senders.usePorts) return this.#routeWhole(packet);
     const child = entry.senderFor(this.#flow);
     // No SA is made for an error about traffic that has none (RFC 4301 §6.2).
@@ -114,6 +120,8 @@ export class Outbound implements Pipeline {
     }
     return this.#sendIndirectly(packet, child);
   }
+
+  readonly #acquire = (entry: SpdEntry): void => this.acquireQueue.raise(entry, this.#flow);
 
   #findPolicy(packet: Packet): SpdEntry | undefined {
     const flow = this.#flow;
@@ -178,6 +186,7 @@ export class Outbound implements Pipeline {
     const translated = child.entry.translators?.outbound.translate(packet) ?? 'pass';
     if (translated !== 'pass') return translated;
     if (!this.#sad.survives(child, child.lifetime.addOutbound(packet.length))) return 'sa_expired';
+    if (packet.protocol !== Protocol.Udp) child.lifetime.counters[Counter.Questions] += 1;
     clampMss(packet, child.mtu);
     if (tfcBytes > 0) {
       packet.bytes.fill(0, packet.end, packet.end + tfcBytes);

@@ -99,6 +99,10 @@ class ChildRecord implements InstalledChild {
     return totalOf(this.counters, Counter.PacketsOut);
   }
 
+  get questions(): number {
+    return totalOf(this.counters, Counter.Questions);
+  }
+
   get bytesIn(): number {
     return totalOf(this.counters, Counter.BytesIn);
   }

@@ -40,6 +40,8 @@ export class Spd {
   readonly #entries = new Map<Policy, SpdEntry>();
   readonly #byInterface = new Map<number, Classifier<SpdEntry>>();
   readonly #byTunnel = new Map<string, SpdEntry[]>();
+  /** By the tunnel that they stand in for. */
+  readonly #backups = new Map<string, readonly SpdEntry[]>();
   #nextSerial = 0;
   #entriesWithPorts = 0;
 
@@ -83,10 +85,28 @@ export class Spd {
     if (others.length > 0) this.#byTunnel.set(policy.tunnel, others);
     else this.#byTunnel.delete(policy.tunnel);
     if (namesPorts(policy)) this.#entriesWithPorts -= 1;
+    this.#changeBackups(policy, (list) => list.filter((other) => other !== entry));
   }
 
   lookup(interfaceId: number, flow: Flow): SpdEntry | undefined {
     return this.#byInterface.get(interfaceId)?.lookup(flow);
+  }
+
+  /**
+   * The entry that sends a flow of `entry`: itself, or while it has no SA for the flow, the first of
+   * its backups that has one. `onIdle` hears of those that might send it, but have no SA.
+   */
+  withFailover(entry: SpdEntry, flow: Flow, onIdle?: (entry: SpdEntry) => void): SpdEntry {
+    const backups = this.#backups.size > 0 ? this.#backups.get(entry.policy.tunnel) : undefined;
+    if (backups === undefined || entry.senderFor(flow) !== undefined) return entry;
+    onIdle?.(entry);
+    let first: SpdEntry | undefined;
+    for (const backup of backups) {
+      if (backup.policy.action !== 'protect' || !backup.traffic.selects(flow)) continue;
+      if (backup.senderFor(flow) === undefined) onIdle?.(backup);
+      else if (first === undefined || backup.order < first.order) first = backup;
+    }
+    return first ?? entry;
   }
 
   /** Looks among one tunnel's policies only: for the packets of a tunnel nested in it. */
@@ -106,6 +126,14 @@ export class Spd {
     if (siblings === undefined) this.#byTunnel.set(policy.tunnel, [entry]);
     else siblings.push(entry);
     if (namesPorts(policy)) this.#entriesWithPorts += 1;
+    this.#changeBackups(policy, (list) => [...list, entry]);
+  }
+
+  #changeBackups({ backupFor }: Policy, change: (list: readonly SpdEntry[]) => SpdEntry[]): void {
+    if (backupFor === undefined) return;
+    const list = change(this.#backups.get(backupFor) ?? []);
+    if (list.length > 0) this.#backups.set(backupFor, list);
+    else this.#backups.delete(backupFor);
   }
 
   #classifierOf(interfaceId: number): Classifier<SpdEntry> {

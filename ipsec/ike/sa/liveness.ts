@@ -5,15 +5,19 @@ const LONGEST_SAMPLE_INTERVAL_MS = 10_000;
 const UNANSWERED_PACKETS = 3;
 const UNANSWERED_MS = 5000;
 
+type Counts = Pick<ChildSa['installed'], 'packetsIn' | 'packetsOut' | 'questions'>;
+
 export class Liveness {
   heardAtMs: number;
   #sampledAtMs: number;
-  readonly #counts = new WeakMap<ChildSa, { packetsIn: number; packetsOut: number }>();
+  readonly #counts = new WeakMap<ChildSa, Counts>();
   #checkedAtMs: number;
   #hasStrayed = false;
   #receivedAtMs = -Infinity;
   /** What we have sent since the last packet came, and the first and last sample that showed it. */
   #unanswered?: { packets: number; firstMs: number; lastMs: number };
+  /** What came last may have answered TCP or a ping, and so says nothing of what UDP can expect. */
+  #mayBeOneWayUdp = false;
 
   constructor(
     private readonly intervalMs: number,
@@ -70,17 +74,20 @@ export class Liveness {
 
   /** New packets may have come right after the last sample, so that is all that they prove. */
   sample(children: readonly ChildSa[], nowMs: number): void {
-    let [received, sent] = [0, 0];
+    let [received, sent, asked] = [0, 0, 0];
     for (const child of children) {
-      const { packetsIn, packetsOut } = child.installed;
+      const { packetsIn, packetsOut, questions } = child.installed;
       const before = this.#counts.get(child);
       received += packetsIn - (before?.packetsIn ?? 0);
       sent += packetsOut - (before?.packetsOut ?? 0);
-      this.#counts.set(child, { packetsIn, packetsOut });
+      asked += questions - (before?.questions ?? 0);
+      this.#counts.set(child, { packetsIn, packetsOut, questions });
     }
+    if (this.#mayBeOneWayUdp) sent = asked;
     if (received > 0) {
       this.#receivedAtMs = nowMs;
       this.#unanswered = undefined;
+      this.#mayBeOneWayUdp = asked > 0;
       this.heardAtMs = Math.max(this.heardAtMs, this.#sampledAtMs);
     } else if (sent > 0) {
       const firstMs = this.#receivedAtMs === -Infinity ? this.#sampledAtMs : nowMs;

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { parseIdentity } from '#ipsec/pki/identity.js';
-import { hex, range } from '../support/packets.js';
+import { hex, ICMP, ip, range, udp } from '../support/packets.js';
 import { esp, G, ike, P, problemOf, psk, rekey, startPair, stateOf } from './support/pair.js';
 import { startScript } from './support/script.js';
 import { SECRET } from './support/site.js';
@@ -170,4 +170,25 @@ t.test('an unknown caller is not blamed on the one tunnel that takes any address
   t.equal(problemOf(p).code, 'waiting_for_peer');
   t.match(p.log[0], { message: /stranger.*no tunnel/, remote: G.address });
   t.notMatch(p.warnings.join(), 'set remote_id');
+});
+
+t.test('one-way UDP is no fault in a tunnel that answers pings, but a lost ping is', async (t) => {
+  const problemAfter = (packetOf) => {
+    const { world, g, p } = startPair();
+    const echo = (from, to) => ip({ from, to, protocol: ICMP, payload: hex('0800 f7ff 00000000') });
+    g.process('output', echo(g.host, p.host));
+    world.reaches(p, p.host, g, g.host);
+    world.run(6000);
+    world.deliverPacket = () => {};
+    for (let second = 0; second < 28; second++) {
+      g.process('output', (packetOf ?? echo)(g.host, p.host));
+      world.run(1000);
+    }
+    return problemOf(g)?.code;
+  };
+  t.equal(
+    problemAfter((from, to) => udp({ from, to })),
+    undefined,
+  );
+  t.equal(problemAfter(), 'nothing_received');
 });

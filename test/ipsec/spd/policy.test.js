@@ -168,3 +168,27 @@ t.test('the wait ends with time or with the policy, and is bounded over all', as
   rig.engine.removePolicy(policies[1]);
   t.strictSame(rig.flush(), dropped({ no_sa: 1 }));
 });
+
+t.test('a backup sends only what its tunnel has no SA for, and may always receive', async (t) => {
+  const rig = new Rig(t);
+  const policy = rig.addPolicy();
+  const [third, second] = [30, 20].map((order) =>
+    rig.connect({ policy: rig.addPolicy({ tunnel: `t${order}`, order, backupFor: 'a' }) }),
+  );
+  const stranger = rig.connect({ policy: rig.addPolicy({ tunnel: 'other', order: 15 }) });
+  const takes = (link, packet) => t.strictSame(link.open(rig.send(packet).wire[0]), packet);
+  const [near, far] = [toRemote('10.2.0.1'), toRemote('10.2.9.1')];
+  takes(second, near);
+  t.match(rig.events, { length: 1, 0: { 1: policy } }, 'the first is asked to connect meanwhile');
+
+  const first = rig.connect({ policy, remote: [net('10.2.0.0/24')] });
+  takes(first, near);
+  takes(second, far);
+  const answer = second.incoming();
+  t.strictSame(rig.receive(second.seal(answer)), delivered(answer));
+  t.strictSame(rig.receive(stranger.seal(answer)), dropped({ policy_mismatch: 1 }));
+  rig.engine.removePolicy(second.params.policy);
+  takes(third, far);
+  rig.addPolicy({ order: 1, action: 'discard', remote: [net('10.2.9.0/24')] });
+  t.strictSame(rig.send(far), dropped({ policy_discard: 1 }));
+});
