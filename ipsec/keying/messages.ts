@@ -31,7 +31,8 @@ export type KeyingCommand =
 
 export type KeyingEvent =
   | { kind: 'acquire'; handle: PolicyHandle; local: Selector; remote: Selector }
-  | { kind: 'measured'; handle: ChildHandle; sizes: ChildSizes; driver: string }
+  /** `sent` counts the packets of this engine alone. */
+  | { kind: 'measured'; handle: ChildHandle; sizes: ChildSizes; driver: string; sent: number }
   | { kind: 'expire'; handle: ChildHandle; limit: 'soft' | 'hard' }
   | { kind: 'peer-moved'; handle: ChildHandle; address: string; port: number }
   | { kind: 'refused'; handle: ChildHandle; reason: string }

@@ -6,11 +6,21 @@ import type { ChildHandle, Install, KeyingCommand, KeyingEvent, PolicyHandle } f
 
 type Engine = (command: KeyingCommand) => void;
 
-interface Replicated {
-  /** How many engines have yet to say `removed`. */
-  holders: number;
-  hasExpiredSoftly: boolean;
-  isEnding: boolean;
+class Replicated {
+  hasExpiredSoftly = false;
+  isEnding = false;
+  readonly #sent: number[] = [];
+  #lastSender = 0;
+
+  /** `holders` is how many engines have yet to say `removed`. */
+  constructor(public holders: number) {}
+
+  /** A session moves to another producer only when it is used, so an idle engine's word is stale. */
+  isSentBy(engine: number, sent: number): boolean {
+    if (sent > (this.#sent[engine] ?? 0)) this.#lastSender = engine;
+    this.#sent[engine] = sent;
+    return engine === this.#lastSender;
+  }
 }
 
 export class Replicas {
@@ -29,10 +39,8 @@ export class Replicas {
   }
 
   send(command: KeyingCommand): void {
-    if (command.kind === 'install') {
-      const holders = this.#engines.length;
-      this.#children.set(command.handle, { holders, hasExpiredSoftly: false, isEnding: false });
-    }
+    if (command.kind === 'install')
+      this.#children.set(command.handle, new Replicated(this.#engines.length));
     this.#journal?.note(command);
     for (const engine of this.#engines.slice(1)) engine(forFurtherEngine(command));
     this.#engines[0](command);
@@ -52,7 +60,7 @@ export class Replicas {
   receive(engine: number, event: KeyingEvent): void {
     const child = event.kind === 'acquire' ? undefined : this.#children.get(event.handle);
     if (child && event.kind === 'removed') return this.#noteRemoved(event.handle, child);
-    if (event.kind === 'measured' && engine > 0) return;
+    if (event.kind === 'measured' && !child?.isSentBy(engine, event.sent)) return;
     if (child && event.kind === 'expire' && event.limit === 'soft') {
       if (child.hasExpiredSoftly) return;
       child.hasExpiredSoftly = true;

@@ -2,6 +2,7 @@
 import { wipeBytesIn } from '../../ocf/key-bytes.js';
 import { Engine } from '../engine.js';
 import type { EngineOptions } from '../engine.js';
+import { Counter } from '../keying.js';
 import type { Policy } from '../keying.js';
 import type { Child } from '../sad/child.js';
 import type { Sharing } from '../sad/send-order.js';
@@ -137,7 +138,8 @@ export class KeyingServer {
   #measure(child: Child): void {
     const { pathMtu, mtu, sas, driver } = child;
     const handle = this.handleOfChild(child);
-    this.#options.tell({ kind: 'measured', handle, sizes: { pathMtu, mtu, sas }, driver });
+    const sent = child.lifetime.counters[Counter.PacketsOut];
+    this.#options.tell({ kind: 'measured', handle, sizes: { pathMtu, mtu, sas }, driver, sent });
   }
 
   #removeChildren(handle: PolicyHandle): void {

@@ -58,8 +58,10 @@ export class GatewayProducers {
     const lists = await this.threads.ask('listProducers');
     return this.#keys.list().map((ofKeys, index) => {
       if (!doesPackets(ofKeys.name)) return ofKeys;
-      const requests = lists.reduce((sum, list) => sum + list[index].requests, ofKeys.requests);
-      return { ...lists[0][index], requests };
+      const total = (of: 'sessions' | 'requests'): number =>
+        lists.reduce((sum, list) => sum + list[index][of], 0);
+      const requests = total('requests') + ofKeys.requests;
+      return { ...lists[0][index], sessions: total('sessions'), requests };
     });
   }
 

@@ -99,8 +99,8 @@ t.test('a reader that reads nothing loses packets, and stalls no traffic', async
   const { pcapng, notes, rest } = sortBlocks(Buffer.concat(await socket.end().toArray()));
   t.ok(pcapng.length > 1e6 && pcapng.length < 10e6, 'what is held for it is bounded');
   t.equal(rest.length, 0);
-  t.same(notes.map(Object.keys), [['lost']], 'no keys leave the gateway unasked');
-  t.ok(notes[0].lost > 0);
+  t.same([...new Set(notes.flatMap(Object.keys))], ['lost'], 'no keys leave the gateway unasked');
+  t.ok(notes.some(({ lost }) => lost > 0));
 });
 
 t.test('a mistake overwrites nothing', async (t) => {

@@ -39,10 +39,10 @@ t.test('manual keys that have used up their sequence numbers say so', async (t) 
   const nearTheEnd = line.g.lab.file(
     'near-the-end.mjs',
     `import { Sa } from '${import.meta.resolve('#ipsec/sad/sa.js')}';
-    const { advanceSequence } = Sa.prototype;
-    Sa.prototype.advanceSequence = function () {
-      this.sequenceLow ||= 0xfffffffe;
-      return advanceSequence.call(this);
+    const { continueFrom } = Sa.prototype;
+    Sa.prototype.continueFrom = function (lastSequence) {
+      lastSequence[0] ||= 0xfffffffe;
+      continueFrom.call(this, lastSequence);
     };`,
   );
   const configs = manualPair(line, { replay_window: 64, inner: [4] });

@@ -2,6 +2,7 @@
 import { mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'yaml';
+import { withThreads } from '../support/gateway.js';
 import { programOf, SAFE_FOR_RELEASE } from '../support/release.js';
 
 const RUNNING = / info +running /;
@@ -27,6 +28,8 @@ export class Gateway {
   #node;
   #file;
   #tools;
+  #config;
+  #program = programOf();
   /** The last `espgate run`. */
   process;
 
@@ -48,7 +51,10 @@ export class Gateway {
   }
 
   write(config) {
-    const text = stringify({ ...SAFE_FOR_RELEASE, ...config }, { aliasDuplicateObjects: false });
+    this.#config = config;
+    const text = stringify(withThreads({ ...SAFE_FOR_RELEASE, ...config }, this.#program), {
+      aliasDuplicateObjects: false,
+    });
     renameSync(this.#node.lab.file('espgate.yaml', text), this.#file);
   }
 
@@ -65,6 +71,8 @@ export class Gateway {
 
   /** Whether it came to run, instead of ending. */
   async tryToStart(program = programOf()) {
+    this.#program = program;
+    this.write(this.#config);
     const started = (this.process = this.#spawn([...program, 'run', '-c', this.#file]));
     await started.until(
       'running or ending',

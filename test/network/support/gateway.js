@@ -13,7 +13,7 @@ export function espgate(...args) {
 }
 
 /** TEST_THREADS=4 runs every gateway of this build whose configuration leaves it open with 4 threads. */
-function withThreads(config, program) {
+export function withThreads(config, program) {
   const { TEST_THREADS: threads } = process.env;
   if (threads === undefined || !program.includes(MAIN)) return config;
   if (typeof config !== 'string') return { threads, ...config };
