@@ -205,7 +205,7 @@ export function subnetsHereOf(tunnel: TunnelConfig): Subnets[] {
 
 // What a reload means for one tunnel.
 
-/** `credentials`: only the secret, or the certificates, key or CRLs, differ. */
+/** `credentials`: only the secret, the certificates, key or CRLs, or the users, differ. */
 export type Change = 'none' | 'credentials' | 'settings';
 
 export function changeBetween(before: TunnelConfig, after: TunnelConfig): Change {
@@ -218,6 +218,7 @@ export function changeBetween(before: TunnelConfig, after: TunnelConfig): Change
 function withoutCredentials(tunnel: TunnelConfig): object {
   if (isManual(tunnel)) return tunnel;
   const { keying } = tunnel;
-  const credentials = keying.credentials.kind;
+  const { kind, login, logins } = keying.credentials;
+  const credentials = [kind, login?.user, logins && !logins.radius];
   return { ...tunnel, keying: { ...keying, credentials, credentialsDigest: undefined } };
 }

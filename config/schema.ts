@@ -5,6 +5,7 @@ import { LOG_FORMATS, LOG_LEVELS } from './model.js';
 import * as addresses from './values/addresses.js';
 import { parseLocalId, parseRemoteId } from './values/identity.js';
 import { parseKeywords } from './values/keywords.js';
+import * as logins from './values/logins.js';
 import { parseAmount, parseDuration } from './values/scalars.js';
 import * as scalars from './values/scalars.js';
 
@@ -114,6 +115,22 @@ export const DNS = z.strictObject({
   ),
 });
 
+export const RADIUS = z.strictObject({
+  server: optional(scalar(logins.parseServer), 'Its address or host name.'),
+  secret: optional(secret, 'The secret that it shares with this gateway.'),
+  port: optional(scalar(logins.parsePort), 'Default: 1812.'),
+  timeout: optional(duration, 'How long it has to answer. Default: 30s.'),
+  nas_id: optional(scalar(logins.parseUserName), 'Our NAS-Identifier. Default: espgate.'),
+  accounting: optional(flag, 'Reports sessions to it. Default: true, with a pool.'),
+  accounting_port: optional(scalar(logins.parsePort), 'Default: the one after port.'),
+  interim: optional(duration, 'The time between reports on a session. Default: 10m.'),
+});
+
+export const LOGIN = z.strictObject({
+  user: optional(scalar(logins.parseLoginName), 'Our user name.'),
+  password: optional(secret, 'Without one, we log in with cert and key, by EAP-TLS.'),
+});
+
 export const CHILD = z
   .strictObject({
     local_subnets: optional(subnets, 'The networks at this end. Default: its own address.'),
@@ -153,6 +170,12 @@ export const TUNNEL = z
     crl: optional(listOrNone(path), 'The files of revocation lists.'),
     crl_fetch: optional(flag, "Fetch CRLs from where the peer's chain says. Default: false."),
     crl_strict: optional(flag, 'Refuse a peer that no current CRL covers. Default: false.'),
+    users: optional(
+      z.union([z.string(), z.record(z.string(), USER)]),
+      'Who may log in, by name, or the path of a file with them.',
+    ),
+    radius: optional(RADIUS, 'A RADIUS server that checks logins.'),
+    login: optional(LOGIN, 'How we log in to the peer.'),
     rsa_padding: optional(
       keyword(['auto', 'pss', 'pkcs1']),
       'How our RSA key signs. Default: auto.',

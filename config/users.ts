@@ -1,21 +1,21 @@
 // The users of a tunnel: a mapping under `users`, or a file with one.
 import { NT_HASH_BYTES, ntPasswordHash } from '../ipsec/eap/mschapv2-keys.js';
-import { MAX_NAME_BYTES, userKey } from '../ipsec/eap/users.js';
+import { userKey } from '../ipsec/eap/users.js';
 import type { Account, Users } from '../ipsec/eap/users.js';
 import { familyOf } from '../ipsec/ip/address.js';
 import { Refusal } from './diagnostic.js';
 import type { Report } from './diagnostic.js';
 import { MAX_IKE_LIST_ITEMS, MAX_PASSWORD_LENGTH, MAX_USERS } from './limits.js';
 import { USER } from './schema.js';
+import { parseUserName } from './values/logins.js';
 import type { SecretReader } from './values/secret.js';
 import { Section } from './yaml/section.js';
 import { readTree } from './yaml/tree.js';
 import type { Node } from './yaml/tree.js';
 
-export const USERS_FILE_VERSION = 1;
+export { parseUserName };
 
-/** `<<` is how YAML merges mappings. */
-const USER_NAME = /^(?! |<<$)[^\p{C}\p{Zl}\p{Zp}\\\ufffd]+(?<! )$/u;
+export const USERS_FILE_VERSION = 1;
 
 type UserSection = Section<typeof USER>;
 
@@ -59,14 +59,6 @@ export function readUsers(mapping: Node, secrets: SecretReader, report: Report):
     }
   }
   return users;
-}
-
-export function parseUserName(name: string): string | Refusal {
-  if (USER_NAME.test(name) && Buffer.byteLength(name) <= MAX_NAME_BYTES) return name;
-  return new Refusal(
-    'this cannot be a user name',
-    `use 1 to ${MAX_NAME_BYTES} bytes of visible text, without a backslash`,
-  );
 }
 
 export function parsePassword(password: string): string | Refusal {

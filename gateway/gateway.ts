@@ -13,6 +13,7 @@ import type { Log } from './daemon/log.js';
 import { PacketPath } from './daemon/packets/packet-path.js';
 import { withHostProblem } from './daemon/status.js';
 import type { GatewayStatus } from './daemon/status.js';
+import { NodeEapAdapters } from './eap/adapters.js';
 import { Failure } from './failure.js';
 import type { Host, HostClient, HostSetup } from './host/setup.js';
 import { CertificateWatch } from './pki/watch.js';
@@ -30,6 +31,7 @@ export class Gateway {
   running = false;
   readonly tunnels = new TunnelSet();
   readonly events = new TunnelEvents();
+  readonly #eap = new NodeEapAdapters();
   readonly packets: PacketPath;
   readonly certificates: CertificateWatch;
   #config: Config;
@@ -56,6 +58,7 @@ export class Gateway {
       keying: packets.keying,
       crypto: packets.producers.keyFramework,
       pki: this.certificates,
+      eap: this.#eap,
       fillRandom: randomFillSync,
       send: (datagram, via) => packets.sendIke(datagram, via),
       log: (level, message, fields) => log[level](message, fields),
@@ -144,6 +147,7 @@ export class Gateway {
     return {
       drops: this.packets.countDrops(),
       ike_counters: this.#ike.counters,
+      logins: this.#ike.logins,
       ...this.#hostStatus.summary,
     };
   }
@@ -155,6 +159,7 @@ export class Gateway {
     this.certificates.stop();
     await this.#host.close();
     await this.tunnels.stopAll();
+    await this.#eap.close();
     await this.packets.close();
   }
 

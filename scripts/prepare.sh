@@ -61,7 +61,7 @@ need_lab_packages() {
 }
 
 need_strongswan() {
-  need_packages strongswan-charon strongswan-swanctl libcharon-extra-plugins \
+  need_packages strongswan-charon strongswan-swanctl libcharon-extra-plugins libcharon-extauth-plugins \
     libstrongswan-standard-plugins libstrongswan-extra-plugins
 }
 

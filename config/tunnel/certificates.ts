@@ -38,12 +38,15 @@ export class CertificateReader {
   ) {}
 
   read(tunnel: TunnelSection): CertificateCredentials | undefined {
-    for (const key of ['cert', 'key', 'ca'] as const) tunnel.require(key);
+    // A client with a password needs no certificate, and its server no CA.
+    const hasOwn = tunnel.lacks('login') || !tunnel.lacks('cert') || !tunnel.lacks('key');
+    if (hasOwn) for (const key of ['cert', 'key'] as const) tunnel.require(key);
+    if (tunnel.lacks('users') && tunnel.lacks('radius')) tunnel.require('ca');
     const cert = this.readFiles(tunnel, 'cert')?.at(0);
     const key = this.readKey(tunnel);
-    const ca = this.readFiles(tunnel, 'ca');
+    const ca = tunnel.lacks('ca') ? [] : this.readFiles(tunnel, 'ca');
     const crl = tunnel.lacks('crl') ? [] : this.readFiles(tunnel, 'crl');
-    if (!cert || !key || !ca || !crl) return undefined;
+    if ((hasOwn && (!cert || !key)) || !ca || !crl) return undefined;
     const crlPolicy = { fetch: tunnel.get('crl_fetch'), strict: tunnel.get('crl_strict') };
     if (crlPolicy.strict && !crlPolicy.fetch && crl.length === 0) {
       const problem = 'there is no CRL, so every peer that a CA vouches for is refused';
@@ -58,7 +61,7 @@ export class CertificateReader {
         fix,
       });
     }
-    const fix = isTokenUri(key) ? fixForToken(this.crypto) : undefined;
+    const fix = key && isTokenUri(key) ? fixForToken(this.crypto) : undefined;
     if (fix) return tunnel.mistake('key', { problem: 'nothing opens the token of this key', fix });
     warnOfCertificates(tunnel, credentials);
     return credentials;
@@ -121,7 +124,7 @@ function fixForToken({ pkcs11, drivers }: CryptoConfig): string | undefined {
 
 function warnOfCertificates(tunnel: TunnelSection, credentials: CertificateCredentials): void {
   const localId = tunnel.get('local_id');
-  if (localId && !credentials.names(localId)) {
+  if (localId && tunnel.lacks('login') && !credentials.names(localId)) {
     tunnel.warn('local_id', {
       problem: 'our certificate does not name this identity, so most peers will refuse it',
       fix: `use one of: ${credentials.identities.slice(0, 5).map(describeIdentity).join(', ')}`,

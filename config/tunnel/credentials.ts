@@ -12,6 +12,7 @@ import type { SecretReader } from '../values/secret.js';
 import type { Section } from '../yaml/section.js';
 import type { Node } from '../yaml/tree.js';
 import { CertificateReader } from './certificates.js';
+import { digestOfLogins, LoginReader } from './logins.js';
 
 type TunnelSection = Section<typeof TUNNEL>;
 type Loaded = Pick<IkeKeying, 'credentials' | 'credentialsDigest'>;
@@ -22,6 +23,7 @@ export const CERTIFICATE_KEYS = ['cert', 'key', 'ca', 'crl', 'crl_fetch', 'crl_s
 /** Reads once what several tunnels share. */
 export class CredentialReader {
   private readonly certificates: CertificateReader;
+  private readonly logins: LoginReader;
   private readonly psks = new Map<Node, LoadedPsk | undefined>();
 
   constructor(
@@ -30,9 +32,19 @@ export class CredentialReader {
     crypto: CryptoConfig,
   ) {
     this.certificates = new CertificateReader(secrets, crypto);
+    this.logins = new LoginReader(secrets);
   }
 
   read(tunnel: TunnelSection): Loaded | undefined {
+    const [own, logins] = [this.readOwn(tunnel), this.logins.read(tunnel)];
+    if (!own || !logins) return own;
+    return {
+      credentials: { ...own.credentials, ...logins },
+      credentialsDigest: own.credentialsDigest + digestOfLogins(logins),
+    };
+  }
+
+  private readOwn(tunnel: TunnelSection): Loaded | undefined {
     const psk = tunnel.child('psk');
     const certificateKey = CERTIFICATE_KEYS.find((key) => tunnel.child(key));
     if (psk && certificateKey) {
@@ -50,6 +62,10 @@ export class CredentialReader {
       return credentials && { credentials, credentialsDigest: credentials.fingerprint };
     }
     if (!tunnel.lacks('psk') || !tunnel.lacks('cert')) return undefined;
+    if (tunnel.child('login')) {
+      const problem = 'nothing says how the server proves itself';
+      return tunnel.mistake('login', { problem, fix: "add ca with the server's CA, or psk" });
+    }
     const fix = 'add "psk:", or "cert:" with key and ca, or "manual:"';
     return tunnel.mistake('psk', { problem: 'the tunnel has no keys', fix });
   }

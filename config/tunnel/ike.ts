@@ -92,7 +92,7 @@ function readRemoteId(
   basics: TunnelBasics,
 ): PeerSettings['remoteId'] | undefined {
   if (!tunnel.lacks('remote_id')) return tunnel.get('remote_id');
-  if (!tunnel.lacks('pool')) return 'any';
+  if ((['pool', 'users', 'radius'] as const).some((key) => !tunnel.lacks(key))) return 'any';
   if (basics.remoteKind !== 'any') return defaultRemoteId(basics);
   return tunnel.mistake('remote', {
     problem: 'with remote: any, nothing says who may connect',

@@ -8,6 +8,7 @@ import { ROUTE_INTERFACE, SNAT } from '../schema.js';
 import type { TUNNEL } from '../schema.js';
 import type { Section } from '../yaml/section.js';
 import { CERTIFICATE_KEYS } from './credentials.js';
+import { LOGIN_KEYS } from './logins.js';
 import { readIkeTunnel, readWithoutKeys } from './ike.js';
 import type { IkeReaders } from './ike.js';
 import type { ManualReader } from './manual.js';
@@ -28,6 +29,7 @@ const IPV6_MIN_MTU = 1280;
 const IKE_KEYS = [
   'psk', ...CERTIFICATE_KEYS, 'local_id', 'remote_id', 'ike', 'selectors', 'start', 'rekey',
   'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding', ...REMOTE_ACCESS_KEYS, 'previous_psk', 'ppk',
+  ...LOGIN_KEYS,
 ] as const;
 
 /** The result counts only if no mistake was reported. */
@@ -71,6 +73,8 @@ function dropUnfitDefaults(name: string, tunnel: TunnelSection): void {
   if (tunnel.owns('psk')) tunnel.disinherit('manual', 'previous_psk', ...CERTIFICATE_KEYS);
   if (CERTIFICATE_KEYS.some((key) => tunnel.owns(key)))
     tunnel.disinherit('manual', 'psk', 'previous_psk');
+  if (LOGIN_KEYS.some((key) => tunnel.owns(key)))
+    tunnel.disinherit('manual', ...LOGIN_KEYS.filter((key) => !tunnel.owns(key)));
   if (tunnel.child('manual')) tunnel.disinherit(...IKE_KEYS);
   if (tunnel.owns('esp')) tunnel.disinherit('ah');
   if (tunnel.owns('ah')) tunnel.disinherit('esp');

@@ -22,5 +22,7 @@ function detailOf(event: TunnelEvent): string {
     const who = `${event.user} at ${event.remote} with ${event.addresses.join(' ')}`;
     return event.reason ? `${who}: ${event.reason}` : who;
   }
+  if (event.event === 'login') return `${event.user} from ${event.remote}`;
+  if (event.event === 'login_failed') return `from ${event.remote}: ${event.reason}`;
   return event.reason ?? `${event.local} to ${event.remote}`;
 }

@@ -1,6 +1,6 @@
 // What `espgate status --json` prints. Other programs read it: fields may be added, never changed.
 import type { DropCounters } from '../../ipsec/drops.js';
-import type { IkeCounters } from '../../ipsec/ike/api.js';
+import type { IkeCounters, LoginCounters } from '../../ipsec/ike/api.js';
 import type { Dns } from '../../ipsec/ike/message/cp-payload.js';
 import type { ChildParams, InstalledChild, SaParams } from '../../ipsec/keying.js';
 import { formatSelector } from '../../ipsec/spd/selector.js';
@@ -59,6 +59,7 @@ export interface GatewayStatus {
   readonly tunnels: readonly (TunnelStatus & Totals)[];
   readonly drops: DropCounters;
   readonly ike_counters: IkeCounters;
+  readonly logins: LoginCounters;
   readonly guard: GuardCounters & { readonly samples: readonly DroppedFlow[] };
   readonly obstacles: readonly ObstacleStatus[];
 }

@@ -1,12 +1,12 @@
 // What MS-CHAPv2 computes from a password: both proofs (RFC 2759 §8), and the key (RFC 3079 §3.4).
 import { createCipheriv, createHash } from 'node:crypto';
 import { md4 } from 'js-md4';
+import { MSK_BYTES } from './packet.js';
 
 export const CHALLENGE_BYTES = 16;
 export const NT_HASH_BYTES = 16;
 export const NT_RESPONSE_BYTES = 24;
 const START_KEY_BYTES = 16;
-const MSK_BYTES = 64;
 
 const SIGNING_MAGIC = 'Magic server to client signing constant';
 const ITERATION_MAGIC = 'Pad to make it do more than one iteration';

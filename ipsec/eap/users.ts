@@ -28,7 +28,10 @@ export interface Login {
   readonly method: LoginMethod;
   /** The `identityKey` of IDi. It is not proven, so it may only tell one user's devices apart. */
   readonly device: string;
-  /** The entry of `users` that applied. */
+  /** By the calendar, when the RADIUS server wants the session to end. */
+  readonly notAfterMs?: number;
+  /** The `userKey` of each proven name, and the entry of `users` that the first had. */
+  readonly keys: readonly string[];
   readonly account?: Account;
   readonly accounting?: Accounting;
 }

@@ -1,6 +1,7 @@
 // IKE as the gateway sees it. `Ike` in ike.ts implements `KeyManager`.
 import type { KeyDispatcher } from '../../ocf/keys/operations.js';
 import type { Family } from '../ip/address.js';
+import type { EapAdapters } from '../eap/settings.js';
 import type { InstalledChild, Keying, SaParams } from '../keying.js';
 import type { PkiServices } from '../pki/services.js';
 import type { FillRandom } from '../random.js';
@@ -24,6 +25,7 @@ export interface IkeOptions {
   readonly keying: Keying;
   readonly crypto: KeyDispatcher;
   readonly pki: PkiServices;
+  readonly eap: EapAdapters;
   readonly fillRandom: FillRandom;
   /** `via` is the tunnel that has to carry it. */
   send(datagram: Datagram, via?: string): void;
@@ -37,8 +39,12 @@ export type IkeCounters = Record<
   number
 >;
 
+/** Users' attempts to log in, by outcome. */
+export type LoginCounters = Record<'succeeded' | 'failed' | 'throttled' | 'abandoned', number>;
+
 export interface KeyManager {
   readonly counters: IkeCounters;
+  readonly logins: LoginCounters;
   /** Sets the time, on a steady clock and by the calendar. Call it first, then every 100 to 250 ms. */
   tick(nowMs: number, epochMs: number): void;
   /** The bytes are copied where they must outlive the call. */

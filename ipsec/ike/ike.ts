@@ -8,7 +8,14 @@
 //
 // Each folder imports only those after it: connections, exchanges, sa, negotiation, message.
 import { IKE_PORT } from '../ip/protocols.js';
-import type { Connection, Datagram, IkeCounters, IkeOptions, KeyManager } from './api.js';
+import type {
+  Connection,
+  Datagram,
+  IkeCounters,
+  IkeOptions,
+  KeyManager,
+  LoginCounters,
+} from './api.js';
 import { IkeConnection } from './connections/connection.js';
 import type { Shared } from './connections/connection.js';
 import { HalfOpenSas, isFirstRequest } from './connections/half-open.js';
@@ -45,6 +52,10 @@ export class Ike implements KeyManager {
 
   get counters(): IkeCounters {
     return this.#shared.context.counters;
+  }
+
+  get logins(): LoginCounters {
+    return this.#shared.context.logins;
   }
 
   /** All is 0 once every connection is closed and the last half-open SA has expired. */

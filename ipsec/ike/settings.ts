@@ -1,5 +1,6 @@
 // What IKE is told about a tunnel.
 import type { Family } from '../ip/address.js';
+import type { LoginMethod } from '../eap/users.js';
 import type { Lifetime, Mode, Policy } from '../keying.js';
 import type { Credentials, SignaturePadding } from '../pki/credentials.js';
 import type { Identity } from '../pki/identity.js';
@@ -137,5 +138,18 @@ export interface SessionReport {
 export type IkeEvent =
   | { readonly event: 'session_up'; readonly session: SessionReport }
   | { readonly event: 'session_down'; readonly session: SessionReport; readonly problem: Problem }
+  | {
+      readonly event: 'login';
+      readonly user: string;
+      readonly method: LoginMethod;
+      readonly remote: string;
+    }
+  | {
+      readonly event: 'login_failed';
+      readonly user: string | null;
+      readonly remote: string;
+      readonly reason: string;
+      readonly reason_code: string;
+    }
   | { readonly event: 'rekey'; readonly sa: 'child' | 'ike' }
   | { readonly event: 'peer_moved'; readonly remote: string; readonly port: number };

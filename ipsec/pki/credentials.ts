@@ -1,5 +1,6 @@
 // What IKE asks of certificates. The signatures of AUTH are only described: they go to `kdispatch`.
 import type { KeyOperation, PrivateKey } from '../../ocf/keys/operations.js';
+import type { LoginCredentials } from '../eap/settings.js';
 import type { Certificate } from './certificate.js';
 import type { Expiry } from './expiry.js';
 import type { Identity } from './identity.js';
@@ -109,4 +110,4 @@ export interface PskCredentials {
   readonly previous?: Uint8Array;
 }
 
-export type Credentials = PskCredentials | CertificateCredentials;
+export type Credentials = (PskCredentials | CertificateCredentials) & LoginCredentials;

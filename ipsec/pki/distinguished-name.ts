@@ -96,7 +96,7 @@ export function partsOf(text: string): string[] {
   return text.startsWith('/') ? split(text.slice(1), /\//y) : split(text, /,/y);
 }
 
-function textOf({ tag, content }: Element): string | undefined {
+export function textOf({ tag, content }: Element): string | undefined {
   switch (tag) {
     case StringTag.Utf8:
       return isUtf8(content) ? content.toString() : undefined;

@@ -62,6 +62,13 @@ export const GATEWAY_FAMILIES: readonly MetricFamily<GatewayReading>[] = [
     samples: ({ ike_counters }) => byReason(ike_counters),
   },
   {
+    name: 'espgate_logins_total',
+    type: 'counter',
+    help: "Users' attempts to log in, by result.",
+    labelNames: ['result'],
+    samples: ({ logins }) => Object.entries(logins).map(([result, count]) => [{ result }, count]),
+  },
+  {
     name: 'process_start_time_seconds',
     type: 'gauge',
     help: 'When the process started, in seconds since 1970.',

@@ -1,4 +1,5 @@
 // One configured tunnel: the peers that are connected to it, and what it wants of them.
+import { recheckLogin } from '../../eap/admission.js';
 import type { InstalledChild } from '../../keying.js';
 import type { Credentials, Validity } from '../../pki/credentials.js';
 import { formatIdentity, identityKey } from '../../pki/identity.js';
@@ -222,11 +223,11 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   /** A reload or a CRL may have come while signatures were computed. */
-  checkAuthorized({ identity, certificates }: Authenticated): void {
+  checkAuthorized(authenticated: Authenticated): void {
     if (this.isClosed) throw temporary('the tunnel was removed');
-    const verdict = this.#recheck(certificates, this.shared.context.clock.epochMs);
+    const verdict = this.#recheck(authenticated, this.shared.context.clock.epochMs);
     if ('code' in verdict) throw rejected(verdict);
-    if (this.peers.size < MAX_PEERS || this.peers.has(this.peerKey(identity))) return;
+    if (this.peers.size < MAX_PEERS || this.peers.has(this.peerKey(authenticated.identity))) return;
     throw rejected({
       code: 'too_many_peers',
       reason: `the tunnel has ${MAX_PEERS} peers, which is the most; spread them over several tunnels`,
@@ -320,7 +321,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   /** A reload may have renewed a CA, or our own certificate, and then the session goes on. */
   revalidate(session: Session): void {
-    const verdict = this.#recheck(session.handshake.certificates, session.startedAtEpochMs);
+    const verdict = this.#recheck(session.handshake, session.startedAtEpochMs);
     if ('code' in verdict) session.end(verdict, 'delete');
     else session.notAfterMs = verdict.notAfterMs;
   }
@@ -433,13 +434,18 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     return `the tunnel has no Child SA to rekey${cause ? `: ${cause}` : ''}`;
   }
 
-  #recheck(certificates: readonly Uint8Array[], sinceMs: number): Validity | Problem {
+  #recheck(
+    { certificates, login }: Pick<Authenticated, 'certificates' | 'login'>,
+    sinceMs: number,
+  ): Validity | Problem {
     const { credentials } = this.settings;
     const { clock, options } = this.shared.context;
     const hasCertificates = credentials.kind === 'certificate' && certificates.length > 0;
-    return hasCertificates
+    const verdict = hasCertificates
       ? credentials.recheck(certificates, clock.epochMs, sinceMs, options.pki)
       : { notAfterMs: Infinity };
+    if (!login || 'code' in verdict) return verdict;
+    return recheckLogin(login, credentials.logins?.users, clock.epochMs, verdict);
   }
 
   #sendFrom(address: string): void {

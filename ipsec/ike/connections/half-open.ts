@@ -4,6 +4,7 @@ import { createHash, createHmac, timingSafeEqual } from 'node:crypto';
 import { requireGroup } from '../exchanges/create-child-sa.js';
 import type { HalfOpenSa, HandshakeOwner, InitChoice } from '../exchanges/handshake.js';
 import { respond } from '../exchanges/initial-exchanges.js';
+import { reportFailedLogin } from '../exchanges/login.js';
 import { FatalError, isTemporary } from '../message/errors.js';
 import type { IkeError, Problem, Refusal } from '../message/errors.js';
 import { NO_SPI } from '../message/header.js';
@@ -214,13 +215,18 @@ export class HalfOpenSas {
   }
 
   /** The SA stays until it expires, to repeat the refusal and to count against its sender. */
-  #fail({ sa, ends, likelyConnection }: HalfOpenSa, error: IkeError): void {
+  #fail(halfOpen: HalfOpenSa, error: IkeError): void {
+    const { sa, ends, likelyConnection } = halfOpen;
     sa.respond([notification(error.refusal)]);
     if (isTemporary(error)) {
       this.context.counters.overloaded += 1;
       return sa.close();
     }
-    this.#reportRefusal(ends, () => error, likelyConnection);
+    const connection = likelyConnection === 'none' ? undefined : likelyConnection;
+    const isOfLogin = error.refusal.type === Notify.AUTHENTICATION_FAILED;
+    if (isOfLogin && connection?.settings.credentials.logins)
+      reportFailedLogin(halfOpen, connection, error);
+    else this.#reportRefusal(ends, () => error, likelyConnection);
   }
 
   /** `describe` runs only if there is room in the log, since a flood must stay cheap. */

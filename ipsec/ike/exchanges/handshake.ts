@@ -173,6 +173,12 @@ export class Handshake {
     );
   }
 
+  /** What AUTH is made with after an EAP method that gives no key (RFC 7296 §2.16). */
+  keyWithoutMsk(signer: Role, ppk?: Uint8Array): Uint8Array {
+    const { keys } = this.sa;
+    return ppk ? keys.withPpk(keys.authentication[signer], ppk) : keys.authentication[signer];
+  }
+
   summarize({ certificates, login, psk, ppk }: Authenticated): HandshakeSummary {
     const { sa, startedAtMs, nonces, padding } = this;
     return {

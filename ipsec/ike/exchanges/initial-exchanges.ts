@@ -8,6 +8,14 @@
 //   IKE_AUTH           IDi, [CERT], [CERTREQ], [IDr],
 //                      AUTH, SA, TSi, TSr           →
 //                                                   ←    IDr, [CERT], AUTH, SA, TSi, TSr
+//
+// An initiator that logs in leaves out AUTH, and the responder puts off the Child SA (§2.16):
+//
+//                                                   ←    IDr, [CERT], AUTH, EAP
+//   IKE_AUTH           EAP                          →    as often as the method needs
+//                                                   ←    EAP
+//   IKE_AUTH           AUTH                         →
+//                                                   ←    AUTH, SA, TSi, TSr
 import { malformed } from '../message/errors.js';
 import type { Message } from '../message/message.js';
 import { Exchange, nameOf } from '../message/numbers.js';

@@ -81,22 +81,15 @@ class AddressPair<Entry extends PadEntry> {
 
 export class Pad<Entry extends PadEntry> {
   readonly #byAddresses = new Map<string, AddressPair<Entry>>();
+  readonly #withLogins = new Map<string, AddressPair<Entry>>();
   readonly #byPeer = new Index<Entry>();
 
   add(connection: Entry): void {
-    const key = addressKey(connection.settings);
-    const pair = this.#byAddresses.get(key) ?? new AddressPair<Entry>();
-    this.#byAddresses.set(key, pair);
-    pair.update('add', connection);
-    this.#byPeer.add(peerKey(connection.settings), connection);
+    this.#update('add', connection);
   }
 
   delete(connection: Entry): void {
-    const key = addressKey(connection.settings);
-    const pair = this.#byAddresses.get(key);
-    pair?.update('delete', connection);
-    this.#byPeer.delete(peerKey(connection.settings), connection);
-    if (pair?.byIdentity.size === 0) this.#byAddresses.delete(key);
+    this.#update('delete', connection);
   }
 
   /** Weak proposals come last, so that one old peer's needs are not given to the others. */
@@ -129,7 +122,15 @@ export class Pad<Entry extends PadEntry> {
 
   /** Its own tunnels, or else those whose pattern it fits, or else those for any identity. */
   find(ends: Ends, identity: Identity, limit: number): Entry[] {
-    const pairs = this.#pairsFor(ends);
+    return this.#find(this.#pairsFor(ends), identity, limit);
+  }
+
+  /** The same among those on which users log in. Another tunnel's `remote_id` may be a user's IDi. */
+  findLogins(ends: Ends, identity: Identity, limit: number): Entry[] {
+    return this.#find(this.#pairsFor(ends, this.#withLogins), identity, limit);
+  }
+
+  #find(pairs: readonly AddressPair<Entry>[], identity: Identity, limit: number): Entry[] {
     const lookUp = (key: string): Entry[] =>
       pairs.flatMap(({ byIdentity }) => firstOf(byIdentity.get(key), limit)).slice(0, limit);
     const named = lookUp(identityKey(identity));
@@ -157,10 +158,25 @@ export class Pad<Entry extends PadEntry> {
     return this.#byPeer.get(peerKey(settings)).size === 1;
   }
 
+  #update(change: 'add' | 'delete', connection: Entry): void {
+    const { settings } = connection;
+    const key = addressKey(settings);
+    for (const pairs of [
+      this.#byAddresses,
+      ...(settings.credentials.logins ? [this.#withLogins] : []),
+    ]) {
+      const pair = pairs.get(key) ?? new AddressPair<Entry>();
+      pair.update(change, connection);
+      if (pair.byIdentity.size > 0) pairs.set(key, pair);
+      else pairs.delete(key);
+    }
+    this.#byPeer[change](peerKey(settings), connection);
+  }
+
   /** The most specific first. */
-  #pairsFor({ local, remote }: Ends): AddressPair<Entry>[] {
+  #pairsFor({ local, remote }: Ends, pairs = this.#byAddresses): AddressPair<Entry>[] {
     const keys = [{ local, remote }, { remote }, { local }, {}].map(addressKey);
-    return keys.flatMap((key) => this.#byAddresses.get(key) ?? []);
+    return keys.flatMap((key) => pairs.get(key) ?? []);
   }
 }
 

@@ -1,11 +1,12 @@
 // What all parts of one IKE instance share: time, randomness, cryptography and counters.
 import { wipeBytesIn } from '../../../ocf/key-bytes.js';
 import type { KeyKind, KeyOperation, KeyOutcome, KeyResult } from '../../../ocf/keys/operations.js';
+import { LoginThrottle } from '../../eap/throttle.js';
 import type { Keying } from '../../keying.js';
 import type { Rejection } from '../../pki/credentials.js';
 import type { PkiServices } from '../../pki/services.js';
 import { Random } from '../../random.js';
-import type { IkeCounters, IkeOptions } from '../api.js';
+import type { IkeCounters, IkeOptions, LoginCounters } from '../api.js';
 import { FatalError, IkeError, temporary } from '../message/errors.js';
 import { Clock } from './clock.js';
 import { waitFor } from './task.js';
@@ -24,6 +25,8 @@ export class IkeContext {
   readonly counters: IkeCounters = {
     malformed: 0, unknown_spi: 0, bad_icv: 0, unexpected: 0, cookie_sent: 0, overloaded: 0, refused: 0,
   };
+  readonly logins: LoginCounters = { succeeded: 0, failed: 0, throttled: 0, abandoned: 0 };
+  readonly loginThrottle = new LoginThrottle();
   /** Public-key operations under way, also those whose IKE SA has closed. */
   computing = 0;
   nextSessionId = 1;

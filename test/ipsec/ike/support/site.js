@@ -1,5 +1,6 @@
 // One gateway in memory: the real IKE and packet engine, with no I/O and no clock of their own.
 import { attachDrivers } from '#drivers/index.js';
+import { NodeEapAdapters } from '#gateway/eap/adapters.js';
 import { newDropCounters } from '#ipsec/drops.js';
 import { Ike } from '#ipsec/ike/ike.js';
 import { DEFAULT_ESP_PROPOSALS, DEFAULT_IKE_PROPOSALS } from '#ipsec/ike/negotiation/proposals.js';
@@ -42,6 +43,7 @@ export class Site {
   policyRequests = [];
   connections = new Map();
   pool = new PacketPool({ packets: 32, largePackets: 1 });
+  eap = new NodeEapAdapters();
   framework = new Framework();
   #server;
   /** What the engine has said, and IKE has yet to hear. */
@@ -75,6 +77,7 @@ export class Site {
       keying: this.keying,
       pki: PKI,
       crypto: { kdispatch: (operation, callback) => world.compute(this, operation, callback) },
+      eap: this.eap,
       fillRandom,
       send: (datagram) => world.carryDatagram(this, datagram),
       log: this.#record,
