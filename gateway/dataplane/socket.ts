@@ -83,7 +83,7 @@ export class Socket implements Source {
   #readsBehind = 0;
   #moves = 0;
   readonly #refusals = new Map<string, number>();
-  #frameLimit = MAX_BATCH_FRAMES;
+  #frameLimit: number;
   /** How many reads in a row took all that they could, so that more may be waiting. */
   protected fullReads = 0;
 
@@ -96,6 +96,8 @@ export class Socket implements Source {
     const { io, offloads, options } = dataplane;
     const { fd, protocol, turns } = description;
     this.#turns = turns && locks && new Turns(turns, locks);
+    // A packet thread's grows with need, since 64 merged datagrams would take up 4 MB for good.
+    this.#frameLimit = turns ? 2 : MAX_BATCH_FRAMES;
     const isUdp = protocol === Protocol.Udp;
     if (isUdp) {
       offloads.udpMerging.request(() => io.enableUdpGro(fd));
@@ -124,7 +126,7 @@ export class Socket implements Source {
     if (count === 0) return 0;
     // A frame may hold 1 byte or 64 kB, so the last batch is our guide to how many make the next.
     const fitting = Math.ceil((BATCH_BYTES * count) / (inbox.bytesIn(count) + 1));
-    this.#frameLimit = Math.min(fitting, 2 * this.#frameLimit, MAX_BATCH_FRAMES);
+    this.#frameLimit = Math.min(fitting, Math.max(this.#frameLimit, 2 * count), MAX_BATCH_FRAMES);
     return count;
   }
 

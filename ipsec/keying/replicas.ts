@@ -144,6 +144,11 @@ class Journal {
         const { handle, path, pathMtu } = command;
         return change(this.#installs, handle, pathMtu === undefined ? { path } : { path, pathMtu });
       }
+      case 'measure':
+        return;
+      default:
+        // The compiler refuses a new kind of command until it is noted here.
+        command satisfies never;
     }
   }
 

@@ -142,6 +142,7 @@ export class PacketThread {
     const batches = this.#batches.splice(0);
     if (isFinal) this.#whyClosed ??= why;
     this.#offered = 0;
+    this.#isPaused = false;
     for (const { commands, isPosted } of batches) if (!isPosted) wipeBytesIn(commands.map(keysIn));
     for (const question of this.#questions.values()) question.reject(new Failure(why));
     this.#questions.clear();

@@ -13,7 +13,7 @@ const DATAGRAM = {
 const newFlag = () => new Int32Array(new SharedArrayBuffer(4));
 
 /** `passSeconds` stands in for the clock. */
-function start(t, deviceModule = AWKWARD) {
+function start(t, deviceModule = AWKWARD, threads = 1) {
   const errors = [];
   let tick;
   const clock = t.capture(globalThis, 'setInterval', (callback) => {
@@ -21,9 +21,9 @@ function start(t, deviceModule = AWKWARD) {
     return { unref() {} };
   });
   const path = new PacketPath({
-    config: { interface: { offload: true }, crypto: { drivers: ['openssl'] }, mark: 0, threads: 1 },
+    config: { interface: { offload: true }, crypto: { drivers: ['openssl'] }, mark: 0, threads },
     log: { error: (message) => errors.push(message), warn() {}, debug() {} },
-    source: { deviceModule, countDrops() {} },
+    source: { deviceModule, countDrops() {}, queuesOf() {} },
   });
   clock.restore();
   t.teardown(() => path.close());
@@ -53,6 +53,22 @@ t.test(
     await path.thread.applied();
     t.match(errors, [/does not answer/, /is replaced/]);
     t.ok((await path.producers.list()).some(({ state }) => state === 'attached'));
+  },
+);
+
+t.test(
+  'all threads are replaced with one that hangs, also in the midst of a hand-over',
+  async (t) => {
+    const { path, errors, passSeconds } = start(t, AWKWARD, 2);
+    const hang = newFlag();
+    path.thread.sendTo(0, { kind: 'attach-device', interfaceId: 0, device: { hang } });
+    await path.thread.applied();
+    while (Atomics.load(hang, 0) === 0) await sleep(5);
+    path.thread.handOver(() => path.keying.addPolicy(policyOf()));
+    passSeconds(30);
+    await path.thread.applied();
+    t.match(errors.at(-1), /is replaced/);
+    t.equal((await path.thread.ask('listProducers')).length, 2);
   },
 );
 
