@@ -11,6 +11,7 @@ const MUTATIONS = {
   config: 40,
   frames: 10_000,
   'ike-clear': 20,
+  'ike-configuration': 500,
   'ike-sealed': 20,
   import: 40,
   'outer-sockets': 1500,

@@ -8,10 +8,10 @@ import type { Payload, Payloads } from '../message/payloads.js';
 import { answerPayload, readProposals } from '../message/sa-payload.js';
 import type { WireProposal } from '../message/sa-payload.js';
 import {
+  NO_POOL,
   noAddressAsked,
   noCommonProposal,
   noCommonTraffic,
-  noPool,
   subjectOf,
 } from '../negotiation/failures.js';
 import { seedOf } from '../negotiation/keys.js';
@@ -229,7 +229,7 @@ function findFits(session: Session, request: Payloads, old?: ChildSa): Fit[] {
     .filter(mayServe)
     .flatMap((wanted) => fit(wanted, requested, session.path, old) ?? []);
   if (fits.length > 0) return fits.sort((a, b) => b.rank - a.rank);
-  if (!pool && readAddressRequest(request)) throw noPool();
+  if (!pool && readAddressRequest(request)) throw NO_POOL;
   throw noCommonTraffic(
     session.wantedChildren
       .filter(mayServe)

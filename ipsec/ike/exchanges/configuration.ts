@@ -10,7 +10,12 @@ import {
 } from '../message/cp-payload.js';
 import { FatalError } from '../message/errors.js';
 import type { Payload, Payloads } from '../message/payloads.js';
-import { explainRefusal, NO_ADDRESS_GIVEN, noAddressAsked } from '../negotiation/failures.js';
+import {
+  explainRefusal,
+  NO_ADDRESS_GIVEN,
+  NO_POOL,
+  noAddressAsked,
+} from '../negotiation/failures.js';
 import type { Asked } from '../negotiation/failures.js';
 import type { Session, SessionOwner } from '../sa/session.js';
 
@@ -56,9 +61,13 @@ export function isUsable(address: string): boolean {
 /** A client that gets no address is told why, and then its session ends. */
 export function answerConfiguration(session: Session, request: Payloads): Payload[] {
   const { connection } = session;
-  if (connection.assign === undefined) return [];
+  const asked = readAddressRequest(request);
+  if (connection.assign === undefined) {
+    // Some routers ask, and do well without. So only selectors that do not fit are refused.
+    if (asked) connection.host.log('warn', NO_POOL.reason, { reason_code: NO_POOL.code });
+    return [];
+  }
   try {
-    const asked = readAddressRequest(request);
     if (asked === undefined) throw noAddressAsked();
     return [replyPayload(connection.assign(session, asked))];
   } catch (error) {

@@ -179,8 +179,7 @@ export function explainRefusal({ type }: Notification, asked: Asked): IkeError {
         `${refused}: ${selectors ?? offer}; make the peer's subnets mirror ours`,
       );
     case Notify.FAILED_CP_REQUIRED:
-      return new PeerRefusal(
-        type,
+      return new FatalError(
         'virtual_ip_required',
         `${refused}: it wants to assign us an address; set "virtual_ip: true" in place of local_subnets`,
       );
@@ -256,11 +255,11 @@ export function noAddressAsked(): IkeError {
   return new IkeError('virtual_ip_required', reason, { type: Notify.FAILED_CP_REQUIRED });
 }
 
-export function noPool(): IkeError {
-  const reason =
-    'the peer asks for a virtual IP, and this tunnel has no pool; set pool in place of remote_subnets, or have the peer ask for none';
-  return new IkeError('no_pool', reason, { type: Notify.INTERNAL_ADDRESS_FAILURE });
-}
+export const NO_POOL = new IkeError(
+  'no_pool',
+  'the peer asks for a virtual IP, and this tunnel has no pool; set pool in place of remote_subnets, or have the peer ask for none',
+  { type: Notify.INTERNAL_ADDRESS_FAILURE },
+);
 
 export function noAddressLeft(asked: readonly Family[], pooled: readonly Family[]): IkeError {
   const refusal = { type: Notify.INTERNAL_ADDRESS_FAILURE };

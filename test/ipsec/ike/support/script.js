@@ -20,12 +20,12 @@ export const Type = {
   tsr: 45,
 };
 
-const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));
+export const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));
 const prf = (key, ...data) =>
   createHmac('sha256', key)
     .update(join(...data))
     .digest();
-const sized = (next, body, flags = 0) => join([next, flags], u16(body.length + 4), body);
+export const sized = (next, body, flags = 0) => join([next, flags], u16(body.length + 4), body);
 
 // A payload is `[type, body]`, or `[type, body, flags]`.
 export const notify = (type, data = NONE) => [Type.notify, join([0, 0], u16(type), data)];
@@ -60,13 +60,13 @@ export const notifiesOf = (payloads) =>
   payloads.filter(([type]) => type === Type.notify).map(([, body]) => body.readUInt16BE(2));
 export const errorsOf = (payloads) => notifiesOf(payloads).filter((type) => type < 16384);
 
-function encode(payloads) {
+export function encode(payloads) {
   return join(
     ...payloads.map(([, body, flags], index) => sized(payloads[index + 1]?.[0] ?? 0, body, flags)),
   );
 }
 
-function decode(type, bytes) {
+export function decode(type, bytes) {
   if (type === 0) return [];
   const length = bytes.readUInt16BE(2);
   return [[type, bytes.subarray(4, length)], ...decode(bytes[0], bytes.subarray(length))];
