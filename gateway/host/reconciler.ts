@@ -23,6 +23,7 @@ import { HostObserver } from './observer.js';
 import type { Observation } from './observer.js';
 import { planHost } from './plan.js';
 import { checkTraffic, preflight } from './preflight.js';
+import { withAssignedRoutes } from './routing/assigned-routes.js';
 import { MainTable } from './routing/main-table.js';
 import type { Host, HostClient, HostFacts, HostSetup } from './setup.js';
 
@@ -120,7 +121,7 @@ export class HostReconciler implements Host {
   }
 
   async #replace(client: HostClient): Promise<void> {
-    const setup = client.setup();
+    const setup = await withAssignedRoutes(client.setup());
     const checked = await this.#check(setup);
     await client.beforeChange(setup);
     await this.#apply(checked, client).catch((error) => {
@@ -254,7 +255,7 @@ export class HostReconciler implements Host {
     if (!hasChanged && !this.#outdated) return;
     this.#outdated = false;
     const waiting = this.#waiters.length;
-    const setup = client.setup();
+    const setup = await withAssignedRoutes(client.setup());
     const facts = await this.#readFacts(watchedRanges(setup));
     await this.#apply(this.#plan(setup, facts, addresses), client, true);
     for (const onUpdated of this.#waiters.splice(0, waiting)) onUpdated();

@@ -250,7 +250,7 @@ function verdictOf({ action }: HostFlow, cleartext: Cleartext): string {
   return action === 'protect' ? dropAs(cleartext) : 'counter name discarded drop';
 }
 
-/** The only part that makes the kernel track connections. Only a flow's first packet meets it. */
+/** It makes the kernel track connections. Only a flow's first packet meets it. */
 export function planSourceNat(setup: HostSetup): GuardStatement[] {
   const translations = (setup.snat ?? []).map((nat, index) => {
     const family = familyOf(nat.to);
