@@ -3,7 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { manualSa } from '../../network/support/index.js';
+import { manualSa, writeConfig } from '../../network/support/index.js';
 import { Pki } from '../../support/certificates.js';
 import {
   cpuNanoseconds,
@@ -13,10 +13,12 @@ import {
   resetPeak,
   residentBytes,
 } from './probes.js';
-import { addTunnels, secondsUntil, withStar } from './star.js';
+import { addTunnels, PATIENCE, secondsUntil, withStar } from './star.js';
 
 const PEER = 'large.example.org';
 const PSK = randomBytes(24).toString('hex');
+const CLIENTS = join(import.meta.dirname, '../programs/clients.js');
+const [CLIENTS_OUTER, SERVER_OUTER] = ['198.51.100.1', '198.51.100.2'];
 const STATUS_CALLS = 10;
 const ROUTE_CHANGES = 4;
 
@@ -122,6 +124,36 @@ async function unchangedCrl({ hub }, size) {
   return reload;
 }
 
+/** The clients have a node of their own, and leave the branches' tunnel to the ping. */
+async function logins({ lab, hub }, size) {
+  const node = await lab.node('clients');
+  await lab.link([node, `${CLIENTS_OUTER}/24`], [hub.node, `${SERVER_OUTER}/24`]);
+  const root = new Pki(lab.file('pki')).authority('root', { key: 'rsa2048' });
+  const own = root.issue('vpn', { key: 'rsa2048', names: [`DNS:${PEER}`] });
+  const users = listOf(size, (i) => ({
+    user: `user${i}`,
+    password: randomBytes(12).toString('hex'),
+  }));
+  const byUser = (valueOf) => Object.fromEntries(users.map((one) => [one.user, valueOf(one)]));
+  const server = { local_id: PEER, cert: own.certFile, key: { file: own.keyFile } };
+  const passwords = byUser(({ password }) => ({ password }));
+  await reloadWith(hub, { large: { ...server, pool: '10.64.0.0/16', users: passwords } })();
+
+  const file = writeConfig(lab, {
+    defaults: {
+      ...{ local: CLIENTS_OUTER, remote: SERVER_OUTER, remote_id: PEER, ca: root.certFile },
+      ...{ virtual_ip: true, liveness: { interval: '10m' } },
+    },
+    tunnels: byUser((login) => ({ login })),
+  });
+  const clients = node.spawn([process.execPath, CLIENTS, file], { interactive: true });
+  await clients.waitFor(/ready/, PATIENCE);
+  return async () => {
+    clients.stdin.write('start\n');
+    await clients.waitFor(/all are connected/, PATIENCE);
+  };
+}
+
 export const CASES = {
   scattered: { fullSize: 100, prepare: scattered },
   'status-rekey': { fullSize: 255, prepare: statusAndRekey },
@@ -129,6 +161,7 @@ export const CASES = {
   children: { fullSize: 1000, prepare: manyChildren },
   'route-based': { fullSize: 500, prepare: routeBased },
   'host-routes': { fullSize: 9000, prepare: hostRoutes },
+  logins: { fullSize: 2000, prepare: logins, isPerItem: true },
   crl: { fullSize: 300_000, prepare: unchangedCrl },
 };
 
@@ -154,16 +187,19 @@ function measureAt(prepare, size) {
 
 /** Three rows of figures: a tenth of the size, the size, and the ratios of their costs. */
 export async function measureCase(name, percent) {
-  const { fullSize, prepare } = CASES[name];
+  const { fullSize, prepare, isPerItem } = CASES[name];
   const sizes = [1000, 100].map((divisor) => Math.ceil((fullSize * percent) / divisor));
   const [tenth, full] = [await measureAt(prepare, sizes[0]), await measureAt(prepare, sizes[1])];
   const ratios = Object.entries(full.costs).map(([title, cost]) => [
     title,
     cost / tenth.costs[title],
   ]);
+  // The first few also pay for compiling the code, so the two sizes are compared.
+  const moreMb = full.costs['Peak, MB'] - tenth.costs['Peak, MB'];
+  const each = isPerItem && { 'Each, kB': (1000 * moreMb) / (sizes[1] - sizes[0]) };
   return {
     [`${name}, ${sizes[0]}`]: { ...tenth.costs, ...tenth.ping },
-    [`${name}, ${sizes[1]}`]: { ...full.costs, ...full.ping },
+    [`${name}, ${sizes[1]}`]: { ...full.costs, ...full.ping, ...each },
     [`${name}, ratio`]: Object.fromEntries(ratios),
   };
 }

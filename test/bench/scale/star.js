@@ -4,7 +4,7 @@ import { createLab, reaches, spawnGateway, until } from '../../network/support/i
 
 const HUB = { outer: '192.0.2.2', subnet: '10.2.0.0/24', host: '10.2.0.1' };
 const BRANCHES_OUTER = '192.0.2.1';
-const PATIENCE = { intervalMs: 50, timeoutMs: 600_000 };
+export const PATIENCE = { intervalMs: 50, timeoutMs: 600_000 };
 
 const networkOf = (index) => `10.${16 + (index >> 8)}.${index & 255}`;
 export const nameOf = (index) => `branch${index}`;
