@@ -27,7 +27,7 @@ FROM runtime AS trimmed
 RUN rm -rf /usr/local/include /usr/local/lib/node_modules /opt/* /var/lib/apt/lists/* /var/cache/* \
   && find /usr/local/bin -mindepth 1 ! -name node -delete \
   && ln -s ../lib/espgate/dist/gateway/cli/main.js /usr/local/bin/espgate \
-  && mkdir --mode=700 /run/espgate
+  && mkdir --mode=700 /run/espgate /var/lib/espgate
 
 # Copied into a new image, because what a layer deletes still takes up room below it.
 FROM scratch

@@ -1,13 +1,18 @@
 // One tunnel from environment variables. They become the tree that a file would give, so the same
 // readers check both.
-import { nearest } from '../diagnostic.js';
+import { nearest, Refusal } from '../diagnostic.js';
 import type { Diagnostic, Report } from '../diagnostic.js';
+import { parseServerName, serverKeys, splitList } from '../new-server.js';
 import type { Environment } from '../values/secret.js';
 import type { Node } from './tree.js';
 
 const PREFIX = 'ESPGATE_';
 const NAME_VARIABLE = 'ESPGATE_NAME';
 const DEFAULT_NAME = 'main';
+const DEFAULT_STATE = '/var/lib/espgate';
+const SERVER_VARIABLE = 'ESPGATE_SERVER';
+/** They mean something only beside it. */
+const OF_SERVER = ['ESPGATE_STATE', 'ESPGATE_USERS'];
 const WHOLE = 'environment';
 
 const GATEWAY_KEYS = ['control', 'metrics', 'log.level', 'log.format', 'crypto.drivers'];
@@ -17,9 +22,15 @@ const TUNNEL_KEYS = [
   'local_id', 'remote_id', 'ike', 'esp', 'ipcomp', 'mode', 'encap', 'selectors', 'start',
   'rekey.ike', 'rekey.child', 'lifetime.ike', 'lifetime.child', 'liveness.interval',
   'liveness.timeout', 'replay_window', 'path_mtu', 'snat.to', 'snat.from',
+  'crl_fetch', 'crl_strict', 'pool', 'dns.servers', 'dns.domains', 'masquerade', 'client_to_client',
 ];
 
-export const VARIABLES = [NAME_VARIABLE, ...[...TUNNEL_KEYS, ...GATEWAY_KEYS].map(variableFor)];
+export const VARIABLES = [
+  NAME_VARIABLE,
+  SERVER_VARIABLE,
+  ...OF_SERVER,
+  ...[...TUNNEL_KEYS, ...GATEWAY_KEYS].map(variableFor),
+];
 
 /** For clients of the crypto service, which may share our environment. */
 const CLIENT_VARIABLE = 'ESPGATE_CRYPTO_SOCKET';
@@ -48,8 +59,40 @@ export function readVariables(env: Environment, report: Report): Node | undefine
   }
   if (unknown.length > 0) return undefined;
   const name = env[NAME_VARIABLE] ?? DEFAULT_NAME;
-  const tunnels = new Map([[name, node(NAME_VARIABLE, gather(TUNNEL_KEYS, env))]]);
+  const keys = tunnelKeysIn(env, report);
+  if (!keys) return undefined;
+  const tunnels = new Map([[name, node(NAME_VARIABLE, keys)]]);
   return node(WHOLE, gather(GATEWAY_KEYS, env).set('tunnels', node(WHOLE, tunnels)));
+}
+
+/** Where ESPGATE_SERVER keeps its CA and its users. */
+export function stateFolderOf(env: Environment): string {
+  return env.ESPGATE_STATE ?? DEFAULT_STATE;
+}
+
+/** ESPGATE_SERVER stands for what `init --server` would write, and other variables override that. */
+function tunnelKeysIn(env: Environment, report: Report): Map<string, Node> | undefined {
+  for (const file of OF_SERVER.filter((name) => env[name] === '')) {
+    report.mistake({ file }, { problem: 'this is empty', fix: 'give it a value, or unset it' });
+  }
+  if (env[SERVER_VARIABLE] === undefined) {
+    for (const file of OF_SERVER.filter((name) => env[name])) {
+      report.mistake({ file }, { problem: `this needs ${SERVER_VARIABLE}`, fix: 'set that too' });
+    }
+    return gather(TUNNEL_KEYS, env);
+  }
+  const server = parseServerName(env[SERVER_VARIABLE]);
+  if (server instanceof Refusal) return report.mistake({ file: SERVER_VARIABLE }, server);
+  const [pool, localSubnets] = [env.ESPGATE_POOL, env.ESPGATE_LOCAL_SUBNETS].map((text) =>
+    text === undefined ? undefined : splitList(text),
+  );
+  const { users, ...defaults } = serverKeys({ server, pool, localSubnets }, stateFolderOf(env));
+  const implied = Object.entries(defaults).map(([key, value]): [string, string] => [
+    variableFor(key),
+    String(value),
+  ]);
+  const keys = gather(TUNNEL_KEYS, { ...Object.fromEntries(implied), ...env });
+  return keys.set('users', node(SERVER_VARIABLE, String(users)));
 }
 
 function adviseOn(name: string): string {

@@ -26,6 +26,9 @@ export async function guard(options: { config?: string; json?: boolean }): Promi
 /** Throws for a file with a mistake, after it has guarded what it could read. */
 export async function readOrGuard(path?: string, ifUnguarded?: string): Promise<ConfigFile> {
   try {
+    if (path === undefined && process.env.ESPGATE_SERVER !== undefined) {
+      await (await import('./init-server.js')).prepareState(process.env);
+    }
     return readConfigFile(path);
   } catch (error) {
     const outcome = await guardDespiteMistakes(path, ifUnguarded).catch(

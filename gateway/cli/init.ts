@@ -4,12 +4,16 @@ import type { Command } from 'commander';
 import { ConfigError, Refusal } from '../../config/diagnostic.js';
 import { writeBothEnds } from '../../config/import/new-tunnel.js';
 import type { End, NewTunnel, TunnelFiles } from '../../config/import/new-tunnel.js';
+import { splitList } from '../../config/new-server.js';
+import type { NewServer } from '../../config/new-server.js';
 import { isAny } from '../../config/values/addresses.js';
 import { parseName } from '../../config/values/scalars.js';
 import { codeOf, Failure } from '../failure.js';
 import { printableLines } from '../printable.js';
 
-interface InitOptions extends Pick<NewTunnel, 'name' | 'peer'> {
+interface InitOptions extends Pick<NewTunnel, 'peer'>, Pick<NewServer, 'pool' | 'dns' | 'domains'> {
+  readonly name?: string;
+  readonly server?: string;
   readonly local?: string;
   readonly remote?: string;
   readonly localSubnets?: string;
@@ -21,12 +25,25 @@ const EXAMPLE = `Give each end's address, as the other reaches it, and the netwo
 
   espgate init --local 192.0.2.1 --local-subnets 10.1.0.0/24 \\
                --remote 203.0.113.7 --remote-subnets 10.2.0.0/24
+
+Or, for phones and laptops to dial in:
+
+  espgate init --server vpn.example.com
 `;
 
-export function init(options: InitOptions, command: Command): void {
+export async function init(options: InitOptions, command: Command): Promise<void> {
   const misuse = (problem: string): never =>
     command.error(printableLines(`error: ${problem}\n\n${EXAMPLE}`));
-  const tunnel = readFlags(options, misuse);
+  const { server, name = server === undefined ? 'site' : 'vpn', localSubnets } = options;
+  const checked = parseName(name);
+  if (checked instanceof Refusal) misuse(`--name: ${checked.problem}; ${checked.fix}`);
+  if (server !== undefined) {
+    const { initServer } = await import('./init-server.js');
+    return initServer({ ...options, server, name, localSubnets: listOf(localSubnets) });
+  }
+  if (options.pool ?? options.dns ?? options.domains)
+    misuse('--pool, --dns and --domains need --server');
+  const tunnel = readFlags(name, options, misuse);
   const files = compose(tunnel, misuse);
   const near = join(options.output, 'local.yaml');
   const far = join(options.output, tunnel.peer === 'espgate' ? 'remote.yaml' : 'swanctl.conf');
@@ -38,16 +55,22 @@ export function init(options: InitOptions, command: Command): void {
   console.log(printableLines(nextSteps(tunnel, near, far)));
 }
 
-function readFlags(options: InitOptions, misuse: (problem: string) => never): NewTunnel {
-  const { name, peer, local, remote } = options;
+function listOf(text?: string): string[] | undefined {
+  return text === undefined ? undefined : splitList(text);
+}
+
+function readFlags(
+  name: string,
+  options: InitOptions,
+  misuse: (problem: string) => never,
+): NewTunnel {
+  const { peer, local, remote } = options;
   if (!local || !remote) return misuse('both --local and --remote are needed');
   if (isAny(local) && isAny(remote)) misuse('only one end can be "any"');
   if (local === remote) misuse('--local and --remote are the same');
-  const checked = parseName(name);
-  if (checked instanceof Refusal) misuse(`--name: ${checked.problem}; ${checked.fix}`);
   const end = (address: string, subnets?: string): End => ({
     address: isAny(address) ? 'any' : address,
-    subnets: subnets?.split(/[\s,]+/).filter(Boolean),
+    subnets: listOf(subnets),
   });
   return {
     name,

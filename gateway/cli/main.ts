@@ -12,6 +12,7 @@ import { DEFAULT_SERVICE_SOCKET } from '../ocf/service/info.js';
 import { printableLines } from '../printable.js';
 import { VERSION } from '../version.js';
 import { watchStandardOutput } from './output.js';
+import { addCertCommands, addToList, addUserCommands } from './pki-commands.js';
 
 const EXIT_FAILED = 1;
 const EXIT_USAGE = 2;
@@ -66,7 +67,7 @@ const program = new Command('espgate')
 
 program
   .command('init')
-  .description('write both ends of a new tunnel, with a fresh secret')
+  .description('write both ends of a new tunnel, or a server that devices dial in to')
   .option('--local <address>', 'this end, as the other reaches it: an address, a name, or any')
   .option('--remote <address>', 'the other end, likewise')
   .option('--local-subnets <list>', 'the networks behind this end (default: only itself)')
@@ -76,9 +77,25 @@ program
       .choices(['espgate', 'strongswan'])
       .default('espgate'),
   )
-  .option('--name <name>', "the tunnel's name", 'site')
-  .option('-o, --output <folder>', 'where to write the two files', '.')
+  .addOption(
+    new Option(
+      '--server <name>',
+      'write a remote-access server, which devices reach by this name',
+    ).conflicts(['local', 'remote', 'remoteSubnets', 'peer']),
+  )
+  .option(
+    '--pool <list>',
+    "with --server: the devices' addresses (default: 10.99.0.0/24)",
+    addToList,
+  )
+  .option('--dns <list>', 'with --server: their name servers', addToList)
+  .option('--domains <list>', 'with --server: the domains that those serve', addToList)
+  .option('--name <name>', "the tunnel's name (default: site, or vpn with --server)")
+  .option('-o, --output <folder>', 'where to write the files', '.')
   .action(lazily(async () => (await import('./init.js')).init));
+
+addCertCommands(program.command('cert').description('a small CA'));
+addUserCommands(program.command('user').description('the users of a remote-access server'));
 
 program
   .command('import')

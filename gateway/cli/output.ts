@@ -33,6 +33,17 @@ export function answer({ json }: { json?: boolean }, result: object, text: strin
   console.log(printableLines(json ? JSON.stringify(result, null, 2) : text));
 }
 
+/** Rows of cells, as left-aligned columns. */
+export function columns(rows: readonly (readonly string[])[]): string {
+  const widths = rows[0].map((_, column) =>
+    rows.reduce((widest, row) => Math.max(widest, row[column].length), 0),
+  );
+  const lines = rows.map((row) =>
+    row.map((cell, column) => cell.padEnd(widths[column])).join('  '),
+  );
+  return lines.map((line) => printable(line.trimEnd())).join('\n');
+}
+
 export function printWarnings(warnings: readonly string[]): void {
   for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
 }

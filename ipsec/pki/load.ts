@@ -88,7 +88,7 @@ export function loadCertificateCredentials(
   const own = cache.once(ownName, () => cert && key && readOwn(cert, key));
   const store = cache.once(storeName, () => readStore({ ca, crl, crlPolicy }, cache));
   const fingerprint = sha256(ownName + storeName);
-  return cache.once(fingerprint, () => credentialsOf(own, store, fingerprint));
+  return cache.once(fingerprint, () => credentialsOf(own, store, fingerprint, cache.digestOf(ca)));
 }
 
 interface Own {
@@ -106,10 +106,11 @@ function credentialsOf(
   own: Own | undefined,
   store: TrustStore,
   fingerprint: string,
+  caDigest: string,
 ): CertificateCredentials {
   const chain = own ? chainOf(own, store) : [];
   const leaf = chain.at(0);
-  const verifier = new Verifier(chain, store);
+  const verifier = new Verifier(chain, store, caDigest);
   return {
     kind: 'certificate',
     chain: chain.map(({ der }) => der),

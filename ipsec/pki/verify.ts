@@ -15,13 +15,17 @@ import type { TrustStore } from './trust-store.js';
 
 type Ders = readonly Uint8Array[];
 
-export class Verifier {
-  /** The `certificates` of past verdicts, for which a new CRL need not call OpenSSL again. */
-  readonly #validated = new WeakSet<Ders>();
+/**
+ * The `certificates` of past verdicts, with the digest of the `ca` that they led to. So a new CRL or
+ * a new user, whose reload checks every session, does not call OpenSSL for each.
+ */
+const validatedBy = new WeakMap<Ders, string>();
 
+export class Verifier {
   constructor(
     private readonly ownChain: Path,
     private readonly store: TrustStore,
+    private readonly caDigest: string,
   ) {}
 
   verify(peerAuth: PeerAuth, epochMs: number, pki: PkiServices): Verification | Rejection {
@@ -51,7 +55,7 @@ export class Verifier {
     const rejection = revocation.listed() ?? revocation.unknown(epochMs);
     if (rejection) return rejection;
     const certificates = path.map(({ der }) => der);
-    this.#validated.add(certificates);
+    validatedBy.set(certificates, this.caDigest);
     const expiry = expiryOf('peer', path[0]);
     const notice = epochMs < expiry.warnFromMs ? [] : [describeExpiry(expiry, epochMs)];
     return {
@@ -65,7 +69,7 @@ export class Verifier {
   recheck(ders: Ders, epochMs: number, sinceMs: number, pki: PkiServices): Validity | Rejection {
     const path = this.#standingPath(ders, epochMs) ?? this.#pathOf(ders, epochMs, pki);
     if ('code' in path) return path;
-    if (isSameList(path, ders)) this.#validated.add(ders);
+    if (isSameList(path, ders)) validatedBy.set(ders, this.caDigest);
     const ownChain = this.ownChain.filter(({ notAfterMs }) => notAfterMs >= sinceMs);
     const rejection =
       new Revocation(path, this.store, pki).listed() ?? ownExpiryOf(ownChain, epochMs);
@@ -73,7 +77,7 @@ export class Verifier {
   }
 
   #standingPath(ders: Ders, epochMs: number): Path | undefined {
-    const path = this.#validated.has(ders) ? ders.map(parseCertificate) : undefined;
+    const path = validatedBy.get(ders) === this.caDigest ? ders.map(parseCertificate) : undefined;
     return path && !standingFault(path, this.store, epochMs) ? path : undefined;
   }
 

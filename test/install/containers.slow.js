@@ -3,6 +3,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import t from 'tap';
 import { parseAllDocuments, stringify } from 'yaml';
+import { espgate } from '../network/support/gateway.js';
 import { PSK, SECRETS } from '../network/support/ike.js';
 import { capture, createLine, reaches, transfer, until } from '../network/support/index.js';
 import { connection, startStrongSwan } from '../network/support/strongswan.js';
@@ -162,6 +163,25 @@ t.test('deploy/compose.yaml', async (t) => {
   await engine.compose(folder, 'docker compose stop');
   t.notOk(await reaches(a, b.address[4], { seconds: 1 }));
   t.match(await engine.compose(folder, 'docker compose run --rm gateway down'), /guard is lifted/);
+});
+
+t.test('deploy/remote-access/compose.yaml', async (t) => {
+  const path = 'deploy/remote-access/compose.yaml';
+  const folder = dirname(join(folderWith({ [path]: read(path) }), path));
+  const [start, addUser] = docExamples('docs/guides/remote-access.md')
+    .map(({ code }) => code.replace('vpn.example.com', g.address[4]))
+    .filter((code) => code.includes('docker compose'));
+  const compose = (lines) => engine.compose(folder, `export SERVER=${g.address[4]}\n${lines}`);
+  await compose(start);
+  t.match(await compose(addUser), /bob\.sswan.*has reloaded/s);
+  await compose('docker compose down && docker compose up --wait');
+  await g.run('conntrack --flush');
+  const client = b.spawn(espgate('run', '-c', join(folder, 'profiles/alice-espgate/espgate.yaml')));
+  await client.waitFor(/ running /);
+  await b.run(espgate('wait', 'vpn'));
+  t.ok(await reaches(b, a.address[4]), 'with a profile from before the container was replaced');
+  await b.run(espgate('down'));
+  await compose('docker compose down --volumes');
 });
 
 for (const [name, source] of [

@@ -88,6 +88,16 @@ t.test('a certificate near its end draws a warning', async (t) => {
   t.match(warningsAt(29), [/the peer's certificate "O=Test, CN=peer" expires on 20/]);
 });
 
+t.test('a reload asks OpenSSL again only if ca has changed', async (t) => {
+  const { certificates } = judgeChain(load(us, [root]), peer.chain);
+  const unasked = { validator: { validate: () => t.fail('asked') } };
+  const after = (services, ...files) =>
+    load(us, ...files).recheck(certificates, Date.now(), 0, services).code;
+  t.equal(after(unasked, [root], [root.crl([us])]), undefined);
+  t.equal(after(PKI, [root], [root.crl([middle])]), 'certificate_revoked');
+  t.equal(after(PKI, [us]), 'certificate_untrusted');
+});
+
 t.test('an end may lack a certificate of its own, or a CA', async (t) => {
   const client = loadCertificateCredentials({ ca: [root.cert], crl: [] });
   t.equal(judgeChain(client, peer.chain).code, 'ok');

@@ -49,16 +49,15 @@ function flags(options) {
 }
 
 class StrongSwan {
-  #folder;
   #env;
   #wrapper;
 
   constructor(node, options) {
     this.node = node;
-    this.#folder = node.lab.file('swanctl');
+    this.folder = node.lab.file('swanctl');
     const settingsFile = node.lab.file('strongswan.conf', formatSettings(daemonSettings(options)));
-    this.#env = { STRONGSWAN_CONF: settingsFile, SWANCTL_DIR: this.#folder };
-    mkdirSync(this.#folder);
+    this.#env = { STRONGSWAN_CONF: settingsFile, SWANCTL_DIR: this.folder };
+    mkdirSync(this.folder);
     this.#wrapper = options.wrapper ?? [];
     this.process = node.spawn([...this.#wrapper, CHARON], { env: this.#env });
   }
@@ -88,10 +87,10 @@ class StrongSwan {
    */
   async load({ credentials = {}, ...sections }) {
     for (const [kind, files] of Object.entries(credentials)) {
-      mkdirSync(join(this.#folder, kind), { recursive: true });
-      for (const file of files) copyFileSync(file, join(this.#folder, kind, basename(file)));
+      mkdirSync(join(this.folder, kind), { recursive: true });
+      for (const file of files) copyFileSync(file, join(this.folder, kind, basename(file)));
     }
-    writeFileSync(join(this.#folder, 'swanctl.conf'), formatSettings(sections), { mode: 0o600 });
+    writeFileSync(join(this.folder, 'swanctl.conf'), formatSettings(sections), { mode: 0o600 });
     await this.swanctl('--load-all', '--noprompt');
   }
 
