@@ -52,6 +52,7 @@ export class Gateway {
       events: this.tunnels,
       onDeviceLost: () => host.markOutdated(),
       onDatagram: (datagram) => this.#ike.receive(datagram),
+      onStray: (stray) => this.#ike.receiveStray(stray),
     }));
     this.certificates = new CertificateWatch(this.tunnels, log);
     this.#ike = new Ike({

@@ -66,6 +66,11 @@ export async function rekey(name: string, options: Options): Promise<void> {
   answer(options, { rekeyed: name }, `${name} has new keys`);
 }
 
+export async function prove(name: string, options: Options): Promise<void> {
+  await ask(options.socket, { command: 'prove', name });
+  answer(options, { proved: name }, `the peer of ${name} has the pre-shared key`);
+}
+
 export async function restart(name: string, options: Options): Promise<void> {
   await ask(options.socket, { command: 'restart', name });
   answer(options, { restarted: name }, `${name} is starting afresh`);

@@ -211,6 +211,14 @@ program
   .action(lazily(async () => (await import('./control.js')).rekey));
 
 program
+  .command('prove')
+  .description("try a tunnel's pre-shared key on its peer, without interrupting the tunnel")
+  .argument('<name>', 'the tunnel')
+  .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
+  .action(lazily(async () => (await import('./control.js')).prove));
+
+program
   .command('restart')
   .description("delete a tunnel's SAs and connect afresh")
   .argument('<name>', 'the tunnel')

@@ -2,7 +2,7 @@
 import type { CryptoConfig } from '../../config/model.js';
 import { DROP_REASONS } from '../../ipsec/drops.js';
 import type { DropCounters, DropReason } from '../../ipsec/drops.js';
-import type { Datagram } from '../../ipsec/ike/api.js';
+import type { Datagram, StrayPacket } from '../../ipsec/ike/api.js';
 import type {
   ChildHandle,
   KeyingCommand,
@@ -77,6 +77,7 @@ export type Event =
   | { kind: 'device-lost'; interfaceId: number }
   /** An IKE message that the kernel gave to ESP's socket. */
   | { kind: 'datagram'; datagram: Datagram }
+  | { kind: 'stray'; stray: StrayPacket }
   | { kind: 'tapped'; id: number; bytes: Uint8Array }
   | { kind: 'log'; level: keyof Log; message: string; fields?: Fields }
   | { kind: 'answer'; id: number; value?: unknown; failure?: string }

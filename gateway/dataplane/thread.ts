@@ -23,6 +23,7 @@ import type { Command, Event, Queries, ThreadSettings } from './messages.js';
 import { asPacket } from './outer-header.js';
 import type { SizeReport, SocketEvents } from './socket.js';
 import { Sockets } from './sockets.js';
+import { StrayPackets } from './stray-packets.js';
 
 const TICK_MS = 500;
 /** Of IKE messages that came merged with ESP. Anyone can send those, and each costs a message. */
@@ -37,6 +38,7 @@ class PacketWorker implements Queries {
   readonly #sockets: Sockets;
   readonly #taps: Taps;
   readonly #dropLog: DropLog;
+  readonly #strays = new StrayPackets((stray) => this.#tell({ kind: 'stray', stray }));
   readonly #timer = setInterval(() => this.#tick(), TICK_MS);
   #events: Event[] = [];
   /** How many requests the `workers` producer had had at the last tick. */
@@ -67,7 +69,10 @@ class PacketWorker implements Queries {
       tell: (event) => this.#tell({ kind: 'keying', event }),
       onInstalled: (child) => taps.installed(child),
       onDrop: (packet, reason) => {
-        if (taps.isOn && reason === 'unknown_spi' && packet.saCount === 0) taps.stray(packet);
+        if (reason === 'unknown_spi' && packet.saCount === 0) {
+          if (taps.isOn) taps.stray(packet);
+          this.#strays.take(packet);
+        }
         this.#dropLog.onDrop(packet, reason);
         // Other threads may be waiting for its sequence number.
         if (sharing) dataplane.writeSoon();
@@ -266,6 +271,7 @@ class PacketWorker implements Queries {
     this.#keying.engine.tick(nowMs);
     this.#sockets.tick(this.#finishesInTurn());
     this.#dropLog.report(nowMs);
+    this.#strays.tick();
   }
 
   /** Fragments and asynchronous crypto outlast their batch, so then no other thread may help. */

@@ -120,10 +120,11 @@ export class IkeTunnel implements Tunnel {
   }
 
   rekey(): Promise<void> {
-    const connection = this.#enabledConnection();
-    return new Promise((resolve, reject) => {
-      connection.rekey((failure) => (failure ? reject(new Failure(failure)) : resolve()));
-    });
+    return this.#command('rekey');
+  }
+
+  prove(): Promise<void> {
+    return this.#command('prove');
   }
 
   restart(): void {
@@ -214,6 +215,13 @@ export class IkeTunnel implements Tunnel {
     if (report.state === 'up' && (isHostBehind || (isAssigning && this.#assignedDevice())))
       return UNGUARDED;
     return report.peer === undefined ? this.#peerRoute.downReason : undefined;
+  }
+
+  #command(verb: 'rekey' | 'prove'): Promise<void> {
+    const connection = this.#enabledConnection();
+    return new Promise((resolve, reject) => {
+      connection[verb]((failure) => (failure ? reject(new Failure(failure)) : resolve()));
+    });
   }
 
   #enabledConnection(): Connection {

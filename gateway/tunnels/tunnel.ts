@@ -66,6 +66,8 @@ export interface Tunnel extends Partial<KeyingEvents> {
   peerCertificates?(): (readonly Uint8Array[])[];
   /** Resolves once every SA has been replaced. */
   rekey?(): Promise<void>;
+  /** Resolves once the peer has authenticated with the present pre-shared key. */
+  prove?(): Promise<void>;
   restart?(): void;
   /** Only a tunnel with a pool has any. */
   sessions?(): SessionStatus[];

@@ -21,6 +21,13 @@ export interface Datagram {
   readonly remote: Endpoint;
 }
 
+/** An ESP or AH packet whose SPI no SA has. Its ports are 0 unless it came in UDP. */
+export interface StrayPacket extends Pick<Datagram, 'local' | 'remote'> {
+  readonly spi: number;
+  /** From its SPI on. */
+  readonly bytes: number;
+}
+
 export interface IkeOptions {
   readonly keying: Keying;
   readonly crypto: KeyDispatcher;
@@ -49,6 +56,7 @@ export interface KeyManager {
   tick(nowMs: number, epochMs: number): void;
   /** The bytes are copied where they must outlive the call. */
   receive(datagram: Datagram): void;
+  receiveStray(packet: StrayPacket): void;
   /** It answers at once, and initiates once it has a route. */
   add(settings: ConnectionSettings, host: ConnectionHost): Connection;
 }
@@ -106,6 +114,8 @@ export interface Connection {
 
   /** Rekeys each Child SA and then the IKE SA. `done` gets the first failure, if any. */
   rekey(done: (failure?: string) => void): void;
+  /** Authenticates afresh with the present pre-shared key. If that fails, the SAs stay. */
+  prove(done: (failure?: string) => void): void;
   /** Deletes its SAs and connects afresh. */
   restart(): void;
   /** Removes its Child SAs, sends each peer one Delete without waiting, and answers no more. */

@@ -15,20 +15,24 @@ import type {
   IkeOptions,
   KeyManager,
   LoginCounters,
+  StrayPacket,
 } from './api.js';
 import { IkeConnection } from './connections/connection.js';
 import type { Shared } from './connections/connection.js';
 import { HalfOpenSas, isFirstRequest } from './connections/half-open.js';
 import { InitiationLimit } from './connections/initiation-limit.js';
 import { PoolConnection } from './connections/pool-connection.js';
+import { UnknownSpis } from './connections/unknown-spis.js';
 import { concat } from './message/bytes.js';
 import { HEADER_BYTES, MAJOR_VERSION, parseHeader } from './message/header.js';
 import type { Header } from './message/header.js';
 import { Message } from './message/message.js';
-import { Exchange, Notify } from './message/numbers.js';
+import { Exchange, Notify, PayloadType } from './message/numbers.js';
+import type { Payloads } from './message/payloads.js';
 import { Pad } from './negotiation/pad.js';
 import { IkeContext } from './sa/context.js';
 import { IkeSaTable } from './sa/ike-sa.js';
+import type { IkeSa } from './sa/ike-sa.js';
 import { KEEPALIVE, NON_ESP_MARKER } from './sa/path.js';
 import type { Endpoints } from './sa/path.js';
 import type { ConnectionHost, ConnectionSettings } from './settings.js';
@@ -36,10 +40,13 @@ import type { ConnectionHost, ConnectionSettings } from './settings.js';
 /** RFC 7296 §2 asks for 3000. A half-open SA keeps the message. */
 const MAX_INIT_BYTES = 10_000;
 const MIN_ANSWERED_BYTES = 64;
+/** With room for the four tokens that RFC 6290 lets a peer add. */
+const MAX_HINT_BYTES = 1000;
 
 export class Ike implements KeyManager {
   readonly #shared: Shared;
   readonly #halfOpen: HalfOpenSas;
+  readonly #unknownSpis: UnknownSpis;
 
   constructor(options: IkeOptions) {
     const context = new IkeContext(options);
@@ -48,6 +55,7 @@ export class Ike implements KeyManager {
     const initiationLimit = new InitiationLimit(context.clock);
     this.#shared = { context, ikeSas, childSas: new Map(), pad, initiationLimit };
     this.#halfOpen = new HalfOpenSas(context, ikeSas, pad);
+    this.#unknownSpis = new UnknownSpis(this.#shared);
   }
 
   get counters(): IkeCounters {
@@ -66,6 +74,7 @@ export class Ike implements KeyManager {
 
   tick(nowMs: number, epochMs: number): void {
     this.#shared.context.clock.tick(nowMs, epochMs);
+    this.#unknownSpis.tick();
   }
 
   add(settings: ConnectionSettings, host: ConnectionHost): Connection {
@@ -84,7 +93,12 @@ export class Ike implements KeyManager {
     else if (header.majorVersion !== MAJOR_VERSION)
       this.#receiveOtherVersion(header, datagram, origin);
     else if (header.exchange === Exchange.IKE_SA_INIT) this.#receiveInit(header, datagram, origin);
+    else if (header.nextPayload === PayloadType.Notify) this.#receiveHint(header, datagram, origin);
     else this.#receiveProtected(header, datagram, origin);
+  }
+
+  receiveStray(packet: StrayPacket): void {
+    this.#unknownSpis.answerPacket(packet);
   }
 
   #receiveOtherVersion(header: Header, datagram: Uint8Array, origin: Endpoints): void {
@@ -118,17 +132,40 @@ export class Ike implements KeyManager {
     else this.counters.unknown_spi += 1;
   }
 
-  /** The flag says which SPI is ours, so our own message, sent back to us, finds no SA. */
+  /** An unprotected notification is never answered (RFC 7296 §1.5). */
+  #receiveHint(header: Header, datagram: Uint8Array, origin: Endpoints): void {
+    const payloads = readHint(header, datagram);
+    const invalidSpi = payloads?.notification(Notify.INVALID_SPI);
+    const sa = header.isResponse ? this.#find(header) : undefined;
+    if (invalidSpi) this.#unknownSpis.receiveInvalidSpi(invalidSpi.data, origin);
+    else if (sa && payloads?.says(Notify.INVALID_IKE_SPI)) sa.receiveHint(header);
+    else this.counters[payloads ? 'unexpected' : 'malformed'] += 1;
+  }
+
   #receiveProtected(header: Header, datagram: Uint8Array, origin: Endpoints): void {
-    const role = header.isFromInitiator ? 'responder' : 'initiator';
-    const { spis } = header;
+    const sa = this.#find(header);
+    if (sa) return sa.receive(header, datagram, origin);
+    this.counters.unknown_spi += 1;
+    if (!header.isResponse) this.#unknownSpis.answerRequest(header, datagram.length, origin);
+  }
+
+  /** The flag says which SPI is ours, so our own message, sent back to us, finds no SA. */
+  #find({ spis, isFromInitiator }: Header): IkeSa | undefined {
+    const role = isFromInitiator ? 'responder' : 'initiator';
     const sa = this.#shared.ikeSas.bySpi.get(spis[role]);
     const isOurs =
       sa?.role === role &&
       sa.spis.initiator === spis.initiator &&
       sa.spis.responder === spis.responder;
-    if (isOurs) sa.receive(header, datagram, origin);
-    else this.counters.unknown_spi += 1;
+    return isOurs ? sa : undefined;
+  }
+}
+
+function readHint(header: Header, datagram: Uint8Array): Payloads | undefined {
+  try {
+    return datagram.length > MAX_HINT_BYTES ? undefined : unprotected(header, datagram).payloads;
+  } catch {
+    return undefined;
   }
 }
 

@@ -9,7 +9,7 @@ import type { Command, ControlRequest, Reply, Results } from './protocol.js';
 
 const REPLY_TIMEOUT_MS = 30_000;
 /** These wait for a peer or for the host, each of which the gateway gives up on in its own time. */
-const WITHOUT_TIMEOUT: readonly Command[] = ['rekey', 'reload', 'add', 'remove'];
+const WITHOUT_TIMEOUT: readonly Command[] = ['rekey', 'prove', 'reload', 'add', 'remove'];
 
 /** Nothing listens at the control socket. */
 export class NotRunning extends Failure {

@@ -20,6 +20,7 @@ export function gatewayCommands(inTurn: InTurn, log: Log): Omit<Handlers, OfTheD
   return {
     status: ({ name }) => inTurn((gateway) => gateway.status(name)),
     rekey: ({ name }) => commandTunnel(inTurn, 'rekey', name),
+    prove: ({ name }) => commandTunnel(inTurn, 'prove', name),
     restart: ({ name }) => commandTunnel(inTurn, 'restart', name),
     sessions: ({ name }) => inTurn(({ tunnels }) => listSessions(tunnels, name)),
     disconnect: ({ name, who }) => inTurn(({ tunnels }) => disconnect(tunnels, who, name)),
@@ -38,7 +39,11 @@ export function gatewayCommands(inTurn: InTurn, log: Log): Omit<Handlers, OfTheD
 }
 
 /** Only finding the tunnel takes a turn, so that a slow peer holds up no other command. */
-async function commandTunnel(inTurn: InTurn, verb: 'rekey' | 'restart', name = ''): Promise<null> {
+async function commandTunnel(
+  inTurn: InTurn,
+  verb: 'rekey' | 'prove' | 'restart',
+  name = '',
+): Promise<null> {
   const tunnel = await inTurn(({ tunnels }) => tunnels.get(name));
   if (!tunnel[verb]) throw new Failure(`${name} has manual keys, so it cannot ${verb}`);
   await tunnel[verb]();

@@ -56,6 +56,11 @@ export class Control {
     await this.#ask({ command: 'rekey', name });
   }
 
+  /** Resolves once the peer has authenticated with the tunnel's present pre-shared key. */
+  async prove(name: string): Promise<void> {
+    await this.#ask({ command: 'prove', name });
+  }
+
   async restart(name: string): Promise<void> {
     await this.#ask({ command: 'restart', name });
   }

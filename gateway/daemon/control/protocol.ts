@@ -20,6 +20,7 @@ export interface Results {
   add: { added: readonly string[]; warnings: readonly string[] };
   remove: { removed: string };
   rekey: null;
+  prove: null;
   restart: null;
   sessions: Sessions;
   disconnect: Sessions;

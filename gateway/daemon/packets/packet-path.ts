@@ -3,7 +3,7 @@ import { randomFillSync } from 'node:crypto';
 import type { Config } from '../../../config/model.js';
 import { newDropCounters } from '../../../ipsec/drops.js';
 import type { DropCounters, DropReason } from '../../../ipsec/drops.js';
-import type { Datagram } from '../../../ipsec/ike/api.js';
+import type { Datagram, StrayPacket } from '../../../ipsec/ike/api.js';
 import type { InstalledChild, KeyingEvents, Policy } from '../../../ipsec/keying.js';
 import { KeyingClient } from '../../../ipsec/keying/client.js';
 import { copyBytesIn } from '../../../ocf/key-bytes.js';
@@ -34,6 +34,7 @@ export interface PacketPathOptions {
   readonly events: KeyingEvents;
   readonly onDeviceLost: () => void;
   readonly onDatagram: (datagram: Datagram) => void;
+  readonly onStray: (stray: StrayPacket) => void;
 }
 
 export class PacketPath {
@@ -167,6 +168,8 @@ export class PacketPath {
     switch (event.kind) {
       case 'datagram':
         return this.#receiveIke(event.datagram);
+      case 'stray':
+        return this.#options.onStray(event.stray);
       case 'tapped':
         return this.captures.get(event.id)?.(event.bytes, thread);
       case 'device-lost':

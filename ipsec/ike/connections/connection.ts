@@ -59,7 +59,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   readonly lastErrors: LastErrors;
   readonly initiator: Initiator;
   readonly rsaPaddings: RsaPaddings;
-  readonly pskRotation = new PskRotation();
+  readonly pskRotation = new PskRotation(() => this.#predecessor?.succession.isProving === true);
   readonly peers = new Map<string, Peer<Session>>();
   isClosed = false;
   assignment?: Assignment;
@@ -67,6 +67,9 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   readonly #wanted = new Map<ChildSettings, TrafficSelectors | undefined>();
   /** Our address on the latest route. It outlasts the gap between one address and the next. */
   #localAddress?: string;
+  #mayCallBack = true;
+  /** The session for which we last set out to make a successor. */
+  #predecessor?: Session;
 
   constructor(
     protected readonly shared: Shared,
@@ -156,6 +159,18 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
       done(failures.find(Boolean) ?? (this.#hasChildSa ? undefined : this.#noChildSa()));
     };
     for (const session of sessions) session.rekey(settle);
+  }
+
+  prove(done: (failure?: string) => void): void {
+    const session = this.sessions.at(-1);
+    if (this.settings.credentials.kind !== 'psk') return done('the tunnel has no pre-shared key');
+    if (!session) return done('the tunnel is not connected; its next handshake tries the key');
+    if (!this.initiator.route || this.peers.size > 1)
+      return done('only the peer can connect to this tunnel; have it authenticate again');
+    if (session.takeover) return done('the tunnel is authenticating again just now; try again');
+    session.succession.prove(done);
+    this.initiator.backoff.reset();
+    session.advance();
   }
 
   restart(): void {
@@ -261,7 +276,10 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     // After such a reload, the dates are those of files that are gone.
     session.notAfterMs =
       authenticated.credentials === this.settings.credentials ? authenticated.notAfterMs : 0;
-    if (sa.role === 'initiator') this.#dueForReauthentication?.handOverTo(session);
+    if (sa.role === 'initiator') this.#predecessor?.handOverTo(session);
+    this.#predecessor = undefined;
+    this.pskRotation.noteSuccess();
+    this.#mayCallBack = false;
     peer.add(session, isInitialContact);
     this.initiator.onEstablished(sa);
     this.initiator.udp.onEstablished(session);
@@ -280,6 +298,13 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     return session;
   }
 
+  /** Once: the peer uses SAs from before our start, so even a tunnel that only waits connects. */
+  callBack(): void {
+    if (!this.#mayCallBack) return;
+    this.#mayCallBack = false;
+    for (const child of this.settings.children) this.#want(child);
+  }
+
   onSlow(problem: Problem): void {
     if (this.initiator.onSlow(problem)) return;
     if (this.lastErrors.get('ike') === undefined)
@@ -289,6 +314,9 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   onAttemptFailed(problem: Problem): void {
     if (this.pskRotation.fallsBack()) return this.initiator.initiateSoon();
+    this.#predecessor?.succession.settleProofs(
+      `the key is not proved, and the tunnel stays as it is: ${problem.reason}`,
+    );
     if (this.peers.size === 0) return this.#onDown(problem);
     if (!this.needsSession) return;
     this.lastErrors.note('ike', {
@@ -403,8 +431,9 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.#want(child.terms.settings);
   }
 
-  onReauthenticationDue(): void {
-    this.initiator.initiateSoon();
+  onSuccessionChanged(): void {
+    this.#predecessor = this.#dueForReauthentication ?? this.#predecessor;
+    this.initiator.reconsider();
   }
 
   onSessionEnded({ peer, handshake }: Session, why: Problem): void {
@@ -422,7 +451,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   /** Without a route we have initiated nothing, which spares a hub the search. */
   get #dueForReauthentication(): Session | undefined {
-    return this.initiator.route && this.sessions.find(({ needsSuccessor }) => needsSuccessor);
+    return this.initiator.route && this.sessions.find(({ succession }) => succession.cause);
   }
 
   get #hasChildSa(): boolean {

@@ -68,6 +68,12 @@ export class Initiator {
     return true;
   }
 
+  /** The need for a session may have come or gone. */
+  reconsider(): void {
+    if (this.connection.needsSession) this.initiateSoon();
+    else if (this.#attempt?.sa.hasSentAuth === false) this.cancel();
+  }
+
   /** Lets go of the attempt's SA without closing it. */
   release(): IkeSa | undefined {
     const attempt = this.#attempt;

@@ -111,7 +111,9 @@ function withSession(connection: Reportable, session: Session, hasChildren: bool
   const rekeyFailure = lastErrors.get('child-rekey') ?? lastErrors.get('ike-rekey');
   if (missing.length === 0 && hasChildren) {
     const slowness = connection.initiator.udp.problemOn(session.path);
-    return { state: 'up', problem: rekeyFailure ?? lastErrors.get('one-way') ?? slowness };
+    const problem =
+      rekeyFailure ?? lastErrors.get('one-way') ?? unprovedPsk(connection) ?? slowness;
+    return { state: 'up', problem };
   }
   if (missing.length === 0)
     return cause && cause.code !== 'peer_closed'
@@ -129,6 +131,12 @@ function withSession(connection: Reportable, session: Session, hasChildren: bool
       : 'waiting',
     problem,
   };
+}
+
+function unprovedPsk({ sessions, settings: { name } }: Reportable): Problem | undefined {
+  if (sessions.every(({ hasProvedPsk }) => hasProvedPsk)) return undefined;
+  const reason = `the peer has not used the new pre-shared key yet; once it has the key, run: espgate prove ${name}`;
+  return { code: 'psk_unproved', reason };
 }
 
 function waiting({ settings }: Reportable): Condition {

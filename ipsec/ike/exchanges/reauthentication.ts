@@ -1,4 +1,4 @@
-// Authenticating again before the responder's deadline (RFC 4478). A new session is made beside the
+// Authenticating again, for one of the causes in sa/succession.ts. A new session is made beside the
 // old one, and copies its Child SAs. Only then is the old one deleted, so no packet is lost.
 import { isTemporary } from '../message/errors.js';
 import { containsTraffic } from '../negotiation/traffic-selectors.js';
@@ -9,10 +9,6 @@ import { checkLiveness } from './informational.js';
 
 /** For the packets that are still on their way under the old keys. */
 const OVERLAP_MS = 500;
-const REAUTHENTICATED = {
-  code: 'replaced',
-  reason: 'we have authenticated again',
-};
 
 /** What `session` has yet to do before the one that it replaces can go. */
 export function* takeoverExchanges(session: Session): Generator<PendingExchange> {
@@ -36,7 +32,7 @@ export function* takeoverExchanges(session: Session): Generator<PendingExchange>
     start: () => checkLiveness(session),
     finish() {
       session.takeover = undefined;
-      takeover.old.endSoon(REAUTHENTICATED);
+      takeover.old.endSoon(takeover.why);
     },
   };
 }

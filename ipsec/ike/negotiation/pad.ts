@@ -32,6 +32,10 @@ class Index<Entry> {
     return this.#sets.size;
   }
 
+  *[Symbol.iterator](): Iterator<Entry> {
+    for (const set of this.#sets.values()) yield* set;
+  }
+
   keys(): string[] {
     return [...this.#sets.keys()];
   }
@@ -151,6 +155,14 @@ export class Pad<Entry extends PadEntry> {
     if (byIdentity?.size !== 1) return undefined;
     const set = byIdentity.get(byIdentity.keys()[0]);
     return set.size === 1 ? firstOf(set, 1)[0] : undefined;
+  }
+
+  /** The first of those whose `remote` is this very address. */
+  namingAddress({ local, remote }: Ends, limit: number): Entry[] {
+    const pairs = [{ local, remote }, { remote }].flatMap(
+      (ends) => this.#byAddresses.get(addressKey(ends)) ?? [],
+    );
+    return pairs.flatMap(({ byIdentity }) => firstOf(byIdentity, limit)).slice(0, limit);
   }
 
   /** Whether no other tunnel has the same peer, at whichever address (RFC 7296 §2.4). */

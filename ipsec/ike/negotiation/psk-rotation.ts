@@ -3,24 +3,29 @@
 import type { PskCredentials } from '../../pki/credentials.js';
 
 export class PskRotation {
-  #next: 'new' | 'previous' = 'new';
+  #triesPrevious = false;
   #hasSentNew = false;
+
+  constructor(private readonly isProving: () => boolean) {}
 
   /** The key for this attempt's AUTH. */
   take({ secret, previous }: PskCredentials): Uint8Array {
-    const key = (this.#next === 'previous' && previous) || secret;
-    this.#next = 'new';
+    const key = (this.#triesPrevious && !this.isProving() && previous) || secret;
     this.#hasSentNew = previous !== undefined && key === secret;
     return key;
   }
 
   noteRefusal(): void {
-    if (this.#hasSentNew) this.#next = 'previous';
+    this.#triesPrevious = this.#hasSentNew && !this.isProving();
+  }
+
+  noteSuccess(): void {
+    this.#triesPrevious = false;
   }
 
   /** Whether the attempt that has just failed is to be followed by another at once. */
   fallsBack(): boolean {
-    const isDue = this.#hasSentNew && this.#next === 'previous';
+    const isDue = this.#hasSentNew && this.#triesPrevious;
     this.#hasSentNew = false;
     return isDue;
   }

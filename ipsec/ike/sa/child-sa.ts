@@ -54,6 +54,8 @@ export interface ChildSaOwner {
   /** A peer that moves keeps the selectors of the address from which it connected. */
   readonly firstRemoteAddress: string;
   onExpired(child: ChildSa, limit: 'soft' | 'hard'): void;
+  /** Someone says that the peer does not know it. Anyone could have. */
+  onHint(): void;
   /** The engine has not taken it. */
   onRefused(child: ChildSa, reason: string): void;
   /** It has gone with its engine. */

@@ -27,6 +27,8 @@ export interface IkeSaOwner {
   onHeard?(origin: Endpoints): void;
   /** An unprotected hint that the peer speaks IKEv1. */
   onIkev1?(): void;
+  /** An unprotected hint that the peer does not know the SA. */
+  onHint?(): void;
   onClosed(sa: IkeSa): void;
 }
 
@@ -92,6 +94,11 @@ export class IkeSa {
 
   get hasKeys(): boolean {
     return this.#protection !== undefined;
+  }
+
+  /** When our unanswered request was first sent. */
+  get waitsSinceMs(): number {
+    return this.#pending?.sentAtMs ?? Infinity;
   }
 
   setKeys(keys: IkeKeys): void {
@@ -197,6 +204,12 @@ export class IkeSa {
     if (pending?.message.header.exchange !== Exchange.IKE_SA_INIT)
       this.context.counters.unexpected += 1;
     else if (pending.outcomes.accepts?.(response)) pending.outcomes.resume(response);
+  }
+
+  /** INVALID_IKE_SPI counts only as the answer to the request that we wait for. */
+  receiveHint({ messageId }: Header): void {
+    if (this.#pending?.message.header.messageId === messageId) this.owner?.onHint?.();
+    else this.context.counters.unexpected += 1;
   }
 
   /** Tells the peer, with retransmissions, and then closes. */

@@ -25,8 +25,8 @@ export interface Outcomes {
 
 export class PendingRequest {
   readonly reassembly = new Reassembly();
+  readonly sentAtMs: number;
   readonly #timer: Timer;
-  readonly #sentAtMs: number;
   #delayMs: number;
   #isSlow = false;
 
@@ -38,14 +38,14 @@ export class PendingRequest {
     readonly outcomes: Outcomes,
   ) {
     this.#timer = new Timer(context.clock, () => this.#onDue());
-    this.#sentAtMs = context.nowMs;
+    this.sentAtMs = context.nowMs;
     const delayMs = Math.max(path.timeoutMs * FIRST_DELAY_SHARE, SHORTEST_FIRST_DELAY_MS);
     this.#delayMs = Math.min(delayMs, LONGEST_FIRST_DELAY_MS);
   }
 
   send(): void {
     const { nowMs } = this.context;
-    this.#timer.setAt(Math.min(nowMs + this.#delayMs, this.#sentAtMs + this.path.timeoutMs));
+    this.#timer.setAt(Math.min(nowMs + this.#delayMs, this.sentAtMs + this.path.timeoutMs));
     this.path.send(this.datagrams);
   }
 
@@ -54,7 +54,7 @@ export class PendingRequest {
   }
 
   #onDue(): void {
-    const waitedMs = this.context.nowMs - this.#sentAtMs;
+    const waitedMs = this.context.nowMs - this.sentAtMs;
     if (waitedMs >= this.path.timeoutMs) return this.outcomes.fail(this.#silence());
     this.#delayMs *= DELAY_GROWTH;
     this.send();

@@ -24,6 +24,7 @@ import type { Endpoints, IkePath } from './path.js';
 import type { HandshakeSummary, Peer } from './peer.js';
 import { RekeyCommands } from './rekey.js';
 import type { OwnRekey } from './rekey.js';
+import { Succession } from './succession.js';
 import type { Task, TaskRunner } from './task.js';
 import { indexWanted } from './wanted-child.js';
 import type { WantedChild } from './wanted-child.js';
@@ -32,14 +33,16 @@ import type { WantedChild } from './wanted-child.js';
 const SPARE_SA_MS = 60_000;
 const MAX_SAS = 8;
 const EARLIEST_REKEY_SHARE = 0.9;
-/** Of the time that the peer allows. The rest is for retries, and for copying the Child SAs. */
-const REAUTH_SHARES = [0.7, 0.8] as const;
-const EARLIEST_REAUTH_MS = 1000;
 /** RFC 3948 §4. */
 const KEEPALIVE_MS = 20_000;
 
 const PEER_CLOSED = { code: 'peer_closed', reason: 'the peer closed the connection' };
 const EXPIRED = { code: 'expired', reason: 'the IKE SA expired before it was rekeyed' };
+const SUPERSEDED = {
+  code: 'replaced',
+  reason: 'the peer was silent for so long that we have made another IKE SA',
+};
+const SIGNS_WITH_PREVIOUS = 'the peer accepts the new key, but still signs with the previous one';
 const OUT_OF_STEP = {
   code: 'out_of_step',
   reason: 'the peer has put off the same request for minutes, so we start afresh',
@@ -70,8 +73,8 @@ export interface SessionOwner {
   onError(kind: ErrorKind, problem: Problem, session?: Session): void;
   /** Its packet counters have been read. */
   onSampled(session: Session): void;
-  /** Its `needsSuccessor` is true. */
-  onReauthenticationDue(): void;
+  /** It wants a successor, or no longer does. */
+  onSuccessionChanged(): void;
   onSessionEnded(session: Session, why: Problem): void;
 }
 
@@ -100,6 +103,7 @@ export interface PendingExchange {
 /** How far a session that reauthenticates has got with the Child SAs of the one before. */
 export interface Takeover {
   readonly old: Session;
+  readonly why: Problem;
   readonly copied: WeakSet<ChildSa>;
   copiedAtMs: number;
 }
@@ -120,6 +124,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   /** When its handshake began, by the calendar. */
   readonly startedAtEpochMs: number;
   readonly liveness: Liveness;
+  readonly succession: Succession;
   readonly commands = new RekeyCommands();
   readonly rekeyBackoff: Backoff;
   isOver = false;
@@ -143,11 +148,10 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   #wantedIndex?: TrafficIndex<WantedChild>;
   readonly #sas = new Set<IkeSa>();
   readonly #timer: Timer;
-  #reauthDueMs = Infinity;
-  #successor?: Session;
   #expiresAtMs = Infinity;
   /** No rekey puts it off. */
   #ending?: { readonly atMs: number; readonly why: Problem };
+  #wantedSuccessor = false;
 
   constructor(
     readonly connection: SessionOwner,
@@ -164,7 +168,10 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.establishedAtMs = this.context.nowMs;
     this.startedAtEpochMs =
       this.context.clock.epochMs - (this.establishedAtMs - handshake.startedAtMs);
-    this.liveness = new Liveness(connection.settings.liveness.intervalMs, this.establishedAtMs);
+    this.liveness = new Liveness(connection.settings, this.establishedAtMs);
+    this.succession = new Succession(this.context, () =>
+      this.isNewest ? this.liveness.forgottenAtMs(this.sa.waitsSinceMs) : Infinity,
+    );
     this.rekeyBackoff = new Backoff(this.context);
     this.#timer = new Timer(this.context.clock, () => this.advance());
     for (const { coverage } of wantedChildren) peer.children.track(coverage);
@@ -211,27 +218,31 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     }
   }
 
-  /** It is time to authenticate again, and no other session has. */
-  get needsSuccessor(): boolean {
-    return this.context.nowMs >= this.#reauthDueMs && this.#successor?.isOver !== false;
+  /** Whether the peer has authenticated with the pre-shared key that we have now, if we have one. */
+  get hasProvedPsk(): boolean {
+    const { credentials } = this.connection.settings;
+    const { psk } = this.handshake;
+    return !psk || credentials.kind !== 'psk' || Buffer.compare(psk, credentials.secret) === 0;
   }
 
-  /** Only the end that answered IKE_AUTH may set a deadline, and no rekey moves it (RFC 4478 §2). */
+  /** Only the end that answered IKE_AUTH may set a deadline (RFC 4478 §2). */
   planReauthentication(lifetimeMs?: number): void {
-    if (lifetimeMs === undefined || this.handshake.role !== 'initiator') return;
-    const delayMs = lifetimeMs * this.context.between(...REAUTH_SHARES);
-    this.#reauthDueMs = this.context.nowMs + Math.max(delayMs, EARLIEST_REAUTH_MS);
+    if (lifetimeMs !== undefined && this.handshake.role === 'initiator')
+      this.succession.reauthenticateWithin(lifetimeMs);
   }
 
   /** Has a new session take its place, without loss. */
   reauthenticate(): void {
-    this.#reauthDueMs = this.context.nowMs;
+    this.succession.reauthenticateNow();
     this.advanceSoon();
   }
 
   handOverTo(successor: Session): void {
-    this.#successor = successor;
-    successor.takeover = { old: this, copied: new WeakSet(), copiedAtMs: this.context.nowMs };
+    const { succession, context } = this;
+    const why = succession.cause ?? SUPERSEDED;
+    succession.noteSuccessor(successor);
+    succession.settleProofs(successor.hasProvedPsk ? undefined : SIGNS_WITH_PREVIOUS);
+    successor.takeover = { old: this, why, copied: new WeakSet(), copiedAtMs: context.nowMs };
   }
 
   /** Called once IKE_AUTH is over. */
@@ -339,6 +350,11 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.#follow(origin);
   }
 
+  onHint(): void {
+    this.liveness.noteHint(this.context.nowMs);
+    this.advanceSoon();
+  }
+
   onClosed(sa: IkeSa): void {
     this.#sas.delete(sa);
     if (this.running?.sa === sa) this.running = undefined;
@@ -394,6 +410,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     for (const child of this.children) this.peer.children.remove(child);
     this.peer.remove(this);
     this.commands.fail(why.reason);
+    this.succession.settleProofs(why.reason);
     this.connection.onSessionEnded(this, why);
   }
 
@@ -430,17 +447,19 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   #maintain(nowMs: number): number {
     const { children, liveness, path } = this;
     this.peer.promote();
-    if (this.needsSuccessor) this.connection.onReauthenticationDue();
     if (nowMs >= Math.min(liveness.sampleDueMs, liveness.checkDueMs)) {
       liveness.sample(children, nowMs);
       this.connection.onSampled(this);
     }
+    const wantsSuccessor = this.succession.cause !== undefined;
+    if (wantsSuccessor || this.#wantedSuccessor) this.connection.onSuccessionChanged();
+    this.#wantedSuccessor = wantsSuccessor;
     const needsKeepalives = path.isLocalBehindNat && path.usesUdp;
     if (needsKeepalives && nowMs >= path.lastSentMs + KEEPALIVE_MS) path.sendKeepalive();
     const standby = children.filter(({ sendRank, state }) => sendRank === 0 && state === 'live');
     return Math.min(
       liveness.sampleDueMs,
-      this.#reauthDueMs > nowMs ? this.#reauthDueMs : Infinity,
+      this.succession.dueMs,
       needsKeepalives ? path.lastSentMs + KEEPALIVE_MS : Infinity,
       ...standby.map(({ standbyUntilMs }) => standbyUntilMs),
     );

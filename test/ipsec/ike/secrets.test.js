@@ -1,6 +1,16 @@
 // Rotating a pre-shared key, and post-quantum preshared keys (RFC 8784).
 import t from 'tap';
-import { assertAgreement, problemOf, psk, rekey, startPair, stateOf } from './support/pair.js';
+import {
+  assertAgreement,
+  problemOf,
+  psk,
+  rekey,
+  spisOf,
+  startPair,
+  stateOf,
+  stream,
+} from './support/pair.js';
+import { World } from './support/world.js';
 
 const rotating = {
   credentials: { ...psk('new').credentials, previous: Buffer.from('old') },
@@ -27,11 +37,55 @@ for (const [title, atG, atP, used] of [
 }
 
 t.test('if neither key fits, that is said, and the attempts slow down', async (t) => {
-  const { world, g } = startPair(rotating, psk('a third'));
+  const { world, g } = startPair({ ...rotating, encap: 'udp' }, psk('a third'));
   t.match(g.connection.report(), { state: 'down', problem: { code: 'authentication_refused' } });
   world.run(120_000);
   const attempts = world.sentBy(g, 'AUTH request').length;
   t.ok(attempts >= 12 && attempts <= 28, `${attempts}`);
+});
+
+t.test('the previous key is also tried where port 4500 is blocked', async () => {
+  const world = new World();
+  world.fate = ({ remote }) => (remote.port === 4500 ? [] : [10]);
+  const pair = startPair(rotating, psk('old'), world);
+  world.run(40_000);
+  assertAgreement(pair);
+});
+
+function prove({ world }, site) {
+  const outcomes = [];
+  site.connection.prove((failure = 'proved') => outcomes.push(failure));
+  world.run(2000);
+  return outcomes;
+}
+
+for (const [name, other] of ['gp', 'pg']) {
+  t.test(`${name} proves a new key once the peer has it, and loses no packet`, async (t) => {
+    const pair = startPair(psk('old'));
+    const stop = stream(pair, 50);
+    const before = spisOf(pair.g);
+    pair[name].connection.setCredentials(rotating.credentials);
+    t.match(pair[name].connection.report(), { state: 'up', problem: { code: 'psk_unproved' } });
+    t.match(prove(pair, pair[name]), [/not proved.*refused our authentication/]);
+    pair.world.run(40_000);
+    t.same([spisOf(pair.g), problemOf(pair[name]).code], [before, 'psk_unproved']);
+
+    pair[other].connection.setCredentials(psk('new').credentials);
+    t.same(prove(pair, pair[name]), ['proved']);
+    pair.world.run(5000);
+    stop();
+    t.same([pair.g, pair.p].map(problemOf), [undefined, undefined]);
+    assertAgreement(pair);
+  });
+}
+
+t.test('a proof that gets no answer says so', async (t) => {
+  const pair = startPair();
+  pair.world.hold(pair.g, 'INIT request');
+  const outcomes = prove(pair, pair.g);
+  pair.world.run(30_000);
+  t.match(outcomes, [/not proved.*no answer/]);
+  assertAgreement(pair);
 });
 
 for (const [title, atG, atP, hasPpk] of [

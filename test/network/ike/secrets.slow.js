@@ -1,7 +1,17 @@
 // Post-quantum preshared keys (RFC 8784) and two pre-shared keys at once, against strongSwan.
 import t from 'tap';
-import { inBothRoles, PSK, rekeyFromPeer, silentFlows, startPairs } from '../support/ike.js';
-import { createLine } from '../support/index.js';
+import {
+  ikeTunnel,
+  inBothRoles,
+  PSK,
+  rekeyFromPeer,
+  silentFlows,
+  startLab,
+  startPairs,
+  startPeer,
+} from '../support/ike.js';
+import { createLine, reaches } from '../support/index.js';
+import { connection } from '../support/strongswan.js';
 
 const PPK = 'made up for the lab, and over 32 bytes long';
 const NEW_PSK = 'another that is made up for the lab';
@@ -31,4 +41,25 @@ t.test('each connects, passes traffic and rekeys', async (t) => {
   t.same(await silentFlows(line.a, pairs), []);
   await rekeyFromPeer(peer, [pairs[0].name]);
   t.same(await silentFlows(line.a, pairs), []);
+});
+
+t.test('a new key is unproved until strongSwan has it too, and the tunnel stays', async (t) => {
+  const line = await createLine(t);
+  const peer = await startPeer(line);
+  const gateway = await startLab(line);
+  const spiOf = ({ children }) => children[0].spi_in;
+  const before = spiOf(await gateway.until('up'));
+  const lab = ikeTunnel(line, 'g', { psk: NEW_PSK, previous_psk: PSK });
+  gateway.rewrite({ tunnels: { lab } });
+  await gateway.ask('reload');
+  t.match(await gateway.command('prove', 'lab'), { code: 1, stderr: /not proved/ });
+  const unproved = await gateway.tunnel();
+  t.same([unproved.state, unproved.reason_code, spiOf(unproved)], ['up', 'psk_unproved', before]);
+
+  const secrets = { ike: { secret: NEW_PSK } };
+  await peer.load({ connections: { lab: connection(line, 'p') }, secrets });
+  t.match(await gateway.command('prove', 'lab'), { code: 0, stdout: /has the pre-shared key/ });
+  await gateway.until(({ state, reason }) => state === 'up' && reason === null);
+  t.ok(await reaches(line.a, line.b.address[4]));
+  await peer.process.until('having one IKE SA', async () => (await peer.sas()).length === 1);
 });

@@ -26,7 +26,6 @@ const ABBREVIATIONS: Readonly<Partial<Record<number, string>>> = {
 /** With those that other implementations often send. */
 const NOTIFY_NAMES = {
   INVALID_MESSAGE_ID: 9,
-  INVALID_SPI: 11,
   INVALID_SELECTORS: 39,
   SET_WINDOW_SIZE: 16385,
   ADDITIONAL_TS_POSSIBLE: 16386,
