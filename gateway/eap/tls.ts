@@ -3,10 +3,12 @@ import { constants, createPrivateKey, X509Certificate } from 'node:crypto';
 import { Duplex } from 'node:stream';
 import { connect, createServer } from 'node:tls';
 import type { DetailedPeerCertificate, SecureContextOptions, TLSSocket } from 'node:tls';
+import { EapType, MSK_BYTES } from '../../ipsec/eap/packet.js';
 import type { TlsEngine, TlsIdentity, TlsSession, TlsStep } from '../../ipsec/eap/settings.js';
 
 /** Node hands each write on in a later turn of the event loop, and says nothing after the last. */
 const QUIET_TURNS = 3;
+const KEY_MATERIAL_BYTES = 128;
 const MAX_CHAIN_LENGTH = 16;
 
 export class NodeTls implements TlsEngine {
@@ -57,6 +59,7 @@ export class NodeTls implements TlsEngine {
   close(): void {
     this.#socket?.destroy();
     this.#wire.destroy();
+    this.#session?.msk.fill(0);
     this.onClose();
   }
 
@@ -72,14 +75,8 @@ export class NodeTls implements TlsEngine {
   #onSecure(socket: TLSSocket): void {
     this.#socket = socket;
     socket.on('data', (chunk: Buffer) => this.#data.push(chunk)).on('error', this.#onError);
-    socket.on('close', () => (this.#failure ??= 'closed by the peer'));
-    this.#session = {
-      isTls13: socket.getProtocol() === 'TLSv1.3',
-      certificates: chainOf(socket),
-      // Node takes an absent context, though its types do not.
-      exportKey: (length, label, context) =>
-        socket.exportKeyingMaterial(length, label, context as Buffer),
-    };
+    const isTls13 = socket.getProtocol() === 'TLSv1.3';
+    this.#session = { isTls13, certificates: chainOf(socket), msk: mskOf(socket, isTls13) };
   }
 
   readonly #onError = ({ reason, code }: { reason?: string; code?: string }): void => {
@@ -97,6 +94,14 @@ function contextOf({ chain, pkcs8 }: TlsIdentity): SecureContextOptions {
     // strongSwan lacks RFC 5746, which guards renegotiation. We allow none.
     secureOptions: constants.SSL_OP_LEGACY_SERVER_CONNECT | constants.SSL_OP_NO_RENEGOTIATION,
   };
+}
+
+/** Node takes an absent context, though its types do not. An empty one would give another key. */
+function mskOf(socket: TLSSocket, isTls13: boolean): Buffer {
+  const label = isTls13 ? 'EXPORTER_EAP_TLS_Key_Material' : 'client EAP encryption';
+  const context = isTls13 ? Buffer.of(EapType.Tls) : undefined;
+  const material = socket.exportKeyingMaterial(KEY_MATERIAL_BYTES, label, context as Buffer);
+  return material.fill(0, MSK_BYTES).subarray(0, MSK_BYTES);
 }
 
 /** A root is its own issuer. */

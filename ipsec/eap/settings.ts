@@ -79,6 +79,6 @@ export interface TlsSession {
   readonly isTls13: boolean;
   /** The peer holds the key of the first. Nothing else is known of them. */
   readonly certificates: readonly Uint8Array[];
-  /** RFC 5705. */
-  exportKey(length: number, label: string, context?: Buffer): Buffer;
+  /** RFC 5216 §2.3, RFC 9190 §2.3. It is wiped when the engine closes. */
+  readonly msk: Buffer;
 }

@@ -2,9 +2,9 @@
 import { atEnd, waitFor } from '../ike/sa/task.js';
 import type { Task } from '../ike/sa/task.js';
 import type { Authenticator, MethodLink, Supplicant } from './conversation.js';
-import { EapType, LoginFailure, malformedEap, MSK_BYTES } from './packet.js';
+import { EapType, LoginFailure, malformedEap } from './packet.js';
 import type { EapContent } from './packet.js';
-import type { TlsEngine, TlsSession, TlsStep } from './settings.js';
+import type { TlsEngine, TlsStep } from './settings.js';
 
 const Flag = { Length: 0x80, More: 0x40, Start: 0x20 } as const;
 const LENGTH_BYTES = 4;
@@ -12,7 +12,6 @@ const LENGTH_BYTES = 4;
 const FRAGMENT_BYTES = 1024;
 /** RFC 5216 §2.1.5. */
 const MAX_FLIGHT_BYTES = 65_536;
-const KEY_MATERIAL_BYTES = 128;
 /** RFC 9190 §2.5. */
 const PROTECTED_SUCCESS = Buffer.of(0);
 const NO_RECORDS = Buffer.alloc(0);
@@ -38,12 +37,13 @@ export function* checkCertificate<Chain>(
   const { session } = step;
   const chain = yield* method.judge(session.certificates);
   const last = session.isTls13 ? yield* run(engine, { data: PROTECTED_SUCCESS }) : undefined;
-  records = Buffer.concat([step.records, last?.records ?? NO_RECORDS]);
-  if ((yield* exchangeFlights(link, records)).length > 0) {
-    const reason = 'the client broke off TLS at its end; check that it trusts our certificate';
-    throw new LoginFailure('tls_failed', reason);
-  }
-  return { chain, msk: mskOf(session) };
+  records = yield* exchangeFlights(
+    link,
+    Buffer.concat([step.records, last?.records ?? NO_RECORDS]),
+  );
+  // The answer should be empty, or else an alert. strongSwan's is close_notify, which is no error.
+  if (records.length > 0) yield* run(engine, { records });
+  return { chain, msk: session.msk };
 }
 
 /** Gives the MSK, once the server has finished its handshake with a certificate that we trust. */
@@ -60,7 +60,7 @@ export function* proveCertificate(link: Supplicant, method: TlsMethod<unknown>):
     step = yield* run(engine, { records: yield* exchangeFlights(link, step.records) });
   }
   yield* link.finish(fragment(0));
-  return mskOf(session);
+  return session.msk;
 }
 
 function* open(method: TlsMethod<unknown>): Task<TlsEngine> {
@@ -77,13 +77,6 @@ function* run(engine: TlsEngine, input: Parameters<TlsEngine['step']>[0]): Task<
   const hasAlert = step.records.length > 0 && step.records.length <= FRAGMENT_BYTES;
   const lastRequest = hasAlert ? fragment(0, step.records) : undefined;
   throw new LoginFailure('tls_failed', reason, { lastRequest });
-}
-
-function mskOf(session: TlsSession): Buffer {
-  const material = session.isTls13
-    ? session.exportKey(KEY_MATERIAL_BYTES, 'EXPORTER_EAP_TLS_Key_Material', Buffer.of(EapType.Tls))
-    : session.exportKey(KEY_MATERIAL_BYTES, 'client EAP encryption');
-  return material.fill(0, MSK_BYTES).subarray(0, MSK_BYTES);
 }
 
 // Fragments (RFC 5216 §2.1.5). Each but the last is acknowledged by a message without data.
