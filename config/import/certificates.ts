@@ -10,6 +10,8 @@ import type { ImportedAuth, ImportedConnection, Keys, PkiFiles } from './model.j
 import { PkiReader } from './pki-files.js';
 import { TrustPool } from './trust.js';
 
+type TrustKeys = { remote_id?: string; ca?: readonly string[]; crl?: readonly string[] };
+
 export class CertificateFinder {
   private readonly pki: PkiReader;
   private pool?: TrustPool;
@@ -21,8 +23,11 @@ export class CertificateFinder {
     this.pki = new PkiReader(files, findings);
   }
 
+  /** A client with a password needs no certificate. Its server gets no `ca`, which would admit some. */
   find(connection: ImportedConnection): Keys | undefined {
     const { authentication, place } = connection;
+    const withPassword = authentication.eap?.isTls === false && authentication.eap.role;
+    if (withPassword === 'client') return this.trust(connection);
     const [cert, ...others] = this.ownFiles(authentication);
     const own = cert === undefined ? undefined : this.pki.certificate(cert);
     if (!own) {
@@ -34,27 +39,40 @@ export class CertificateFinder {
       this.findings.lose(place, 'only our first certificate is carried over', 'check that one');
     }
     const key = this.key(own, place);
+    const trust: TrustKeys | undefined = withPassword
+      ? { remote_id: authentication.remoteId }
+      : this.trust(connection, own);
+    if (this.authorities.wouldOmitIssuer(own, trust?.ca ?? [])) {
+      const problem = 'the intermediate CA that issued our certificate is not sent';
+      this.findings.lose(place, problem, "append it to our certificate's file");
+    }
+    const localId = this.identity(connection, authentication.localId, [own]);
+    return { local_id: localId, remote_id: trust?.remote_id, cert, key, ...trust };
+  }
+
+  private get authorities(): TrustPool {
+    return (this.pool ??= new TrustPool(this.pki, this.findings));
+  }
+
+  private trust(connection: ImportedConnection, own?: Certificate): TrustKeys | undefined {
+    const { authentication, place } = connection;
     const pinned = authentication.peerCertificates;
     const peers = pinned.flatMap((file) => this.pki.certificate(file) ?? []);
     if (peers.length < pinned.length) {
       return this.findings.refuse(place, "the peer's certificate cannot be read", 'copy it too');
     }
-    this.pool ??= new TrustPool(this.pki, this.findings);
-    const trust = this.pool.choose(connection, own, pinned);
+    const trust = this.authorities.choose(connection, own, pinned);
     const ca = [...trust.ca, ...this.selfSigned(authentication)];
-    if (ca.length === 0) {
-      this.findings.refuse(place, 'no CA for the peer was found', 'copy the folder of CAs too');
-    } else if (this.pool.wouldOmitIssuer(own, trust)) {
-      const problem = 'the intermediate CA that issued our certificate is not sent';
-      this.findings.lose(place, problem, "append it to our certificate's file");
-    }
+    if (ca.length === 0)
+      return this.findings.refuse(
+        place,
+        'no CA for the peer was found',
+        'copy the folder of CAs too',
+      );
     const unnamed = peers.length === 0 || (trust.isPinned && peers.length > 1);
     const remoteId = this.identity(connection, authentication.remoteId, peers);
     return {
-      local_id: this.identity(connection, authentication.localId, [own]),
       remote_id: remoteId ?? (unnamed ? 'any' : formatName(peers[0].subject.data)),
-      cert,
-      key,
       ca,
       crl: trust.crl.length > 0 ? trust.crl : undefined,
     };

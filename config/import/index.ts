@@ -6,6 +6,7 @@ import type { Diagnostic } from '../diagnostic.js';
 import { MAX_FILE_BYTES } from '../limits.js';
 import { CertificateFinder } from './certificates.js';
 import { Findings } from './findings.js';
+import { LoginWriter } from './logins.js';
 import type { Dialect, Keys, Setup } from './model.js';
 import { inOrderOfPriority } from './precedence.js';
 import { PskChooser } from './shared-keys.js';
@@ -16,6 +17,7 @@ import { readSwanctl } from './swanctl.js';
 import { TunnelWriter, withChildren } from './tunnels.js';
 import type { ImportedTunnel } from './tunnels.js';
 import { loadablePolicies, loadableTunnels } from './verify.js';
+import { PoolClaims } from './virtual-ips.js';
 
 export interface Imported {
   /** With the secrets. Empty if nothing could be carried over. */
@@ -44,10 +46,12 @@ export function importStrongSwan(
         ? readStarter(source, sources, findings, hostAddresses, dialect)
         : readSwanctl(source, sources, findings);
     const owners = setup.sharedKeys.reduce((sum, key) => sum + key.owners.length, 0);
+    const secrets = setup.passwords.reduce((sum, { owners }) => sum + owners.length, 0);
     const psks = new PskChooser(setup, hostAddresses, findings);
     const connections = setup.connections.flatMap((connection) => {
       const each = psks.oneForEachPeer(connection);
       sources.spend((each.length * owners) / OWNERS_PER_STEP, { file });
+      if (connection.authentication.eap) sources.spend(secrets, { file });
       if (each.length > 1) sources.spend(each.length * connection.children.length, { file });
       return each;
     });
@@ -92,20 +96,26 @@ function convert(setup: Setup, psks: PskChooser, findings: Findings): string {
 }
 
 function writeTunnels(
-  { connections, pki }: Setup,
+  { connections, passwords, pki }: Setup,
   psks: PskChooser,
   findings: Findings,
 ): ImportedTunnel[] {
   let certificates: CertificateFinder | undefined;
   const writer = new TunnelWriter(findings);
-  return connections.flatMap((connection) => {
-    const credentials = findings.attempt(connection.place, () =>
-      connection.authentication.method === 'psk'
+  const pools = new PoolClaims(findings);
+  const logins = new LoginWriter(passwords, findings);
+  const tunnels = connections.flatMap((connection) => {
+    const credentials = findings.attempt(connection.place, () => ({
+      ...(connection.authentication.method === 'psk'
         ? psks.choose(connection)
-        : (certificates ??= new CertificateFinder(pki, findings)).find(connection),
-    );
+        : (certificates ??= new CertificateFinder(pki, findings)).find(connection)),
+      ...logins.write(connection),
+      ...pools.claim(connection),
+    }));
     return credentials ? writer.write(connection, credentials) : [];
   });
+  logins.nameUnused();
+  return tunnels;
 }
 
 function isShort(node: unknown): boolean {
@@ -122,8 +132,8 @@ export function formatConfig(config: Keys): string {
     Map(_, map) {
       map.flow = map.items.every(({ value }) => isShort(value)) && map.items.length <= 4;
       if (map.has('remote') || map.has('start')) map.flow = false;
-      const psk = map.get('psk', true);
-      if (isScalar(psk)) psk.type = 'QUOTE_SINGLE';
+      for (const secret of [map.get('psk', true), map.get('password', true)])
+        if (isScalar(secret)) secret.type = 'QUOTE_SINGLE';
     },
   });
   return document.toString({ lineWidth: 0 });

@@ -1,6 +1,7 @@
 // ipsec.secrets(5): one entry a line, `IDS : TYPE SECRET`.
 import { existsSync } from 'node:fs';
 import type { Findings } from './findings.js';
+import type { Password } from './logins.js';
 import type { KeyFile } from './model.js';
 import { secretBytes, sharedKey } from './shared-keys.js';
 import type { SharedKey } from './shared-keys.js';
@@ -8,6 +9,7 @@ import type { Source, Sources } from './sources.js';
 
 export interface Secrets {
   readonly sharedKeys: SharedKey[];
+  readonly passwords: Password[];
   /** As written: a relative one is in ipsec.d/private. */
   readonly privateKeys: KeyFile[];
   readonly pkcs12: KeyFile[];
@@ -19,7 +21,7 @@ const SEPARATOR = /(?<!:):\s*(PSK|RSA|ECDSA|BLISS|PKCS8|P12|EAP|NTLM|XAUTH|PIN)\
 const TOKENS = /"([^"]*)"|'([^']*)'|(\S+)/g;
 
 export function readSecrets(file: string, sources: Sources, findings: Findings): Secrets {
-  const secrets: Secrets = { sharedKeys: [], privateKeys: [], pkcs12: [] };
+  const secrets: Secrets = { sharedKeys: [], passwords: [], privateKeys: [], pkcs12: [] };
   const parse = ({ file, text, encoding }: Source): void => {
     for (const [index, typed] of text.split('\n').entries()) {
       const entry = typed.trim();
@@ -32,9 +34,11 @@ export function readSecrets(file: string, sources: Sources, findings: Findings):
       else if (!parts) {
         const fix = 'write IDS : PSK "SECRET" on one line, with spaces around the colon';
         findings.lose(place, 'this entry is not understood', fix);
-      } else if (parts.type === 'PSK') {
+      } else if (['PSK', 'EAP', 'XAUTH', 'NTLM'].includes(parts.type)) {
         const secret = { ...place, text: parts.first.text, encoding };
-        secrets.sharedKeys.push(sharedKey(secret, parts.ids, parts.first.quoted));
+        const key = sharedKey(secret, parts.ids, parts.first.quoted);
+        if (parts.type === 'PSK') secrets.sharedKeys.push(key);
+        else secrets.passwords.push({ ...key, isHash: parts.type === 'NTLM' });
         if (parts.second) findings.warn(place, 'text after the secret is ignored', 'check it');
       } else if (['RSA', 'ECDSA', 'PKCS8', 'P12'].includes(parts.type)) {
         const { first, second } = parts;

@@ -1,5 +1,6 @@
 // A connection of strongSwan or Libreswan, whichever format it came from.
 import type { Place } from '../diagnostic.js';
+import type { Password } from './logins.js';
 import type { SharedKey } from './shared-keys.js';
 
 /** Keys and values of our own configuration. */
@@ -14,8 +15,18 @@ export interface Ends {
   readonly remote: string;
 }
 
+export interface ImportedEap {
+  readonly role: 'client' | 'server';
+  /** Otherwise it is MSCHAPv2. */
+  readonly isTls: boolean;
+  /** The client's EAP identity as it is typed, which may stand for any. */
+  readonly id?: string;
+}
+
 export interface ImportedAuth {
+  /** With EAP, how the server proves itself. */
   readonly method: 'psk' | 'certificate';
+  readonly eap?: ImportedEap;
   readonly localId?: string;
   /** Absent if any is accepted. */
   readonly remoteId?: string;
@@ -49,6 +60,8 @@ export interface ImportedConnection extends Ends {
   readonly name: string;
   readonly place: Place;
   readonly authentication: ImportedAuth;
+  /** `pool` and `dns`, or `virtual_ip`. */
+  readonly access?: Keys;
   readonly proposals?: readonly string[];
   readonly forcesUdp?: boolean;
   readonly isUnique?: boolean;
@@ -85,5 +98,6 @@ export interface Setup {
   readonly connections: readonly ImportedConnection[];
   readonly policies: readonly ImportedPolicy[];
   readonly sharedKeys: readonly SharedKey[];
+  readonly passwords: readonly Password[];
   readonly pki: PkiFiles;
 }

@@ -44,7 +44,6 @@ export const RULES: readonly KeyRule[] = [
   lost('copy_df', 'the DF bit is always copied to the outer header', 'if large packets are lost, set path_mtu', ON),
   lost('copy_ecn', 'ECN marks are always copied', DO_WITHOUT, ON),
   lost('copy_dscp', 'the DSCP is always copied outwards, and never inwards', 'rewrite it in your firewall', /^out$/i),
-  fatal('vips pools (left|right)sourceip', 'virtual IPs are not supported', 'give each end fixed subnets'),
   fatal('(left|right)(auth|id|cert|ca|groups)2', 'a second round of authentication is not supported'),
   fatal('groups (left|right)groups', 'group membership cannot be checked', 'name the peer by its identity'),
   fatal('cert_policy (left|right)certpolicy', 'certificate policies cannot be checked', 'use a CA that issues only such certificates'),
@@ -57,7 +56,8 @@ export const RULES: readonly KeyRule[] = [
   lost('ppk_id', 'postquantum preshared keys are not imported', 'add ppk to the tunnel by hand'),
   lost('updown (left|right)updown', 'this script is not run, so any addresses, routes and firewall rules that it sets are missing', 'put addresses and routes under interface; for the rest, name a program under hook, which gets ESPGATE_EVENT in place of PLUTO_VERB'),
   lost('(left|right)firewall', 'firewall rules are not carried over', "let your firewall forward the tunnel's subnets"),
-  lost('(left|right)dns', 'DNS servers are neither requested nor assigned', 'set them on the host'),
+  lost('(left|right)dns', 'name servers are carried over only with a pool', 'set them on the host', /^%config[46]?$/),
+  lost('nbns dhcp netmask server subnet split_(in|ex)clude p_cscf \\d+', 'of the attributes of a pool, only dns is carried over', 'for split DNS, add dns.domains'),
   lost('(left|right)allowany', 'the peer is accepted only at its own address', 'use remote: any with a remote_id'),
   lost('auth', 'this key is obsolete', 'name AH algorithms with ah=', /^esp$/),
   lost('inactivity', 'idle tunnels are not closed'),
@@ -72,7 +72,7 @@ export const RULES: readonly KeyRule[] = [
 
 const FOR_IKE = `
   authby ike ikelifetime dpdaction dpddelay closeaction forceencaps rekey reauth
-  (left|right)(auth|id|cert|ca)`;
+  (left|right)(auth|id|cert|ca|sourceip)`;
 
 /** Logging, tuning, and what is void without IKEv1, public keys or a key named below. */
 const HARMLESS_IN_LIBRESWAN = `
@@ -90,8 +90,8 @@ export const LIBRESWAN_RULES: readonly KeyRule[] = [
   { keys: keys(HARMLESS_IN_LIBRESWAN) },
   noted('(left|right)sourceip', "the gateway's own packets are not given this source address", 'if they need it, set snat: { to: ADDRESS }'),
   noted('(left|right)(vti|interface-ip)', "the device's address is not carried over", 'put it under interface'),
-  fatal('(left|right)(addresspool|modecfg(client|server)|cat)', 'virtual IPs are not supported', 'give each end fixed subnets'),
-  fatal('(left|right)(xauth(client|server)|autheap) pam-authorize', 'logins are not supported', 'use a pre-shared key or certificates'),
+  fatal('(left|right)(addresspool|modecfg(client|server)|cat)', "Libreswan's virtual IPs are not imported", 'write the tunnel by hand, with pool or virtual_ip'),
+  fatal('(left|right)(xauth(client|server)|autheap) pam-authorize', "Libreswan's logins are not imported", 'write the tunnel by hand, with users or login'),
   fatal('(sec|policy)-label', 'security labels are not supported'),
   fatal('ppk', 'postquantum preshared keys are not imported', 'add ppk to the tunnel by hand', /^(no|never|permit|propose|yes)$/i),
   fatal('enable-tcp', 'IKE and ESP do not run over TCP'),
@@ -102,7 +102,7 @@ export const LIBRESWAN_RULES: readonly KeyRule[] = [
   lost('listen', 'IKE listens on every address', 'set local on each tunnel'),
   lost('iptfs', 'only tunnel mode is offered'),
   lost('(send|accept|global)-redirect', 'peers are not redirected'),
-  lost('modecfg(dns|domains|banner)', 'DNS servers are neither requested nor assigned', 'set them on the host'),
+  lost('modecfg(dns|domains|banner)', 'these are not carried over', 'with a pool, set dns'),
   lost('nflog(-all|-group)?', 'packets are not sent to NFLOG', 'capture on the interface'),
   lost('decap-dscp nopmtudisc', 'the DSCP is never copied inwards, and the DF bit is always copied outwards'),
   lost('encap-dscp', 'the DSCP is always copied outwards', 'rewrite it in your firewall', ON),

@@ -71,7 +71,12 @@ export class PskChooser {
   oneForEachPeer(connection: ImportedConnection): ImportedConnection[] {
     const { name, authentication, remote, children } = connection;
     const isOpen = remote === 'any' && authentication.method === 'psk' && !authentication.remoteId;
-    if (!isOpen || children.some((child) => child.keys.remote_subnets ?? child.device)) {
+    if (
+      !isOpen ||
+      authentication.eap ||
+      connection.access ||
+      children.some((child) => child.keys.remote_subnets ?? child.device)
+    ) {
       return [connection];
     }
     const ours = this.ours(connection).map(({ key }) => key);

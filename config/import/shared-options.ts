@@ -4,7 +4,8 @@ import { parseId } from './identities.js';
 import type { Ends, ImportedAuth, ImportedChild, ImportedPolicy, Keys } from './model.js';
 import type { Options } from './options.js';
 
-type Method = ImportedAuth['method'];
+type Proof = ImportedAuth['method'];
+export type Method = Proof | 'eap-mschapv2' | 'eap-tls';
 
 const MIN_REPLAY_WINDOW = 32;
 const PATTERNS = 'give one identity, or write it like *.example.com or "O=Example, CN=*"';
@@ -21,12 +22,26 @@ export function readMethod(options: Options, key: string): Method | undefined {
     options.lose(key, 'limits on key sizes and signatures are not carried over', 'check the CA');
     return 'certificate';
   }
-  const name = text.startsWith('eap') ? 'EAP' : text.startsWith('xauth') ? 'XAuth' : 'this method';
-  return options.refuse(key, `${name} is not supported`, 'use a pre-shared key or certificates');
+  if (text === 'eap' || text === 'eap-mschapv2') return 'eap-mschapv2';
+  if (text === 'eap-tls') return text;
+  if (text === 'eap-radius') {
+    const fix = 'import it as eap-mschapv2, then put radius in place of users';
+    return options.refuse(key, 'the RADIUS server is in strongswan.conf, which is not read', fix);
+  }
+  const name = text.startsWith('eap')
+    ? 'this EAP method'
+    : text.startsWith('xauth')
+      ? 'XAuth'
+      : 'this method';
+  return options.refuse(
+    key,
+    `${name} is not supported`,
+    'use a pre-shared key, certificates, eap-mschapv2 or eap-tls',
+  );
 }
 
 /** Whatever comes back after a refusal is not used. */
-export function commonMethod(connection: Options, local?: Method, remote?: Method): Method {
+export function commonMethod(connection: Options, local?: Proof, remote?: Proof): Proof {
   if (local && remote && local !== remote) {
     const problem = 'one end uses a pre-shared key and the other a certificate';
     connection.findings.refuse(connection.place, problem, 'use the same method at both');

@@ -4,6 +4,7 @@ import { canonicalAddress, isAddress } from '../../ipsec/ip/address.js';
 import type { Findings } from './findings.js';
 import { readSecrets } from './ipsec-secrets.js';
 import { dialectOf, translateConn } from './libreswan.js';
+import { readMethods } from './logins.js';
 import type {
   Dialect,
   Ends,
@@ -25,6 +26,7 @@ import { StarterFile } from './starter-syntax.js';
 import type { Stanza } from './starter-syntax.js';
 import { isAnyAddress, readLocal, readRemote, readSubnets } from './traffic.js';
 import type { SelectorSide } from './traffic.js';
+import { readAccess } from './virtual-ips.js';
 
 type Sides = readonly [near: string, far: string];
 
@@ -89,8 +91,15 @@ export function readStarter(
     privateKeys: secrets.privateKeys.map(locate),
     pkcs12: secrets.pkcs12.map(locate),
   };
-  const { sharedKeys } = secrets;
-  return { dialect, connections: [...peers.values()], policies: context.policies, sharedKeys, pki };
+  const { sharedKeys, passwords } = secrets;
+  return {
+    dialect,
+    connections: [...peers.values()],
+    policies: context.policies,
+    sharedKeys,
+    passwords,
+    pki,
+  };
 }
 
 function readAuthority(options: Options, folder: string): string[] {
@@ -150,6 +159,7 @@ function readConn(options: Options, context: Context): ImportedConnection | unde
   }
   if (isLibreswan) loseLookedUpIdentities(options, sides, authentication);
   if (version === 'ike' && !isLibreswan) shared.warnOfIkev1(options, 'keyexchange');
+  const access = isLibreswan ? undefined : readSourceIps(options, sides);
   const ike = readSeconds(options, 'ikelifetime');
   const dpdAction = options.choice('dpdaction', ['none', 'clear', 'hold', 'restart']) ?? 'none';
   const dpdDelay = readSeconds(options, 'dpddelay');
@@ -158,6 +168,7 @@ function readConn(options: Options, context: Context): ImportedConnection | unde
     place: options.place,
     ...ends,
     authentication,
+    access,
     proposals: readProposals(options, 'ike', 'ike', true) ?? defaultProposals(options, 'ike'),
     isUnique: context.isUnique,
     forcesUdp: options.flag('forceencaps') ?? false,
@@ -179,6 +190,13 @@ function readConn(options: Options, context: Context): ImportedConnection | unde
   }
   options.finish(context.rules);
   return connection;
+}
+
+/** The peer's are a pool, unless they name one that is elsewhere, such as `%dhcp`. */
+function readSourceIps(options: Options, [near, far]: Sides): ImportedConnection['access'] {
+  return readAccess(options, `${near}sourceip`, `${far}sourceip`, (item) =>
+    item.startsWith('%') ? undefined : { addresses: [item], dns: options.list(`${far}dns`) },
+  );
 }
 
 /** What only Libreswan says of a child. */
@@ -280,18 +298,20 @@ function readAuthentication(
   options.text('authby');
   const [local, remote] = [near, far].map((side) => {
     const own = options.text(`${side}auth`);
-    return shared.readMethod(options, own ? `${side}auth` : 'authby');
+    const method = shared.readMethod(options, own ? `${side}auth` : 'authby');
+    return { method, eapId: options.text('eap_identity') };
   });
   const certificates = (side: string): string[] =>
     options.list(`${side}cert`).map((file) => resolve(folder, 'certs', file));
   // An identity defaults to the certificate's subject, or else to the address or name of its end.
   const identity = (side: string, end?: string): string | undefined => {
     if (options.text(`${side}id`)) return shared.readIdentity(options, `${side}id`);
+    if (side === near && local.method?.startsWith('eap')) return undefined;
     return certificates(side).length > 0 || !end || isAnyAddress(end) ? undefined : end;
   };
   const [ownCa, peerCa] = [near, far].map((side) => options.text(`${side}ca`));
   return {
-    method: shared.commonMethod(options, local, remote),
+    ...readMethods(options, local, remote),
     localId: identity(near, ends.local ?? options.list(near).at(0)),
     remoteId: identity(far, ends.remote === 'any' ? undefined : ends.remote),
     certificates: certificates(near),

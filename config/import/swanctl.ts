@@ -1,6 +1,8 @@
 // The meaning of swanctl.conf(5).
 import { dirname, join, resolve } from 'node:path';
 import type { Findings } from './findings.js';
+import { readMethods } from './logins.js';
+import type { Password } from './logins.js';
 import type {
   Ends,
   ImportedAuth,
@@ -23,6 +25,8 @@ import type { Source, Sources } from './sources.js';
 import { SwanctlFile } from './swanctl-syntax.js';
 import type { Group } from './swanctl-syntax.js';
 import { readLocal, readRemote, readSubnets } from './traffic.js';
+import { readAccess } from './virtual-ips.js';
+import type { ImportedPool } from './virtual-ips.js';
 
 const KEY_FOLDERS = ['private', 'rsa', 'ecdsa', 'pkcs8'];
 const MODES = ['tunnel', 'transport', 'pass', 'drop', 'iptfs', 'beet'] as const;
@@ -39,6 +43,7 @@ export function readSwanctl(source: Source, sources: Sources, findings: Findings
 
 class SwanctlReader {
   private readonly policies: ImportedPolicy[] = [];
+  private readonly pools = new Map<string, ImportedPool>();
 
   constructor(
     private readonly folder: string,
@@ -51,11 +56,16 @@ class SwanctlReader {
     const entries = (name: string): [string, Group][] => this.entries(sections.get(name), name);
     this.options(top, 'top').finish([]);
     for (const [name, group] of sections) {
-      if (/^(connections|secrets|authorities)$/.test(name) || file.referenced.has(name)) continue;
+      if (/^(connections|secrets|authorities|pools)$/.test(name) || file.referenced.has(name))
+        continue;
       const { place, settings } = group;
       if (settings.size + group.groups().size === 0) continue;
-      if (name === 'pools') this.findings.lose(place, 'virtual IPs are not supported', 'remove it');
-      else this.findings.warn(place, 'nothing uses this section', 'check its name');
+      this.findings.warn(place, 'nothing uses this section', 'check its name');
+    }
+    for (const [name, group] of entries('pools')) {
+      const options = this.options(group, `pools.${name}`);
+      this.pools.set(name, { addresses: options.list('addrs'), dns: options.list('dns') });
+      options.finish(RULES);
     }
     const connections = entries('connections').flatMap(([name, group]) => {
       const options = this.options(group, name);
@@ -84,8 +94,15 @@ class SwanctlReader {
         ...this.withPassphrases('pkcs12', secrets),
       ],
     };
-    const sharedKeys = secrets.flatMap((entry) => this.secret(...entry));
-    return { dialect: 'strongswan', connections, policies: this.policies, sharedKeys, pki };
+    const sharedKeys: SharedKey[] = [];
+    const passwords: Password[] = [];
+    for (const [name, group] of secrets) {
+      const keys = this.secret(name, group);
+      if (/^ike/i.test(name)) sharedKeys.push(...keys);
+      else passwords.push(...keys.map((key) => ({ ...key, isHash: /^ntlm/i.test(name) })));
+    }
+    const { policies } = this;
+    return { dialect: 'strongswan', connections, policies, sharedKeys, passwords, pki };
   }
 
   private options({ settings, place }: Group, at: string): Options {
@@ -118,8 +135,8 @@ class SwanctlReader {
     const place = { ...group.place, at: 'secrets' };
     if ([...KEY_FOLDERS, 'pkcs12'].some((kind) => name.startsWith(kind))) return [];
     const secret = group.settings.get('secret');
-    if (!/^ike/i.test(name) || !secret) {
-      const kind = /^(eap|xauth|ntlm|ppk|token)/i.exec(name)?.[0].toUpperCase() ?? 'such';
+    if (!/^(ike|eap|xauth|ntlm)/i.test(name) || !secret) {
+      const kind = /^(ppk|token)/i.exec(name)?.[0].toUpperCase() ?? 'such';
       const fix = 'a pre-shared key is "secret" in a section whose name starts with ike';
       return this.findings.lose(place, `${kind} secrets are not carried over`, fix) ?? [];
     }
@@ -154,6 +171,7 @@ class SwanctlReader {
       place: options.place,
       ...ends,
       authentication: this.authentication(options, groups),
+      access: readAccess(options, 'vips', 'pools', (pool) => this.pools.get(pool)),
       proposals: readProposals(options, 'proposals', 'ike') ?? defaultProposals(options, 'ike'),
       isUnique: shared.readUnique(options, 'unique'),
       isChildless: readChildless(options),
@@ -184,7 +202,7 @@ class SwanctlReader {
       return this.round(round?.[1] ?? empty, `${connection.place.at}.${side}`);
     });
     return {
-      method: shared.commonMethod(connection, local.method, remote.method),
+      ...readMethods(connection, local, remote),
       localId: local.localId,
       remoteId: remote.localId,
       certificates: local.certificates,
@@ -198,7 +216,10 @@ class SwanctlReader {
   private round(
     group: Group,
     at: string,
-  ): Omit<ImportedAuth, 'method' | 'peerCertificates'> & Partial<ImportedAuth> {
+  ): Omit<ImportedAuth, 'method' | 'peerCertificates'> & {
+    method?: shared.Method;
+    eapId?: string;
+  } {
     const options = this.options(group, at);
     const inner = [...group.groups()];
     const files = (kind: string, folder: string): string[] => {
@@ -215,6 +236,7 @@ class SwanctlReader {
     };
     const round = {
       method: shared.readMethod(options, 'auth'),
+      eapId: options.text('eap_id'),
       localId: shared.readIdentity(options, 'id'),
       certificates: files('cert', 'x509'),
       caFiles: files('cacert', 'x509ca'),

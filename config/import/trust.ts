@@ -35,7 +35,11 @@ export class TrustPool {
   }
 
   /** `pinned` are the files of the only certificates that the peer may have. */
-  choose(connection: ImportedConnection, own: Certificate, pinned: readonly string[]): Trust {
+  choose(
+    connection: ImportedConnection,
+    own: Certificate | undefined,
+    pinned: readonly string[],
+  ): Trust {
     const { authentication, place } = connection;
     const peers = this.certificatesIn(pinned);
     if (peers.length > 0 && !peers.some((peer) => this.isRevocable(peer))) {
@@ -50,16 +54,16 @@ export class TrustPool {
   }
 
   /** Of our intermediates, only those in `ca` are sent. */
-  wouldOmitIssuer(own: Certificate, { ca }: Trust): boolean {
+  wouldOmitIssuer(own: Certificate, ca: readonly string[]): boolean {
     const listed = this.certificatesIn(ca);
     return this.store.parentsOf(own).some((one) => !isSelfIssued(one) && !listed.includes(one));
   }
 
   /** A CA that is named vouches through its intermediates too, which the peer need not send. */
-  private authoritiesFor({ caFiles, caName }: ImportedAuth, own: Certificate): string[] {
+  private authoritiesFor({ caFiles, caName }: ImportedAuth, own?: Certificate): string[] {
     const all = [...this.authorities];
     if (caFiles.length === 0 && !caName) return all.map(([file]) => file);
-    const wanted = caName === '%same' ? identityKey(own.issuer) : caName && keyOf(caName);
+    const wanted = caName === '%same' && own ? identityKey(own.issuer) : caName && keyOf(caName);
     const named = (caFiles.length > 0 ? caFiles : [...this.authorities.keys()]).filter((file) => {
       const certificate = this.pki.certificate(file);
       return !wanted || (certificate && identityKey(certificate.subject) === wanted);

@@ -2,6 +2,7 @@
 import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
 import type { ImportedChild, ImportedConnection, Keys, Limits } from './model.js';
+import { asClient } from './virtual-ips.js';
 
 export interface NamedKeys {
   readonly name: string;
@@ -28,6 +29,10 @@ export class TunnelWriter {
 
   /** A device and padding belong to a tunnel here, so children that differ in them are parted. */
   write(connection: ImportedConnection, credentials: Keys): ImportedTunnel[] {
+    if (connection.access?.pool) {
+      const problem = "a pool's own lifetimes apply, and a user may connect several devices";
+      this.findings.warn(connection.place, problem, 'for other lifetimes, set rekey and lifetime');
+    }
     const groups = new Map<string, ImportedChild[]>();
     for (const child of connection.children) {
       const kind = `${child.device} ${child.tfcPadding}`;
@@ -45,6 +50,7 @@ export class TunnelWriter {
     children: readonly ImportedChild[],
   ): Omit<ImportedTunnel, 'name' | 'place'> {
     const { local, remote, authentication, proposals, forcesUdp, livenessSeconds } = connection;
+    const { access } = connection;
     const [first] = children;
     const keys = {
       local,
@@ -53,18 +59,20 @@ export class TunnelWriter {
       ...credentials,
       ike: proposals,
       encap: forcesUdp ? 'udp' : undefined,
-      unique: connection.isUnique || undefined,
+      unique: (connection.isUnique && !access?.pool) || undefined,
       childless: connection.isChildless || undefined,
       liveness: livenessSeconds ? { interval: duration(livenessSeconds) } : undefined,
       tfc_padding: first.tfcPadding,
       interface: first.device === undefined ? undefined : this.device(first.device, first.place),
     };
     const keysOf = (child: ImportedChild): Keys =>
-      remote === 'any' ? this.waiting(child) : child.keys;
-    if (children.length === 1 && first.name === connection.name) {
+      remote === 'any' ? this.waiting(child) : asClient(connection, child, this.findings);
+    if (children.length === 1 && (first.name === connection.name || access)) {
       const rekey = { ...connection.rekey, ...first.rekey };
       const lifetime = { ...connection.lifetime, ...first.lifetime };
-      const only = { ...first, keys: { ...keysOf(first), ...limits({ rekey, lifetime }) } };
+      // Phones refuse a rekey that the server begins, and a pool's own defaults wait for theirs.
+      const ages = access?.pool ? undefined : limits({ rekey, lifetime });
+      const only = { ...first, keys: { ...keysOf(first), ...ages } };
       return { keys, children: [only], isFlat: true };
     }
     const names = new Names();

@@ -94,8 +94,9 @@ t.test('the samples give what their expected.md says', async (t) => {
 
 t.test('what would admit more, or not work, leaves its connection out', async (t) => {
   for (const [line, reason] of [
-    ['rightauth=eap-mschapv2', 'EAP is not'],
-    ['leftsourceip=%config', 'virtual IPs'],
+    ['rightauth=eap-md5', 'EAP method is not'],
+    ['rightauth=eap-radius', 'strongswan.conf'],
+    ['rightsourceip=%dhcp', 'only a pool that these files define'],
     ['rightid=vpn*.example.com', 'kind of identity'],
     ['right=198.51.100.0/24', 'range of addresses'],
     ['rightauth=pubkey', 'the other a certificate'],
@@ -106,7 +107,10 @@ t.test('what would admit more, or not work, leaves its connection out', async (t
     t.match(starter([line]), { yaml: /^$/, losses: reason }, line);
   }
   t.match(swanctl({ connection: 'version = 1' }), { yaml: /^$/, losses: 'IKEv1' });
-  t.match(swanctl({ connection: 'local-2 { auth = eap }' }), { yaml: /^$/, losses: 'EAP' });
+  t.match(swanctl({ connection: 'local-2 { auth = eap }' }), {
+    yaml: /^$/,
+    losses: 'only one round',
+  });
 });
 
 t.test('lesser losses are named, and the rest is printed', async (t) => {
