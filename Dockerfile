@@ -34,8 +34,8 @@ FROM scratch
 COPY --from=trimmed / /
 COPY --from=build /espgate /usr/local/lib/espgate
 ENV PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
-# The control socket needs a place to be when the root is read-only.
-VOLUME /run/espgate
+# The control socket needs a place to be when the root is read-only. `stack: userspace` uses /tmp.
+VOLUME /run/espgate /tmp
 EXPOSE 500/udp 4500/udp
 # Healthy means that the gateway answers. A restart would not bring back a peer that is down.
 HEALTHCHECK --interval=15s --timeout=10s --start-period=30s CMD ["espgate", "status"]

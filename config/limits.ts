@@ -32,3 +32,5 @@ export const MAX_PASSWORD_LENGTH = 256;
 /** Certificates and CRLs. */
 export const MAX_PKI_FILE_BYTES = 16 * MIB;
 export const MAX_PKI_BYTES = 256 * MIB;
+/** Of `forward`, and of `expose`. */
+export const MAX_RELAYS = 1024;

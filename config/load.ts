@@ -6,6 +6,7 @@ import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE, DEFAULT_MARK } from './model
 import type { Config, CryptoConfig, GuardConfig } from './model.js';
 import { readPolicies } from './policies.js';
 import { CRYPTO, FILE, INTERFACE, LOG, TUNNEL } from './schema.js';
+import { isUserspace, readUserspace } from './stack.js';
 import { checkBackups } from './tunnel/backup.js';
 import { CredentialReader } from './tunnel/credentials.js';
 import { ManualReader } from './tunnel/manual.js';
@@ -17,8 +18,9 @@ import { readForGuard, readTunnel } from './tunnel/tunnel.js';
 import type { Readers } from './tunnel/tunnel.js';
 import { pathFrom, SecretReader } from './values/secret.js';
 import type { Environment } from './values/secret.js';
-import { readSocketPath } from './values/socket-path.js';
+import { readSocketPath, userControlSocket } from './values/socket-path.js';
 import { gatherTunnels } from './yaml/include.js';
+import { readObject } from './yaml/object.js';
 import { Section } from './yaml/section.js';
 import { readTree } from './yaml/tree.js';
 import type { Expansion, Node } from './yaml/tree.js';
@@ -43,7 +45,34 @@ export function loadConfig(
 ): LoadedConfig {
   const report = new Report();
   const expansion = { characters: 0 };
-  const file = openFile(path, report, expansion);
+  return loadTree(readTree(path, report, expansion), report, expansion, env, drivers);
+}
+
+/** As `loadConfig`, from a file or an object, and always with `stack: userspace`. */
+export function loadForProgram(
+  source: string | object,
+  env: Environment,
+  drivers?: readonly string[],
+): LoadedConfig {
+  const report = new Report();
+  const expansion = { characters: 0 };
+  const ownKeys = Object.keys(FILE.shape).filter((key) => key === 'dns' || !(key in TUNNEL.shape));
+  const root =
+    typeof source === 'string'
+      ? readTree(source, report, expansion)
+      : readObject(source, ownKeys, report);
+  if (root?.value instanceof Map) root.value.set('stack', { ...root, value: 'userspace' });
+  return loadTree(root, report, expansion, env, drivers);
+}
+
+function loadTree(
+  root: Node | undefined,
+  report: Report,
+  expansion: Expansion,
+  env: Environment,
+  drivers?: readonly string[],
+): LoadedConfig {
+  const file = root && new Section(FILE, root, report);
   const config = file && readConfig(file, expansion, new SecretReader(env, report), drivers);
   if (!config || report.mistakes.length > 0) throw new ConfigError(inFileOrder(report.mistakes));
   return { config, warnings: inFileOrder(report.warnings), defaults: file.child('defaults') };
@@ -87,17 +116,21 @@ export function loadForGuard(path: string | undefined, env: Environment): GuardC
 
 /** The control socket that a file names, despite mistakes in other keys; otherwise the default. */
 export function findControlSocket(path: string): string {
-  const file = openFile(path, new Report());
-  return (file && readControl(file)) ?? DEFAULT_CONTROL_SOCKET;
+  const report = new Report();
+  const root = readTree(path, report);
+  return root ? readControl(new Section(FILE, root, report)) : DEFAULT_CONTROL_SOCKET;
 }
 
-function openFile(path: string, report: Report, expansion?: Expansion): File | undefined {
-  const root = readTree(path, report, expansion);
-  return root && new Section(FILE, root, report);
+/** Despite mistakes in other keys. No path means the variables. */
+export function namesUserspace(path: string | undefined, env: Environment): boolean {
+  const report = new Report();
+  const root = path === undefined ? readVariables(env, report) : readTree(path, report);
+  return root !== undefined && isUserspace(new Section(FILE, root, report));
 }
 
-function readControl(file: File): string | undefined {
-  return readSocketPath(file.get('control'), file.place('control'), file.report);
+function readControl(file: File): string {
+  const named = readSocketPath(file.get('control'), file.place('control'), file.report);
+  return named ?? (isUserspace(file) ? userControlSocket() : DEFAULT_CONTROL_SOCKET);
 }
 
 function readConfig(
@@ -117,9 +150,11 @@ function readConfig(
   const usable = tunnels.flatMap(({ config }) => config ?? []);
   checkDriversSuffice(cryptoSection, crypto, usable);
   checkRelations(tunnels, deviceName);
-  warnOfClearIpv6(tunnels, policies);
+  const userspace = readUserspace(file, tunnels, secrets);
+  if (!userspace) warnOfClearIpv6(tunnels, policies);
   return {
-    control: readControl(file) ?? DEFAULT_CONTROL_SOCKET,
+    control: readControl(file),
+    ...(userspace && { userspace }),
     metrics: file.get('metrics'),
     ...(hook && { hook: pathFrom(file.place('hook'), hook) }),
     log: { level: log?.get('level') ?? 'info', format: log?.get('format') ?? 'text' },

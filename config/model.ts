@@ -23,6 +23,8 @@ export interface Config {
   readonly hook?: string;
   readonly log: LogConfig;
   readonly interface: InterfaceConfig;
+  /** Only with `stack: userspace`. */
+  readonly userspace?: UserspaceConfig;
   /** The firewall mark of our own IKE, ESP and AH. Never 0. */
   readonly mark: number;
   /** Packet threads. */
@@ -40,6 +42,32 @@ export interface ListenAddress {
   /** An IP address, without brackets. */
   readonly host: string;
   readonly port: number;
+}
+
+export interface UserspaceConfig {
+  /** The UDP port of IKE and ESP, or 0 for any that is free. */
+  readonly port: number;
+  /** Name servers behind the tunnels. */
+  readonly dns: readonly string[];
+  readonly proxy: {
+    readonly socks?: ListenAddress;
+    readonly http?: ListenAddress;
+    readonly login?: ProxyLogin;
+  };
+  readonly forward: readonly Relay[];
+  readonly expose: readonly Relay[];
+}
+
+export interface ProxyLogin {
+  readonly user: string;
+  readonly password: Uint8Array;
+}
+
+export interface Relay {
+  readonly protocol: 'tcp' | 'udp';
+  readonly listen: ListenAddress;
+  /** Its host may be a name. */
+  readonly to: ListenAddress;
 }
 
 export interface LogConfig {

@@ -264,6 +264,23 @@ export const CRYPTO = z.strictObject({
   service: optional(SERVICE, 'Offers the framework to other programs. Off unless set.'),
 });
 
+const listenAddress = scalar(addresses.parseListenAddress);
+
+export const PROXY = z.strictObject({
+  socks: optional(listenAddress, 'Where to serve SOCKS 5, such as 127.0.0.1:1080.'),
+  http: optional(listenAddress, 'Where to serve as an HTTP proxy, such as 127.0.0.1:8080.'),
+  user: optional(z.string(), 'The name that clients must give. Needed unless on loopback.'),
+  password: optional(secret, 'The password that goes with it.'),
+});
+
+export const RELAY = z.strictObject({
+  listen: listenAddress.describe('The address and port to listen on.'),
+  to: scalar(addresses.parseTarget).describe('The address or name, and the port, to connect to.'),
+  protocol: optional(keyword(['tcp', 'udp']), 'Default: tcp.'),
+});
+
+const relays = listOrNone(z.union([RELAY, z.string()]).meta({ id: 'relay' }));
+
 export const INCLUDED_FILE = z.strictObject({
   include: optional(listOrNone(path), 'Files with more tunnels, such as branches/*.yaml.'),
   tunnels: optional(
@@ -284,6 +301,21 @@ export const FILE = z.strictObject({
   mark: optional(scalars.mark, 'The firewall mark of our own packets. Default: 0x45535000.'),
   threads: optional(scalars.threads, 'The number of packet threads, or auto. Default: auto.'),
   crypto: optional(CRYPTO, 'The producers of the cryptographic framework.'),
+  stack: optional(
+    keyword(['kernel', 'userspace']),
+    'With userspace it needs no TUN device and no privileges. Default: kernel.',
+  ),
+  proxy: optional(PROXY, 'With stack: userspace, proxies into the tunnels.'),
+  forward: optional(relays, 'With stack: userspace, ports here that lead to hosts there.'),
+  expose: optional(
+    relays,
+    'With stack: userspace, ports inside the tunnel that lead to hosts here.',
+  ),
+  dns: optional(z.array(endpoint), 'With stack: userspace, name servers behind the tunnels.'),
+  udp_port: optional(
+    scalars.port,
+    'With stack: userspace, our UDP port. Default: any, or 4500 if a peer has to call.',
+  ),
   defaults: optional(TUNNEL, 'Any tunnel key, for every tunnel.'),
   policies: optional(
     listOrNone(POLICY),

@@ -29,6 +29,8 @@ export const DROP_REASONS = {
   send_queue_full: 'the socket buffer is full',
   send_failed: 'the kernel refused the packet, for instance for want of a route',
   tun_write_failed: 'the TUN device refused the packet',
+  bad_checksum: 'with stack: userspace, the inner packet has a wrong checksum',
+  no_listener: 'with stack: userspace, nothing takes this address, protocol or UDP port',
 } as const;
 
 export type DropReason = keyof typeof DROP_REASONS;

@@ -14,7 +14,7 @@ import { Refusal } from '../diagnostic.js';
 import type { ListenAddress, TunnelConfig } from '../model.js';
 
 /** RFC 1123 §2.1. The last label starts with a letter, so a mistyped address is no name. */
-const HOST_NAME = /^(?=.{1,253}$)(\w[\w-]{0,62}\.)*[a-z][a-z\d-]{0,62}\.?$/i;
+export const HOST_NAME = /^(?=.{1,253}$)(\w[\w-]{0,62}\.)*[a-z][a-z\d-]{0,62}\.?$/i;
 
 const NOT_ENDPOINTS: readonly (readonly [Selector, string])[] = [
   [prefixSelector('0.0.0.0', 8), 'an unspecified'],
@@ -64,6 +64,25 @@ export function parseListenAddress(text: string): ListenAddress | Refusal {
     return { host: canonicalAddress(host), port };
   const fix = 'write it like 127.0.0.1:9464 or "[::1]:9464", or 0.0.0.0:9464 for every address';
   return new Refusal('this is not an address and a port', fix);
+}
+
+/** As `parseListenAddress`, but the host may be a name. */
+export function parseTarget(text: string): ListenAddress | Refusal {
+  const [, name = '', port] = /^([^:]+):(\d+)$/.exec(text) ?? [];
+  const isName = HOST_NAME.test(name) && name.toLowerCase() !== 'localhost';
+  const target = parseListenAddress(isName ? `0.0.0.0:${port}` : text);
+  if (!(target instanceof Refusal))
+    return isName ? { ...target, host: name.toLowerCase() } : target;
+  const fix = 'write it like 10.2.0.7:5432, db.example.com:5432 or "[fd00::7]:5432"';
+  return new Refusal('this is not a host and a port', fix);
+}
+
+export function isLoopback({ host }: ListenAddress): boolean {
+  return host === '::1' || host.startsWith('127.');
+}
+
+export function isEveryAddress({ host }: ListenAddress): boolean {
+  return host === '0.0.0.0' || host === '::';
 }
 
 /** An address of a device, which has host bits, unlike a subnet. */

@@ -45,6 +45,8 @@ export const pathMtu = scalar((text) =>
   wholeNumber(text, 576, 65535, 'give the largest outer packet in bytes, such as 1460'),
 );
 
+export const port = scalar((text) => wholeNumber(text, 1, 65535, 'give a port such as 4500'));
+
 /** RFC 4303 §3.4.3 asks for at least 32. */
 export const replayWindow = scalar((text) =>
   NO.test(text) || text === '0'

@@ -197,7 +197,7 @@ function isCutAddress({ value }: Node): boolean {
   return value instanceof Map && [...value.keys()].some((key) => key.endsWith(':'));
 }
 
-function splitAtCommas(node: Node): Node[] {
+export function splitAtCommas(node: Node): Node[] {
   if (typeof node.value !== 'string') return [node];
   const parts = node.value.split(',').filter((part) => part.trim() !== '');
   return parts.map((value) => ({ ...node, value }));

@@ -15,7 +15,11 @@ const SERVER_VARIABLE = 'ESPGATE_SERVER';
 const OF_SERVER = ['ESPGATE_STATE', 'ESPGATE_USERS'];
 const WHOLE = 'environment';
 
-const GATEWAY_KEYS = ['control', 'metrics', 'log.level', 'log.format', 'crypto.drivers'];
+// prettier-ignore
+const GATEWAY_KEYS = [
+  'control', 'metrics', 'log.level', 'log.format', 'crypto.drivers', 'stack', 'proxy.socks',
+  'proxy.http', 'proxy.user', 'proxy.password', 'forward', 'expose', 'dns', 'udp_port',
+];
 // prettier-ignore
 const TUNNEL_KEYS = [
   'remote', 'local', 'local_subnets', 'remote_subnets', 'psk.file', 'cert', 'key.file', 'ca', 'crl',
@@ -23,6 +27,7 @@ const TUNNEL_KEYS = [
   'rekey.ike', 'rekey.child', 'lifetime.ike', 'lifetime.child', 'liveness.interval',
   'liveness.timeout', 'replay_window', 'path_mtu', 'snat.to', 'snat.from',
   'crl_fetch', 'crl_strict', 'pool', 'dns.servers', 'dns.domains', 'masquerade', 'client_to_client',
+  'psk', 'key', 'virtual_ip', 'login.user', 'login.password',
 ];
 
 export const VARIABLES = [
@@ -57,7 +62,10 @@ export function readVariables(env: Environment, report: Report): Node | undefine
   for (const name of unknown) {
     report.mistake({ file: name }, { problem: 'unknown variable', fix: adviseOn(name) });
   }
-  if (unknown.length > 0) return undefined;
+  const twice = VARIABLES.filter((name) => name in env && `${name}_FILE` in env);
+  for (const file of twice)
+    report.mistake({ file }, { problem: `${file}_FILE is set too`, fix: 'unset one of them' });
+  if (unknown.length + twice.length > 0) return undefined;
   const name = env[NAME_VARIABLE] ?? DEFAULT_NAME;
   const keys = tunnelKeysIn(env, report);
   if (!keys) return undefined;
@@ -96,9 +104,6 @@ function tunnelKeysIn(env: Environment, report: Report): Map<string, Node> | und
 }
 
 function adviseOn(name: string): string {
-  if (VARIABLES.includes(`${name}_FILE`)) {
-    return `put the secret in a file, and name that in ${name}_FILE`;
-  }
   const ending = (variable: string): string => variable.slice(PREFIX.length).toLowerCase();
   const guess = nearest(ending(name), VARIABLES.map(ending));
   return guess ? `did you mean ${variableFor(guess)}?` : `use one of: ${VARIABLES.join(', ')}`;
@@ -127,7 +132,8 @@ function node(file: string, value: Node['value']): Node {
 export function inTermsOfVariables({ file, at = '', problem, fix }: Diagnostic): Diagnostic {
   const missing = /^(\w+) is missing$/.exec(problem)?.[1];
   if (missing) {
-    const ending = `${at.endsWith('.snat') ? 'snat.' : ''}${missing}`;
+    const outer = /(?:^|\.)(snat|proxy|login)$/.exec(at)?.[1];
+    const ending = outer ? `${outer}.${missing}` : missing;
     const key = TUNNEL_KEYS.find((key) => key === ending || key === `${ending}.file`) ?? ending;
     return { file: variableFor(key), problem: 'this is not set', fix: 'set it' };
   }

@@ -18,7 +18,7 @@ interface Options {
 export async function check(options: Options): Promise<void> {
   const { config, warnings } = readOrReport(options);
   const ssh = findSshConnection();
-  if (ssh) warnings.push(...sshWarnings(config, needsHere(config), ssh));
+  if (ssh && !config.userspace) warnings.push(...sshWarnings(config, needsHere(config), ssh));
   printWarnings(warnings);
   const tunnels = config.tunnels.map(({ name }) => name);
   const source = printable(options.config ?? 'the environment');
@@ -39,6 +39,7 @@ function readOrReport(options: Options): ConfigFile {
 }
 
 async function describePlan(config: Config): Promise<string> {
+  if (config.userspace) return '# With stack: userspace, nothing is changed on this host.';
   const setup = hostSetup(config, needsHere(config));
   return formatPlan(planHost(setup, await readHostFacts(setup))).trimEnd();
 }

@@ -6,7 +6,7 @@ import type { Command } from 'commander';
 import { decodeText } from '../../config/yaml/text-file.js';
 import { ask, NotRunning } from '../daemon/control/client.js';
 import { Control } from '../daemon/control/index.js';
-import { findLockHolder } from '../daemon/control/lock.js';
+import { findGatewaySocket } from '../daemon/control/lock.js';
 import { MAX_REQUEST_BYTES } from '../daemon/control/protocol.js';
 import { describeChanges, describeRestartKeys, listNames } from '../daemon/reload.js';
 import { codeOf, Failure } from '../failure.js';
@@ -87,7 +87,7 @@ export async function wait(
   const deadline = AbortSignal.timeout(Math.min(Math.ceil(timeout) + ANSWER_MS, LONGEST_TIMER_MS));
   for (; ; await sleep(POLL_MS)) {
     // A gateway that starts after us may listen elsewhere than the default.
-    if (!isNamed) socket = (await findLockHolder(ANSWER_MS / 2)) ?? socket;
+    if (!isNamed) socket = (await findGatewaySocket(ANSWER_MS / 2)) ?? socket;
     const status = await ask(socket, { command: 'status', name }, deadline).catch((error) => {
       if (!(error instanceof NotRunning) || isPast(START_GRACE_MS)) throw error;
     });

@@ -1,3 +1,4 @@
+import { namesUserspace } from '../../config/load.js';
 import { DEFAULT_INTERFACE } from '../../config/model.js';
 import type { Config } from '../../config/model.js';
 import type { Family } from '../../ipsec/ip/address.js';
@@ -20,6 +21,7 @@ import { checkDevices, checkOffloads, forwarding, reversePath } from '../tools/d
 import { checkObstacles } from '../tools/doctor/obstacles.js';
 import { checkCapabilities, checkPorts, checkPrograms } from '../tools/doctor/process.js';
 import type { Port } from '../tools/doctor/process.js';
+import { userspaceChecks } from '../tools/doctor/userspace.js';
 import { hostSetup, needsHere } from '../tunnels/needs.js';
 import { readConfigFile } from './config-file.js';
 import { answer } from './output.js';
@@ -28,7 +30,8 @@ type Checks = Record<string, (() => Promise<Finding[]>) | undefined>;
 
 /** Changes nothing. */
 export async function doctor(options: { config?: string; json?: boolean }): Promise<void> {
-  const config = options.config === undefined ? undefined : readConfigFile(options.config).config;
+  const isGiven = options.config !== undefined || namesUserspace(undefined, process.env);
+  const config = isGiven ? readConfigFile(options.config).config : undefined;
   const problems = new Set<string>();
   const all: (Finding & { topic: string })[] = [];
   for (const [topic, check] of Object.entries(checksFor(config))) {
@@ -54,6 +57,7 @@ function notChecked({ text }: Finding): Finding {
 
 /** Without a configuration, they assume an IPv4 site-to-site tunnel with IKE. */
 function checksFor(config?: Config): Checks {
+  if (config?.userspace) return userspaceChecks(config, config.userspace);
   const needs = config && needsHere(config);
   const setup = config && needs && hostSetup(config, needs);
   const udpPorts = setup?.udpPorts ?? [IKE_PORT, NAT_T_PORT];

@@ -1,4 +1,4 @@
-import { loadForGuard } from '../../config/load.js';
+import { loadForGuard, namesUserspace } from '../../config/load.js';
 import { Failure, messageOf } from '../failure.js';
 import { listGuards } from '../host/apply.js';
 import { isGatewayRunning, raiseFirstGuard } from '../host/first-guard.js';
@@ -11,7 +11,10 @@ export async function guard(options: { config?: string; json?: boolean }): Promi
     options.config,
     'no guard was put up, so all traffic may travel in clear',
   );
-  if (!(await isGatewayRunning())) {
+  if (config.userspace) {
+    const text = 'No guard is needed: with stack: userspace, only the tunnel carries its traffic.';
+    answer(options, { raised: false }, text);
+  } else if (!(await isGatewayRunning())) {
     await raiseFirstGuard(config);
     const text = 'The guard stands: protected traffic is dropped until the gateway runs.';
     answer(options, { raised: true }, text);
@@ -42,6 +45,7 @@ async function guardDespiteMistakes(
   path?: string,
   ifUnguarded?: string,
 ): Promise<string | undefined> {
+  if (namesUserspace(path, process.env)) return undefined;
   const config = loadForGuard(path, process.env);
   if (!config?.tunnels.length && ifUnguarded === undefined) return undefined;
   // A guard that stands already is from a file that was understood better.

@@ -4,7 +4,7 @@ import { Argument, Command, CommanderError, InvalidArgumentError, Option } from 
 import { DEFAULT_CONTROL_SOCKET } from '../../config/model.js';
 import { givenVariables } from '../../config/yaml/variables.js';
 import { MAX_REPLAY_WINDOW } from '../../ipsec/datapath/replay-window.js';
-import { findLockHolder } from '../daemon/control/lock.js';
+import { findGatewaySocket } from '../daemon/control/lock.js';
 import { tuneForGateway } from '../daemon/v8-settings.js';
 import { messageOf } from '../failure.js';
 import { EXPERIMENT_NAMES } from '../ocf/bench/experiment.js';
@@ -55,7 +55,7 @@ async function findGateway(_: Command, command: Command): Promise<void> {
   // `wait` looks for itself, within its time.
   if (command.name() === 'wait' || command.getOptionValueSource('socket') !== 'default') return;
   if (command.getOptionValue('socket') !== DEFAULT_CONTROL_SOCKET) return;
-  command.setOptionValue('socket', (await findLockHolder()) ?? DEFAULT_CONTROL_SOCKET);
+  command.setOptionValue('socket', (await findGatewaySocket()) ?? DEFAULT_CONTROL_SOCKET);
 }
 
 const program = new Command('espgate')

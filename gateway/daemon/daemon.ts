@@ -18,6 +18,7 @@ import type { Lock } from './control/lock.js';
 import type { ControlRequest, Results } from './control/protocol.js';
 import { ControlServer } from './control/server.js';
 import type { Stay } from './control/server.js';
+import { checkUserFolder } from './control/user-socket.js';
 import type { TunnelEvent } from './events.js';
 import { Hook } from './hook.js';
 import type { Logger } from './log.js';
@@ -111,6 +112,24 @@ export class Daemon {
   async #start(file: ConfigFile): Promise<void> {
     const { config } = file;
     this.#startedWith = config;
+    if (config.userspace) checkUserFolder(config.control);
+    else await this.#claimHost(config);
+    await this.#control.listen(config.control);
+    if (config.metrics) await this.#serveMetrics(config.metrics);
+    this.#cryptoService = await HostedService.start(config.crypto, this.#log);
+    this.#gateway = config.userspace
+      ? await (await import('../stack/gateway.js')).UserspaceGateway.create(config, this.#log)
+      : new Gateway(config, this.#log, this.#host, new TunDevices());
+    this.#gateway.events.listener = (event) => this.#publish(event);
+    this.#hook.program = config.hook;
+    const records = config.userspace ? [] : await this.#host.readRecords();
+    this.#configuration = Configuration.atStart(file, records);
+    await this.#gateway.apply(this.#configuration.config);
+    this.#log.info('running', { tunnels: config.tunnels.length, control: config.control });
+    this.#announceReady();
+  }
+
+  async #claimHost(config: Config): Promise<void> {
     if (!(await isGatewayRunning())) {
       this.#owesGuard = true;
       // The start tries again, after checks that can name the cause.
@@ -118,16 +137,6 @@ export class Daemon {
     }
     this.#lock = await lockNamespace(config.control);
     this.#owesGuard = true;
-    await this.#control.listen(config.control);
-    if (config.metrics) await this.#serveMetrics(config.metrics);
-    this.#cryptoService = await HostedService.start(config.crypto, this.#log);
-    this.#gateway = new Gateway(config, this.#log, this.#host, new TunDevices());
-    this.#gateway.events.listener = (event) => this.#publish(event);
-    this.#hook.program = config.hook;
-    this.#configuration = Configuration.atStart(file, (await this.#host.readRecords?.()) ?? []);
-    await this.#gateway.apply(this.#configuration.config);
-    this.#log.info('running', { tunnels: config.tunnels.length, control: config.control });
-    this.#announceReady();
   }
 
   /** The protocol of sd_notify(3). */
@@ -224,11 +233,12 @@ export class Daemon {
     }
   }
 
-  async #down(): Promise<null> {
+  async #down(): Promise<Results['down']> {
     this.#log.info('stopping, as "espgate down" asks');
     try {
       await this.#gateway?.stop();
       await this.#cryptoService?.stop();
+      if (this.#startedWith?.userspace) return { hadGuard: false };
       await removePlan();
       this.#owesGuard = false;
       this.#log.info('the guard is lifted');

@@ -18,6 +18,8 @@ const FIXED_AT_START: Readonly<Record<string, (config: Config) => unknown>> = {
   'interface.offload': (config) => config.interface.offload,
   mark: ({ mark }) => mark,
   threads: ({ threads }) => threads,
+  stack: ({ userspace }) => userspace !== undefined,
+  udp_port: ({ userspace }) => userspace?.port ?? 0,
   crypto: ({ crypto }) => crypto,
 };
 

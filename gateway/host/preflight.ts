@@ -19,14 +19,20 @@ import type { HostAddress, HostFacts, HostSetup } from './setup.js';
 import { canWriteSysctl, FORWARDING, readSysctl, sysctlName } from './sysctl.js';
 
 const TUN_DEVICE = '/dev/net/tun';
+const OR_USERSPACE =
+  'or set "stack: userspace" (ESPGATE_STACK=userspace), which needs no privileges and reaches the far side by forward or proxy';
 const STRICT = 1;
 const TOO_MANY_ROUTES = `over ${MAX_WATCHED_ROUTES} routes lead into the local subnets, which is too many to follow, so decrypted traffic may take a default route; give each local subnet an "unreachable" route`;
 
 /** Throws a HostError for what must be fixed first, and returns warnings about the rest. */
 export async function preflight(setup: HostSetup, facts: HostFacts): Promise<string[]> {
-  await checkTunDevice();
-  // Listing takes nft and NET_ADMIN, so it fails just as a change would.
-  await listGuards();
+  try {
+    await checkTunDevice();
+    // Listing takes nft and NET_ADMIN, so it fails just as a change would.
+    await listGuards();
+  } catch (error) {
+    throw error instanceof HostError ? new HostError(error.message, OR_USERSPACE) : error;
+  }
   refuseForeignDevices(setup.interfaces, await readLinks());
   const warnings = await checkTraffic(setup, facts);
   return [...(await checkVersions()), ...warnings];

@@ -61,6 +61,11 @@ export class Producers {
     return this.list();
   }
 
+  close(): void {
+    for (const { name } of this.framework.list())
+      this.framework.withdraw(this.#ids.get(name) as ProducerId);
+  }
+
   #load(wanted: CryptoConfig['drivers']): AttachReport['absent'] {
     const { attached, absent } = attachDrivers(this.framework, wanted, this.#options);
     for (const { name, reason } of absent) this.#reasons.set(name, reason);

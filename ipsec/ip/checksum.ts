@@ -1,10 +1,15 @@
-// The Internet checksum (RFC 1071). Bulk sums are the addon's job; these are for headers and rarities.
+// The Internet checksum (RFC 1071). The addon has its own, for the packets of a TUN device.
 import type { Packet } from '../packet.js';
 import { Protocol } from './protocols.js';
 
 export function sumWords(view: DataView, start: number, end: number): number {
   let sum = 0;
   let at = start;
+  for (; at + 8 <= end; at += 8) {
+    const first = view.getInt32(at);
+    const second = view.getInt32(at + 4);
+    sum += (first >>> 16) + (first & 0xffff) + (second >>> 16) + (second & 0xffff);
+  }
   for (; at + 1 < end; at += 2) sum += view.getUint16(at);
   return at < end ? sum + (view.getUint8(at) << 8) : sum;
 }
@@ -26,23 +31,27 @@ const CHECKSUM_OFFSETS: Readonly<Partial<Record<number, number>>> = {
   [Protocol.Udp]: 6,
 };
 
-/** Computes the TCP, UDP or ICMP checksum of a parsed, whole packet afresh. */
-export function writePayloadChecksum(packet: Packet): void {
+/** What the TCP, UDP or ICMP checksum of a parsed, whole packet covers. */
+export function sumWithPseudoHeader(packet: Packet): number {
   const { view, start, payloadStart, end, protocol } = packet;
+  const sum = sumWords(view, payloadStart, end);
+  if (protocol === Protocol.Icmp) return sum;
+  const addresses =
+    packet.family === 4
+      ? sumWords(view, start + 12, start + 20)
+      : sumWords(view, start + 8, start + 40);
+  return sum + addresses + protocol + end - payloadStart;
+}
+
+/** Computes that checksum afresh. */
+export function writePayloadChecksum(packet: Packet): void {
+  const { view, payloadStart, end, protocol } = packet;
   const offset = CHECKSUM_OFFSETS[protocol];
   if (offset === undefined || payloadStart + offset + 2 > end) return;
   view.setUint16(payloadStart + offset, 0);
-  let sum = sumWords(view, payloadStart, end);
-  if (protocol !== Protocol.Icmp) {
-    const addresses =
-      packet.family === 4
-        ? sumWords(view, start + 12, start + 20)
-        : sumWords(view, start + 8, start + 40);
-    sum += addresses + protocol + end - payloadStart;
-  }
   // To UDP, zero means that there is no checksum (RFC 768).
   view.setUint16(
     payloadStart + offset,
-    checksumOf(sum) || (protocol === Protocol.Udp ? 0xffff : 0),
+    checksumOf(sumWithPseudoHeader(packet)) || (protocol === Protocol.Udp ? 0xffff : 0),
   );
 }

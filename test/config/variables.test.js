@@ -84,7 +84,7 @@ t.test('a mistake names the variable', async (t) => {
     [{ espgate_remote: 'x' }, /^espgate_remote: unknown variable; did you mean ESPGATE_REMOTE\?$/],
     [{ ESPGATE_COLOUR_SCHEME: 'x' }, /^ESPGATE_COLOUR_SCHEME: unknown variable; use one of: ESPGATE_NAME, /],
     [{ ESPGATE_PORT: '4500' }, /^ESPGATE_PORT: unknown variable/],
-    [{ ESPGATE_PSK: PSK }, /^ESPGATE_PSK: unknown variable; put the secret in a file, and name that in ESPGATE_PSK_FILE$/],
+    [{ ESPGATE_PSK: PSK }, /^ESPGATE_PSK: ESPGATE_PSK_FILE is set too; unset one of them$/],
     [{ ESPGATE_PSK_FILE: PSK }, /^ESPGATE_PSK_FILE: the file named here does not exist/],
     [{ ESPGATE_PSK_FILE: '/absent/remote_id.psk' }, /^ESPGATE_PSK_FILE: \/absent\/remote_id.psk does not exist/],
     [{ ESPGATE_PSK_FILE: undefined }, /^ESPGATE_PSK_FILE: the tunnel has no keys; set it, or set ESPGATE_CERT/],

@@ -10,7 +10,7 @@ import type { TunnelEvent } from '../events.js';
 import type { Reloaded } from '../reload.js';
 import type { GatewayStatus } from '../status.js';
 import { ask, askAndStay } from './client.js';
-import { findLockHolder } from './lock.js';
+import { findGatewaySocket } from './lock.js';
 import type { Command, ControlRequest, Results } from './protocol.js';
 import type { Sessions } from './sessions.js';
 
@@ -112,6 +112,6 @@ export class Control {
   }
 
   async #path(): Promise<string> {
-    return this.#socket ?? (await findLockHolder()) ?? DEFAULT_CONTROL_SOCKET;
+    return this.#socket ?? (await findGatewaySocket()) ?? DEFAULT_CONTROL_SOCKET;
   }
 }

@@ -5,6 +5,7 @@ import { lstatSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { codeOf, Failure } from '../../failure.js';
 import { SOCKET_ADDRESS_BYTES } from './protocol.js';
+import { findUserSocket } from './user-socket.js';
 
 /** Some versions of Node pad the name and some do not. At full length they agree. */
 const ADDRESS = '\0espgate'.padEnd(SOCKET_ADDRESS_BYTES, '.');
@@ -33,6 +34,11 @@ export async function lockNamespace(controlPath = ''): Promise<Lock> {
   }
   server.on('error', () => undefined);
   return { release: () => void server.close() };
+}
+
+/** The socket of the lock's holder, or else that of this user's gateway with `stack: userspace`, which takes no lock. */
+export async function findGatewaySocket(timeoutMs?: number): Promise<string | undefined> {
+  return (await findLockHolder(timeoutMs)) ?? findUserSocket();
 }
 
 /** The control socket of the gateway that runs in this network namespace. */

@@ -30,7 +30,7 @@ export interface Results {
   explain: Explanation;
   capture: { tunnels: readonly string[] };
   events: null;
-  down: null;
+  down: { hadGuard: false } | null;
 }
 
 export type Command = keyof Results;

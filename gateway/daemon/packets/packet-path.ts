@@ -81,7 +81,15 @@ export class PacketPath {
     });
     this.producers = new GatewayProducers(config.crypto, thread, log);
     const onDatagram = (datagram: Datagram): void => this.#receiveIke(datagram);
-    this.ports = new OpenPorts({ thread, drops, mark: config.mark, offload, onDatagram });
+    const ordinaryPort = config.userspace?.port;
+    this.ports = new OpenPorts({
+      thread,
+      drops,
+      mark: config.mark,
+      offload,
+      ordinaryPort,
+      onDatagram,
+    });
     this.interfaces = new Interfaces(source, thread, drops);
     this.#threadDrops = thread.dropTables.map(dropCountersIn);
     this.#helpers = new SocketHelpers(thread, log);

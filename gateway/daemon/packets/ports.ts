@@ -5,7 +5,7 @@ import type { DropCounters } from '../../../ipsec/drops.js';
 import type { Datagram } from '../../../ipsec/ike/api.js';
 import { addressToBytes, familyOf } from '../../../ipsec/ip/address.js';
 import type { Family } from '../../../ipsec/ip/address.js';
-import { IKE_PORT, Protocol } from '../../../ipsec/ip/protocols.js';
+import { IKE_PORT, NAT_T_PORT, Protocol } from '../../../ipsec/ip/protocols.js';
 import { PacketPool } from '../../../ipsec/packet.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import { MAX_BATCH_PACKETS, unlessFamilyIsMissing } from '../../dataplane/addon.js';
@@ -26,6 +26,8 @@ export interface OpenPortsOptions {
   /** The firewall mark on all that we send, or 0 for none. */
   readonly mark: number;
   readonly offload: boolean;
+  /** Without privileges: the port that stands in for 4500, as if behind a NAT. No socket is raw. */
+  readonly ordinaryPort?: number;
   readonly onDatagram: (datagram: Datagram) => void;
 }
 
@@ -70,6 +72,12 @@ export class OpenPorts {
 
   /** Opens what is not open yet. Packets stay in the kernel's queue until `attach`. */
   open(udpPorts: readonly number[], rawProtocols: readonly number[]): void {
+    const { ordinaryPort } = this.#options;
+    if (ordinaryPort !== undefined) {
+      const problem = `UDP port ${ordinaryPort} cannot be used; set "udp_port" to a free one above 1023`;
+      const messages = { EADDRINUSE: problem, EACCES: problem };
+      return inEachFamily((family) => this.#openUdp(family, NAT_T_PORT), messages);
+    }
     for (const port of udpPorts) {
       inEachFamily((family) => this.#openUdp(family, port), {
         EADDRINUSE: `UDP port ${port} is in use; stop the other IPsec daemon, or give the container a network of its own instead of --network host`,
@@ -159,7 +167,8 @@ export class OpenPorts {
 
   #openUdp(family: Family, port: number): void {
     const kind = { family, protocol: Protocol.Udp, port };
-    this.#keep(kind, 'control', () => this.#dataplane.io.openUdp(family, port, this.#options.mark));
+    const { mark, ordinaryPort = port } = this.#options;
+    this.#keep(kind, 'control', () => this.#dataplane.io.openUdp(family, ordinaryPort, mark));
     if (port !== IKE_PORT) this.#openDivided(kind);
   }
 
@@ -193,10 +202,10 @@ export class OpenPorts {
   /** It receives nothing until it is steered to. */
   #openLike(kind: Kind): number {
     const { io } = this.#dataplane;
-    const { mark } = this.#options;
     const { family, protocol, port } = kind;
+    const { mark, ordinaryPort = port } = this.#options;
     const ike = this.#find(kind, 'control');
-    if (ike) return io.openEspBeside(ike.fd, family, port, mark);
+    if (ike) return io.openEspBeside(ike.fd, family, ordinaryPort, mark);
     const fd = io.openRaw(family, protocol, mark, protocol === IPPROTO_RAW ? 1 : 0);
     io.steerRaw(fd, family, 1, 1);
     return fd;

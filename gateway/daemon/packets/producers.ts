@@ -80,6 +80,11 @@ export class GatewayProducers {
     if (doesKeys(name)) this.#keys.detach(name);
   }
 
+  /** Ends the threads of public-key work, for a process that goes on without the gateway. */
+  close(): void {
+    this.#keys.close();
+  }
+
   /** For packet threads that are new. */
   changeAgain(): void {
     for (const [name, change] of this.#changes) {

@@ -75,7 +75,7 @@ export async function checkPorts(ports: readonly Port[], gatewayRuns: boolean): 
   return findings.length > 0 ? findings : [ok(list ? `free: ${list}` : 'none is needed')];
 }
 
-async function portsInUse(protocol: Port['protocol']): Promise<Set<number>> {
+export async function portsInUse(protocol: Port['protocol']): Promise<Set<number>> {
   const texts = await Promise.all(
     ['', '6'].map((suffix) => readFile(`/proc/net/${protocol}${suffix}`, 'latin1').catch(() => '')),
   );

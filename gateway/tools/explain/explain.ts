@@ -1,5 +1,5 @@
 // Follows a packet that is never sent: the kernel's route, source NAT, the SPD, and the SAD.
-import { numberToAddress } from '../../../ipsec/ip/address.js';
+import { addressToBytes, numberToAddress } from '../../../ipsec/ip/address.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import type { InstalledChild, Policy } from '../../../ipsec/keying.js';
 import {
@@ -17,6 +17,7 @@ import { readHostFacts } from '../../host/facts.js';
 import { ipList } from '../../host/programs.js';
 import { POLICY_INTERFACE_ID } from '../../host/setup.js';
 import type { HostFacts } from '../../host/setup.js';
+import type { UserspaceGateway } from '../../stack/gateway.js';
 import { leadingPolicies } from '../../tunnels/needs.js';
 import { withObstacles } from './obstacles.js';
 import { findPolicyMatch, translates } from './policy-match.js';
@@ -40,12 +41,20 @@ interface Trace extends Explanation {
 }
 
 const SHOWN_SELECTORS = 4;
+const OUTSIDE_STACK: Trace = {
+  outcome: 'dropped',
+  reason: "no tunnel's subnets hold both addresses, and stack: userspace sends nothing in clear",
+  steps: [],
+};
 
 export async function explain(gateway: Gateway, given: unknown): Promise<Explanation> {
   const question = checkQuestion(given);
-  const facts = await readHostFacts();
-  const out = await trace(gateway, facts, question);
-  const back = out.outcome === 'in clear' && (await trace(gateway, facts, reversed(question)));
+  const facts = gateway.config.userspace ? undefined : await readHostFacts();
+  const follow = (packet: Question): Promise<Trace> =>
+    facts ? trace(gateway, facts, packet) : traceInStack(gateway as UserspaceGateway, packet);
+  const out = await follow(question);
+  const back =
+    (out.outcome === 'in clear' || out === OUTSIDE_STACK) && (await follow(reversed(question)));
   const { outcome, reason, steps, child } = back && back.tunnel ? asArrival(back) : out;
   const isOpen = [question, reversed(question)].some((each) => dependsOnMore(gateway, each));
   if (child) await gateway.packets.measure([child.policy.tunnel], () => undefined);
@@ -88,6 +97,12 @@ async function trace(gateway: Gateway, facts: HostFacts, question: Question): Pr
   const nat = needs.find(({ snat }) => translates(snat, id, { ...packet, isOwn: true }))?.snat;
   if (nat) steps.push(['snat', `${question.source} becomes ${nat.to}`]);
   return lookUp(gateway, id, { ...question, source: nat?.to ?? question.source }, steps);
+}
+
+async function traceInStack(gateway: UserspaceGateway, question: Question): Promise<Trace> {
+  const [local, remote] = [question.source, question.destination].map(addressToBytes);
+  const egress = gateway.routes.egressOf({ local, remote });
+  return egress ? lookUp(gateway, egress.id, question, []) : OUTSIDE_STACK;
 }
 
 function describeRoute(isOwn: boolean, device?: string): string {
