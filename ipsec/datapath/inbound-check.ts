@@ -18,9 +18,12 @@ import { hasIpsecHeader, ipsecProtocolOf, spiOf } from './locate.js';
 import { MINIMUM_PATH_MTU } from './mtu.js';
 import type { Ports } from './outbound.js';
 import type { EngineContext } from './pipeline.js';
+import { Run } from './run.js';
 
 export class InboundCheck implements InboundRules {
   readonly #flow = new Flow();
+  /** Its decision is the child that may carry the flow. */
+  readonly #run: Run<Child>;
   readonly #context: EngineContext;
   readonly #fragmenter: Fragmenter;
   readonly #spd: Spd;
@@ -35,6 +38,7 @@ export class InboundCheck implements InboundRules {
     ports: Ports,
     events: EngineEvents<Child>,
   ) {
+    this.#run = new Run(spd);
     this.#context = context;
     this.#fragmenter = new Fragmenter(context.pool, context.random);
     this.#spd = spd;
@@ -88,7 +92,8 @@ export class InboundCheck implements InboundRules {
     }
     const translated = child.entry.translators?.inbound.translate(packet) ?? 'pass';
     if (translated !== 'pass') return translated;
-    const verdict = this.#checkPolicy(packet, child);
+    const isChecked = this.#run.decisionFor(packet) === child;
+    const verdict = isChecked ? 'pass' : this.#checkPolicy(packet, child);
     if (verdict !== 'pass') return verdict;
     if (!this.#sad.survives(child, child.lifetime.addInbound(packet.length))) return 'sa_expired';
     if (carriesOthers && this.#isNestedIn(child, packet)) return 'unwrap';
@@ -114,6 +119,7 @@ export class InboundCheck implements InboundRules {
     const flow = this.#flow;
     flow.read(packet, Side.Remote);
     const verdict = this.#checkFlow(child);
+    this.#run.begin(packet, verdict === 'pass' ? child : undefined);
     if (verdict !== 'selector_mismatch' || !flow.readQuoted(packet, Side.Remote)) return verdict;
     return this.#checkFlow(child);
   }

@@ -24,6 +24,7 @@ import { ipcompOutput } from './ipcomp.js';
 import { hasIpsecHeader, ipsecProtocolOf, spiOf } from './locate.js';
 import { MINIMUM_PATH_MTU } from './mtu.js';
 import type { EngineContext, Pipeline } from './pipeline.js';
+import { Run } from './run.js';
 
 /** Where finished packets go. Each call hands the packet over; the taker releases it to the pool. */
 export interface Ports {
@@ -41,7 +42,9 @@ const ICMP_ERRORS_PER_TICK = 500;
 
 export class Outbound implements Pipeline {
   readonly acquireQueue: AcquireQueue;
+  /** That of the present run. */
   readonly #flow = new Flow();
+  readonly #run: Run<SpdEntry>;
   readonly #spd: Spd;
   readonly #sad: Sad;
   readonly #ports: Ports;
@@ -57,6 +60,7 @@ export class Outbound implements Pipeline {
     events: EngineEvents<Child>,
   ) {
     this.acquireQueue = new AcquireQueue(context, events);
+    this.#run = new Run(spd);
     this.#spd = spd;
     this.#sad = sad;
     this.#ports = ports;
@@ -73,21 +77,32 @@ export class Outbound implements Pipeline {
   /** Finds the policy and the child for a parsed packet. */
   route(packet: Packet): Disposition {
     if (packet.isFragment && this.#spd.usesPorts) return this.#routeWhole(packet);
+    const match = this.#run.decisionFor(packet);
+    return match === undefined ? this.#beginRun(packet) : this.#routeUnder(match, packet, true);
+  }
+
+  #beginRun(packet: Packet): Disposition {
     const own = this.#findPolicy(packet);
+    this.#run.begin(packet, own?.policy.action === 'protect' ? own : undefined);
     const match = own ?? this.#findQuotedPolicy(packet);
     // The host's own rules carry out a bypass: the engine has no way to send in clear.
     if (match === undefined || match.policy.action === 'bypass') return 'no_policy';
     if (match.policy.action === 'discard') return 'policy_discard';
+    return this.#routeUnder(match, packet, own !== undefined);
+  }
+
+  /** `isOwn` is false for an ICMP error that goes by the policy of what it quotes. */
+  #routeUnder(match: SpdEntry, packet: Packet, isOwn: boolean): Disposition {
     // A nested tunnel's peer expects it in the one tunnel that `via` names.
     const entry =
       packet.via === undefined
-        ? this.#spd.withFailover(match, this.#flow, own && this.#acquire)
+        ? this.#spd.withFailover(match, this.#flow, isOwn ? this.#acquire : undefined)
         : match;
     if (packet.isFragment && entry.senders.usePorts) return this.#routeWhole(packet);
     const child = entry.senderFor(this.#flow);
     // No SA is made for an error about traffic that has none (RFC 4301 §6.2).
     if (child === undefined || child.lifetime.holdsBack(packet.length))
-      return own ? this.acquireQueue.hold(packet, entry, this.#flow) : 'no_sa';
+      return isOwn ? this.acquireQueue.hold(packet, entry, this.#flow) : 'no_sa';
     if (isOwnOutput(packet, child)) return 'loop';
     // Transport mode is for whole datagrams only (RFC 4301 §4.1).
     if (packet.isFragment && !child.isTunnel) return this.#routeWhole(packet);

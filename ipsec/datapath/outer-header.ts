@@ -45,9 +45,9 @@ export class OuterHeader {
     const { view, trafficClass } = packet;
     const start = packet.payloadStart - this.ipBytes;
     if (this.family === 4) {
+      const idAndFlags = (this.nextId() << 16) | (packet.mayFragment ? 0 : DONT_FRAGMENT);
       view.setUint16(start, 0x4500 | trafficClass);
-      view.setUint16(start + 4, this.nextId());
-      view.setUint16(start + 6, packet.mayFragment ? 0 : DONT_FRAGMENT);
+      view.setInt32(start + 4, idAndFlags);
       view.setUint8(start + 8, DEFAULT_HOP_LIMIT);
     } else {
       view.setInt32(start, 0x60000000 | (trafficClass << 20));

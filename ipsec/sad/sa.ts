@@ -159,7 +159,9 @@ export class Sa {
 
 export function protectionOf(params: SaParams): Sa['protection'] {
   if (params.protocol === 'ipcomp') return 'none';
-  if (params.protocol === 'esp' && params.cipher.kind !== 'plain') return params.cipher.kind;
+  // Literals compare by address. A string that came from another thread is compared letter by letter.
+  if (params.protocol === 'esp' && params.cipher.kind !== 'plain')
+    return params.cipher.kind === 'aead' ? 'aead' : 'gmac';
   return params.auth === undefined ? 'none' : 'mac';
 }
 

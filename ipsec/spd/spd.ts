@@ -37,6 +37,8 @@ export class SpdEntry {
 }
 
 export class Spd {
+  /** Changes whenever a lookup might. */
+  revision = 0;
   readonly #entries = new Map<Policy, SpdEntry>();
   readonly #byInterface = new Map<number, Classifier<SpdEntry>>();
   readonly #byTunnel = new Map<string, SpdEntry[]>();
@@ -78,6 +80,7 @@ export class Spd {
 
   remove(policy: Policy): void {
     const entry = this.entryOf(policy);
+    this.revision += 1;
     this.#classifierOf(policy.interfaceId).remove(entry.rules);
     entry.rules = [];
     this.#entries.delete(policy);
@@ -120,6 +123,7 @@ export class Spd {
 
   #index(entry: SpdEntry): void {
     const { policy, traffic } = entry;
+    this.revision += 1;
     entry.rules = this.#classifierOf(policy.interfaceId).add(traffic, entry);
     this.#entries.set(policy, entry);
     const siblings = this.#byTunnel.get(policy.tunnel);
