@@ -1,7 +1,20 @@
-// How many cores this process may use, and whether any of the host's are idle.
+// How many threads this process has cores and memory for, and whether any core is idle.
 import { readFileSync } from 'node:fs';
 import { availableParallelism, cpus } from 'node:os';
 import { dirname, join } from 'node:path';
+
+/** The kernel offers every raw ESP packet to each thread's socket, so more would cost too much. */
+const MAX_AUTO_THREADS = 8;
+/** Generous, since each thread has a copy of every tunnel. The control thread counts as one. */
+const BYTES_PER_THREAD = 64 * 2 ** 20;
+
+export function autoThreads(
+  cores = usableCores(),
+  memoryLimit = process.constrainedMemory() || Infinity,
+): number {
+  const fitting = Math.floor(memoryLimit / BYTES_PER_THREAD) - 1;
+  return Math.max(1, Math.min(cores, fitting, MAX_AUTO_THREADS));
+}
 
 /** Before version 22 Node knows only the CPU affinity, and later ones overlook a quota below 1. */
 export function usableCores(root = '/'): number {

@@ -6,15 +6,13 @@ import { newLockMemory } from '../../../ipsec/sad/locks.js';
 import { newDropTable } from '../../dataplane/messages.js';
 import type { Command, Queries, ThreadSettings } from '../../dataplane/messages.js';
 import type { Log } from '../log.js';
-import { usableCores, watchIdleCores } from './cores.js';
+import { autoThreads, watchIdleCores } from './cores.js';
 import { PacketThread } from './packet-thread.js';
 import type { PassedEvent } from './packet-thread.js';
 
 const TICK_MS = 1000;
 /** The least time between two starts. */
 const RESTART_INTERVAL_MS = 1000;
-/** Each costs memory, and makes a copy of every raw ESP packet's header in the kernel. */
-const MAX_AUTO_THREADS = 8;
 /** A thread that is this busy with packets is overloaded, if another would find this much of a core. */
 const Overload = { Busy: 0.9, MostCommands: 64, IdleCores: 0.4 } as const;
 
@@ -50,7 +48,7 @@ export class PacketThreads {
 
   constructor(options: PacketThreadsOptions) {
     const { threads } = (this.#options = options);
-    this.most = threads === 'auto' ? Math.min(usableCores(), MAX_AUTO_THREADS) : threads;
+    this.most = threads === 'auto' ? autoThreads() : threads;
     this.#mayGrow = threads === 'auto' && this.most > 1;
     this.dropTables = Array.from({ length: this.most }, newDropTable);
     this.#add(this.#mayGrow ? 1 : this.most);

@@ -1,6 +1,6 @@
 import { availableParallelism } from 'node:os';
 import t from 'tap';
-import { cgroupQuota, usableCores } from '#gateway/daemon/packets/cores.js';
+import { autoThreads, cgroupQuota, usableCores } from '#gateway/daemon/packets/cores.js';
 
 const host = (t, cgroup, tree) =>
   t.testdir({ proc: { self: { cgroup } }, sys: { fs: { cgroup: tree } } });
@@ -23,6 +23,13 @@ for (const [name, cgroup, tree, quota] of [
 
 t.test('part of a core counts as one', async (t) => {
   t.equal(usableCores(host(t, '0::/\n', { 'cpu.max': '25000 100000\n' })), 1);
+});
+
+t.test('a memory limit leaves room for fewer threads than there are cores', async (t) => {
+  const threads = [100, 128, 256, Infinity].map((mebibytes) =>
+    autoThreads(64, mebibytes * 2 ** 20),
+  );
+  t.same(threads, [1, 1, 3, 8]);
 });
 
 t.test('without control groups the affinity decides', async (t) => {
