@@ -16,7 +16,7 @@ import {
 import type { CredentialReader } from './credentials.js';
 import { readChildLimits, readIkeAges } from './lifetimes.js';
 import type { ProposalReader } from './proposal.js';
-import { familiesOf } from './remote-access.js';
+import { familiesOf, warnOfUsersOutside } from './remote-access.js';
 
 type TunnelSection = Section<typeof TUNNEL>;
 type ChildSection = Section<typeof CHILD>;
@@ -70,6 +70,7 @@ export function readIkeTunnel(
   };
   const remoteId = readRemoteId(tunnel, basics);
   const credentials = readers.credentials.read(tunnel);
+  if (basics.pool) warnOfUsersOutside(basics.pool, tunnel, credentials?.credentials.logins?.users);
   if (!remoteId || !credentials || !basics.remote) return undefined;
   return { keying: { kind: 'ike', ...settings, remoteId, ...credentials }, ...basics };
 }

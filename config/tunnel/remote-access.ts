@@ -1,11 +1,19 @@
 // The keys of a server that clients dial in to, and of a client that dials out.
 import { createHash } from 'node:crypto';
+import type { Users } from '../../ipsec/eap/users.js';
 import { isUsable } from '../../ipsec/ike/exchanges/configuration.js';
 import { MAX_DNS_DOMAINS, MAX_DNS_SERVERS } from '../../ipsec/ike/message/cp-payload.js';
 import type { Dns } from '../../ipsec/ike/message/cp-payload.js';
 import { numberToAddress } from '../../ipsec/ip/address.js';
 import type { Family } from '../../ipsec/ip/address.js';
-import { addressesIn, covers, FAMILIES, isAnyAddress, union } from '../../ipsec/spd/ranges.js';
+import {
+  addressesIn,
+  covers,
+  FAMILIES,
+  isAnyAddress,
+  overlapsAny,
+  union,
+} from '../../ipsec/spd/ranges.js';
 import { formatSelector, isOnePrefix, prefixSelector } from '../../ipsec/spd/selector.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import { MAX_IKE_LIST_ITEMS } from '../limits.js';
@@ -62,6 +70,20 @@ export function readRemoteAccess(
 export function familiesOf(children: readonly ChildConfig[]): Family[] {
   const subnets = children.flatMap(({ remoteSubnets = [] }) => remoteSubnets);
   return FAMILIES.filter((family) => subnets.some((subnet) => subnet.family === family));
+}
+
+/** Only a warning, since tunnels with different pools may share their users. */
+export function warnOfUsersOutside(
+  { ranges }: PoolConfig,
+  tunnel: TunnelSection,
+  users?: Users,
+): void {
+  for (const { name, addresses } of users?.values() ?? []) {
+    const outside = addresses.find((one) => !overlapsAny(ranges, prefixSelector(one)));
+    if (outside === undefined) continue;
+    const problem = `${name} has the address ${outside}, which this pool cannot lend, and gets another`;
+    return tunnel.warn('users', { problem, fix: 'choose one of the pool, or add it to pool' });
+  }
 }
 
 function refuseBeside(feature: Key, tunnel: TunnelSection, keys: readonly Key[]): void {

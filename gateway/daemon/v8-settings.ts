@@ -11,6 +11,12 @@ const SETTINGS = {
 
 /** Call it before the gateway's code is loaded. A value on Node's command line stays. */
 export function tuneForGateway(): void {
+  applySettings();
+  // V8 puts the growth factor back to 2 whenever it sets up another thread's heap.
+  process.on('worker', (worker) => worker.once('online', applySettings));
+}
+
+function applySettings(): void {
   const given = process.execArgv.map((argument) => argument.split('=')[0].replaceAll('_', '-'));
   for (const [name, value] of Object.entries(SETTINGS)) {
     if (!given.includes(`--${name}`)) setFlagsFromString(`--${name}=${value}`);

@@ -67,6 +67,11 @@ t.test('mistakes', async (t) => {
   }
 });
 
+t.test('a fixed address outside the pool gets a warning', async (t) => {
+  const users = '{ anna: { password: long enough for tests, address: 10.98.0.7 } }';
+  t.match(warnings(ikeGateway({ ...SERVER, users })).join(), /anna has the address 10.98.0.7/);
+});
+
 t.test('name servers that clients would not use get a warning', async (t) => {
   const of = (dns, keys) => warnings(ikeGateway({ ...SERVER, dns, ...keys })).join('\n');
   t.match(of('{ servers: 10.1.0.53 }'), /Apple devices ask these servers nothing/);

@@ -20,6 +20,7 @@ const remote_subnets = Object.values(SUBNETS.p);
 const tunnel = { remote: p.address[4], psk: PSK, ...NAMED.ours, virtual_ip: true, remote_subnets };
 const gateway = await startGateway(g, { tunnels: { lab: tunnel } });
 
+// On Linux its SAs take only the family of the outer addresses, so its kernel drops our IPv6.
 t.test('OpenIKED assigns addresses and a name server, and IPv4 passes', async (t) => {
   const status = await gateway.until('up').catch((cause) => {
     throw new Error(`iked's log:\n${iked.stderr.slice(-5000)}`, { cause });

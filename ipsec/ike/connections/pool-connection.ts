@@ -3,6 +3,7 @@
 // more when there are many, or changes what the tunnel wants.
 import { familyOf } from '../../ip/address.js';
 import type { Family } from '../../ip/address.js';
+import type { Credentials } from '../../pki/credentials.js';
 import { formatIdentity, IDENTITY_TYPES, identityKey } from '../../pki/identity.js';
 import { prefixSelector } from '../../spd/selector.js';
 import type { ConnectionReport, PoolReport } from '../api.js';
@@ -46,6 +47,7 @@ export class PoolConnection extends IkeConnection {
   readonly #addresses: ReadonlyMap<Family, AddressPool<Session>>;
   /** Those that have an address, oldest first. */
   readonly #byDevice = new Map<string, Set<Session>>();
+  #reserved: ReadonlySet<string>;
   #sessionCount = 0;
   #refusal?: Problem;
 
@@ -57,15 +59,21 @@ export class PoolConnection extends IkeConnection {
   ) {
     super(shared, settings, host);
     this.#pool = pool;
+    this.#reserved = reservedBy(settings.credentials, pool);
     this.#addresses = new Map(
       [...new Set(pool.ranges.map(({ family }) => family))].map((family) => {
         const ranges = pool.ranges.filter((range) => range.family === family);
-        return [family, new AddressPool(ranges, (address) => this.#isFixed(address))];
+        return [family, new AddressPool(ranges, (address) => this.#reserved.has(address))];
       }),
     );
   }
 
   // For the gateway
+
+  override setCredentials(credentials: Credentials): void {
+    this.#reserved = reservedBy(credentials, this.#pool);
+    super.setCredentials(credentials);
+  }
 
   override report(): ConnectionReport {
     const isUp = this.#sessionCount > 0;
@@ -233,10 +241,12 @@ export class PoolConnection extends IkeConnection {
     for (const holder of holders) holder.end(ADDRESS_TAKEN, 'delete');
     return address;
   }
+}
 
-  #isFixed(address: string): boolean {
-    return this.#pool.dns.servers.includes(address);
-  }
+/** Addresses that the pool gives to nobody by chance. */
+function reservedBy({ logins }: Credentials, { dns }: PoolSettings): Set<string> {
+  const fixed = [...(logins?.users?.values() ?? [])].flatMap(({ addresses }) => addresses);
+  return new Set([...fixed, ...dns.servers]);
 }
 
 function namesOf({ identity, handshake }: Session): Names {

@@ -10,6 +10,7 @@ import { Ike } from '#ipsec/ike/ike.js';
 import { Framework } from '#ocf/framework.js';
 import { PKI } from '../../ipsec/pki/support.js';
 
+const AT_ONCE = 32;
 const TICK_MS = 50;
 const { tunnels } = loadConfig(process.argv[2], process.env, DRIVER_NAMES).config;
 const [{ local }] = tunnels;
@@ -17,14 +18,14 @@ const sockets = new Map([500, 4500].map((port) => [port, createSocket('udp4').bi
 const crypto = new Framework();
 attachDrivers(crypto, ['software']);
 
-let connected = 0;
+let [started, connected] = [0, 0];
 const ignore = () => {};
 const log = (level, message) => ['warn', 'error'].includes(level) && console.error(message);
 const keying = {
   ...{ releaseSpi: ignore, deactivate: ignore, remove: ignore, move: ignore, whenApplied: ignore },
   reserveSpi: () => randomInt(256, 2 ** 32),
   install: () => ({ packetsIn: 0, packetsOut: 0, bytesIn: 0, bytesOut: 0 }),
-  activate: () => ++connected === tunnels.length && console.log('all are connected'),
+  activate: onConnected,
 };
 const ike = new Ike({
   ...{ keying, crypto, pki: PKI, fillRandom: randomFillSync, log },
@@ -47,9 +48,19 @@ const host = {
 };
 const tick = () => ike.tick(performance.now(), Date.now());
 
+function startNext() {
+  if (started === tunnels.length) return;
+  const { name, remote, keying } = tunnels[started++];
+  ike.add({ name, remote, ...keying }, host).setRoute({ local, remote });
+}
+
+function onConnected() {
+  if (++connected === tunnels.length) console.log('all are connected');
+  setImmediate(startNext);
+}
+
 console.log('ready');
 await once(process.stdin, 'data');
 tick();
 setInterval(tick, TICK_MS);
-for (const { name, remote, keying } of tunnels)
-  ike.add({ name, remote, ...keying }, host).setRoute({ local, remote });
+for (let count = 0; count < AT_ONCE; count++) startNext();

@@ -142,7 +142,7 @@ async function logins({ lab, hub }, size) {
   const file = writeConfig(lab, {
     defaults: {
       ...{ local: CLIENTS_OUTER, remote: SERVER_OUTER, remote_id: PEER, ca: root.certFile },
-      ...{ virtual_ip: true, liveness: { interval: '10m' } },
+      ...{ virtual_ip: true, encap: 'udp', liveness: { interval: '10m' } },
     },
     tunnels: byUser((login) => ({ login })),
   });

@@ -1,16 +1,17 @@
 // Who gets which address, what a client may then do, and what each end says if the other has no part in it.
 import t from 'tap';
 import { AddressPool } from '#ipsec/ike/negotiation/address-pool.js';
+import { formatSelector } from '#ipsec/spd/selector.js';
 import { workspace } from '../../config/files.js';
 import { range } from '../support/packets.js';
 import { net } from '../support/rig.js';
 import { CLIENTS } from './support/clients.js';
 import { G, P, problemOf, rekey, startEnd, stateOf } from './support/pair.js';
 import { Phone } from './support/phone.js';
-import { remoteAccess } from './support/remote-access.js';
+import { POOL, remoteAccess } from './support/remote-access.js';
 import { World } from './support/world.js';
 
-const { startClient, startServer } = remoteAccess(workspace(t).load);
+const { keyingOf, startClient, startServer } = remoteAccess(workspace(t).load);
 const [INTERNAL_ADDRESS_FAILURE, FAILED_CP_REQUIRED] = [36, 37];
 const phoneOf = (world, name) => new Phone(world, CLIENTS.ChromeOS, { name });
 const addressOf = (phone, options) => phone.connect(options).addresses[0];
@@ -127,6 +128,50 @@ t.test(
     t.hasStrict(server.connection.reportPool().addresses, [{ used: 1 }]);
   },
 );
+
+t.test('users', async (t) => {
+  const password = 'long enough for tests';
+  const users = {
+    anna: { password, address: '10.99.0.1', subnets: ['10.1.0.7'] },
+    ben: { password },
+  };
+  const { world, server, sessions } = startServer({ users });
+  let count = 0;
+  const logIn = (user, keys) =>
+    startClient(world, `198.51.100.${++count}`, { login: { user, password }, ...keys });
+  const given = ({ connection }) => connection.assignment.addresses[0];
+
+  const ben = logIn('ben', { local_id: 'anna' });
+  t.equal(
+    given(ben),
+    '10.99.0.2',
+    "a fixed address is nobody else's, whatever a device calls itself",
+  );
+  const [anna, tablet] = [logIn('CORP\\Anna'), logIn('anna')];
+  t.strictSame(
+    [anna, tablet].map(given),
+    ['10.99.0.1', '10.99.0.3'],
+    'it goes to the first device',
+  );
+  t.strictSame(
+    sessions().map(({ user }) => user),
+    ['ben', 'anna', 'anna'],
+  );
+
+  t.ok(world.reaches(anna, '10.99.0.1', server, '10.1.0.7'));
+  t.notOk(world.reaches(anna, '10.99.0.1', server, G.host), 'a user reaches only their subnets');
+  t.strictSame(
+    server.connection.report().children.map(({ local }) => local.map(formatSelector).join()),
+    ['10.1.0.0/24,fd00:1::/64', '10.1.0.7/32', '10.1.0.7/32'],
+    'and it is the server that sees to it',
+  );
+
+  const cleo = { password, address: '10.99.0.2' };
+  server.connection.setCredentials(keyingOf({ ...POOL, users: { ...users, cleo } }).credentials);
+  t.equal(sessions().length, 3, 'a new user ends no session');
+  t.equal(given(logIn('cleo')), '10.99.0.2', 'but takes their address from whoever had it');
+  world.runUntil(() => given(ben) === '10.99.0.4');
+});
 
 t.test('a client has its address again after a restart of the server', async (t) => {
   const { world } = startServer();
