@@ -190,6 +190,10 @@ export const TUNNEL = z
       flag,
       'Connects without a Child SA in IKE_AUTH, if the peer can. Default: false.',
     ),
+    mobike: optional(
+      flag,
+      'The caller may change its address and keep its SAs. Default: true with remote: any, pool or virtual_ip.',
+    ),
     ike: optional(proposals, 'Proposals for IKE, such as aes256gcm16-prfsha384-x25519.'),
     rekey: optional(LIMITS, 'When renewal starts.'),
     lifetime: optional(LIMITS, 'When an SA expires.'),

@@ -37,7 +37,7 @@ const WITHOUT_EFFECT = `
 export const RULES: readonly KeyRule[] = [
   { keys: keys(HARMLESS + WITHOUT_EFFECT) },
   noted('aggressive', 'this mode is for IKEv1, which is not supported', 'check that the peer uses IKEv2'),
-  noted('mobike', 'MOBIKE is not offered, so a peer that moves must connect again', 'check that it does'),
+  noted('mobike', 'MOBIKE is on only for a tunnel with remote: any', 'add mobike: true if this end changes its address'),
   noted('fragmentation', 'large IKE messages are sent in fragments if the peer agrees', 'check that it takes them', /^(yes|force)$/i),
   noted('send_cert (left|right)sendcert', 'our certificate, if there is one, is always sent', 'check that the peer may see it', /^(always|ifasked|yes)$/i),
   noted('reqid', 'there are no kernel policies, so firewall rules that match one see nothing', 'match the interface in your firewall'),

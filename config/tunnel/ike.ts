@@ -1,4 +1,5 @@
 // A tunnel that IKEv2 keys: its peer and its children.
+import { protocolOf } from '../../ipsec/ike/settings.js';
 import type { PeerSettings } from '../../ipsec/ike/settings.js';
 import { MAX_CHILDREN, MAX_IKE_LIST_ITEMS } from '../limits.js';
 import type { ChildConfig, IkeTunnelConfig, TunnelBasics } from '../model.js';
@@ -62,6 +63,7 @@ export function readIkeTunnel(
     rsaPadding: tunnel.get('rsa_padding') ?? (basics.pool ? 'pkcs1' : 'auto'),
     unique: tunnel.get('unique') ?? false,
     childless: tunnel.get('childless') ?? false,
+    mobike: readMobike(tunnel, basics, children),
     ...readIkeAges(tunnel),
     liveness: readLiveness(tunnel, basics.pool ? POOL_LIVENESS : DEFAULT_LIVENESS),
     children,
@@ -86,6 +88,26 @@ export function readWithoutKeys(
     .map(([name, child]) => readChild(name, child, basics, proposals));
   if (children.length === 0) return undefined;
   return { ...basics, enabled: false, keying: { ...NO_KEYS, ...readIkeAges(tunnel), children } };
+}
+
+function readMobike(
+  tunnel: TunnelSection,
+  { remoteKind, pool, virtualIp, via }: TunnelBasics,
+  children: readonly ChildConfig[],
+): boolean {
+  const isRemoteAccess = Boolean(pool) || Boolean(virtualIp);
+  const isWanted = tunnel.get('mobike') ?? (remoteKind === 'any' || isRemoteAccess);
+  const canMove = (child: ChildConfig): boolean =>
+    child.mode === 'tunnel' &&
+    protocolOf(child) === 'esp' &&
+    (isRemoteAccess || (child.localSubnets !== undefined && child.remoteSubnets !== undefined));
+  const isPossible = via === undefined && tunnel.get('encap') !== 'raw' && children.every(canMove);
+  if (isWanted && !isPossible && tunnel.owns('mobike')) {
+    const problem =
+      'only ESP in tunnel mode with both subnet lists can move, without via or encap: raw';
+    tunnel.mistake('mobike', { problem, fix: 'remove this, or change the tunnel' });
+  }
+  return isWanted && isPossible;
 }
 
 function readRemoteId(

@@ -28,7 +28,7 @@ const IPV6_MIN_MTU = 1280;
 // prettier-ignore
 const IKE_KEYS = [
   'psk', ...CERTIFICATE_KEYS, 'local_id', 'remote_id', 'ike', 'selectors', 'start', 'rekey',
-  'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding', ...REMOTE_ACCESS_KEYS, 'previous_psk', 'ppk',
+  'lifetime', 'liveness', 'children', 'unique', 'childless', 'rsa_padding', ...REMOTE_ACCESS_KEYS, 'previous_psk', 'ppk', 'mobike',
   ...LOGIN_KEYS,
 ] as const;
 

@@ -69,6 +69,8 @@ export interface PeerSettings {
   readonly unique: boolean;
   /** Whether our IKE_AUTH asks for no Child SA, where the responder allows that (RFC 6023). */
   readonly childless: boolean;
+  /** Whether the end that connects may move to another address and keep its SAs (RFC 4555). */
+  readonly mobike?: boolean;
   readonly rekeyMs: number;
   readonly lifetimeMs: number;
   readonly liveness: { readonly intervalMs: number; readonly timeoutMs: number };

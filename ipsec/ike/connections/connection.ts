@@ -22,6 +22,7 @@ import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { ChildSa, ChildSaTable } from '../sa/child-sa.js';
 import type { IkeContext } from '../sa/context.js';
 import type { Closing, IkeSaTable } from '../sa/ike-sa.js';
+import { moveOwnEnd } from '../sa/mobility.js';
 import type { IkePath } from '../sa/path.js';
 import { Peer } from '../sa/peer.js';
 import { Session } from '../sa/session.js';
@@ -92,7 +93,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     initiator.route = route;
     if (!isSame) initiator.cancel();
     if (!isSame) initiator.udp.forget();
-    if (route) this.#sendFrom(route.local);
+    if (route) this.#sendFrom(route);
     if (!isSame && before?.remote !== route?.remote) initiator.backoff.reset();
     initiator.initiateIfDue();
   }
@@ -477,13 +478,14 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     return recheckLogin(login, credentials.logins?.users, clock.epochMs, verdict);
   }
 
-  #sendFrom(address: string): void {
+  #sendFrom(route: Ends): void {
+    const address = route.local;
     const before = this.#localAddress;
     this.#localAddress = address;
     for (const session of this.sessions) {
       const hasMoved = session.path.local.address === before && before !== address;
-      if (hasMoved) session.end(ADDRESS_CHANGED, 'abandon');
-      else session.refreshPath();
+      if (!hasMoved) session.refreshPath();
+      else if (!moveOwnEnd(session, route)) session.end(ADDRESS_CHANGED, 'abandon');
     }
   }
 

@@ -31,6 +31,7 @@ import { readChoice } from './create-child-sa.js';
 import { logIn } from './eap-initiator.js';
 import type { Authenticated, HalfOpenSa, Handshake, HandshakeOwner } from './handshake.js';
 import { reportLogin } from './login.js';
+import { agreeOnMobike, offerMobike } from './mobike.js';
 import { settleNewChild } from './next-exchange.js';
 
 const ADDRESS_TYPES: readonly number[] = [IDENTITY_TYPES.ipv4, IDENTITY_TYPES.ipv6];
@@ -51,6 +52,7 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
       ...certReqAndIdr(connection),
       ...auth,
       ...configurationRequest(connection),
+      ...offerMobike(connection.settings),
       ...(offer ? [offerPayload(askedOf(offer).proposals, offer.spi), ...offer.payloads] : []),
       ...notifyIf(connection.isOnlyContact, Notify.INITIAL_CONTACT),
     ]);
@@ -70,6 +72,7 @@ export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake
       wantedChildren,
       payloads.says(Notify.INITIAL_CONTACT),
     );
+    agreeOnMobike(session, payloads);
     session.planReauthentication(readAuthLifetimeMs(payloads));
     if (offer) takeFirstChild(session, handshake, wanted, offer, payloads);
     session.start();
@@ -198,7 +201,7 @@ export function* answerIkeAuth(
     sa.respond([notification(child.refusal)]);
     return session.end(child, 'abandon');
   }
-  sa.respond([...proof, ...child]);
+  sa.respond([...proof, ...child, ...agreeOnMobike(session, request)]);
   session.start();
 }
 

@@ -40,7 +40,9 @@ export function* requestIkeSaInit(connection: HandshakeOwner, sa: IkeSa): Task<H
   const { request, response, ke } = yield* new InitRequest(connection, sa).run();
   const suite = asIkeSuite(readChoice(response.payloads, connection.settings.proposals).suite);
   sa.spis = response.header.spis;
-  if (path.detectNat(sa.spis, response.payloads) && (path.hasNat || path.forcesUdp)) {
+  const traversesNat = path.detectNat(sa.spis, response.payloads);
+  // With MOBIKE, the next path may have a NAT (RFC 4555 §3.3).
+  if (traversesNat && (path.hasNat || path.forcesUdp || connection.settings.mobike)) {
     if (connection.settings.encap === 'raw') throw natForbidsRaw();
     path.moveToNatPort();
   }

@@ -7,12 +7,15 @@ import { deletionOf } from '../sa/child-sa.js';
 import type { IkeSa } from '../sa/ike-sa.js';
 import type { Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
+import { answerMobike, natQuestion, takeNatAnswer } from './mobike.js';
 
 const MAX_REMEMBERED_SPIS = 256;
 
 export function* checkLiveness(session: Session): Task {
   session.liveness.noteCheck(session.context.nowMs);
-  yield* session.sa.request(Exchange.INFORMATIONAL, []);
+  const question = natQuestion(session);
+  const response = yield* session.sa.request(Exchange.INFORMATIONAL, question);
+  if (question.length > 0) takeNatAnswer(session, response.payloads);
 }
 
 export function* deleteChildren(session: Session): Task {
@@ -37,7 +40,8 @@ export function answerInformational(session: Session, sa: IkeSa, request: Payloa
     sa.close();
   } else {
     session.planReauthentication(readAuthLifetimeMs(request));
-    sa.respond(deletePayloads(removeChildren(session, deletions)));
+    const mobike = answerMobike(session, sa, request);
+    sa.respond([...deletePayloads(removeChildren(session, deletions)), ...mobike]);
   }
 }
 

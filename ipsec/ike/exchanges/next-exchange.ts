@@ -12,12 +12,14 @@ import type { WantedChild } from '../sa/wanted-child.js';
 import { createChild, rekeyChild } from './child-sa-initiator.js';
 import { rekeyIke } from './ike-sa-rekey.js';
 import { checkLiveness, deleteChildren } from './informational.js';
+import { moveExchanges } from './mobike.js';
 import { takeoverExchanges } from './reauthentication.js';
 
 const NO_NEW_CHILD = 'the peer gives no new Child SA on this IKE SA, so we start afresh';
 
 export function* pendingExchanges(session: Session): Generator<PendingExchange> {
   const { children, commands } = session;
+  yield* moveExchanges(session);
   if (session.pendingDeletes.length > 0 || children.some(({ state }) => state !== 'live')) {
     yield { dueMs: 0, concernsChild: true, start: () => deleteChildren(session) };
   }

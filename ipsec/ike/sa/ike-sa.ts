@@ -61,6 +61,8 @@ export class IkeSa {
   isClosed = false;
   /** From then on, the peer may believe that it is connected. */
   hasSentAuth = false;
+  /** The way that the latest response came. */
+  responseOrigin?: Endpoints;
   #protection?: Protection;
   /** Keys that an additional exchange replaced. A retransmission may still need them. */
   #earlierKeys?: IkeKeys;
@@ -99,6 +101,11 @@ export class IkeSa {
   /** When our unanswered request was first sent. */
   get waitsSinceMs(): number {
     return this.#pending?.sentAtMs ?? Infinity;
+  }
+
+  /** The way that the request at hand came. */
+  get requestOrigin(): Endpoints {
+    return this.#incoming?.origin ?? this.path;
   }
 
   setKeys(keys: IkeKeys): void {
@@ -141,7 +148,10 @@ export class IkeSa {
     return this.send(this.compose(exchange, payloads));
   }
 
-  *send(request: Message, hooks?: Pick<Outcomes, 'onSlow' | 'accepts'>): Task<Message> {
+  *send(
+    request: Message,
+    hooks?: Pick<Outcomes, 'onSlow' | 'accepts' | 'destinations'>,
+  ): Task<Message> {
     const isInit = request.header.exchange === Exchange.IKE_SA_INIT;
     const datagrams = isInit ? [request.toUnprotected()] : this.#encrypt(request);
     if (!isInit) this.#nextRequestId += 1;
@@ -155,12 +165,22 @@ export class IkeSa {
           fail,
         });
         this.#pending = pending;
-        pending.send();
+        pending.start();
       });
     } finally {
       pending?.stop();
       if (this.#pending === pending) this.#pending = undefined;
     }
+  }
+
+  /** The path has changed, so an unanswered request is tried afresh. */
+  resend(): void {
+    this.#pending?.start();
+  }
+
+  /** After our move, the peer's retransmissions no longer reach us to draw it. */
+  repeatResponse(): void {
+    if (this.#lastResponse) this.path.send(this.#lastResponse.datagrams);
   }
 
   /** Waits for the peer's next request, which must be answered before another is taken. */
@@ -190,7 +210,7 @@ export class IkeSa {
 
   /** Takes a protected message. Without MOBIKE (RFC 4555), an SA has only one address of ours. */
   receive(header: Header, datagram: Uint8Array, origin: Endpoints): void {
-    const isAstray = origin.local.address !== this.path.local.address;
+    const isAstray = !this.path.isMobile && origin.local.address !== this.path.local.address;
     if (this.#protection === undefined || isAstray) this.context.counters.unexpected += 1;
     else if (header.isResponse) this.#receiveResponse(header, datagram, origin);
     else if (header.messageId === this.#expectedId) this.#receiveRequest(header, datagram, origin);
@@ -256,6 +276,7 @@ export class IkeSa {
     }
     const response = this.#open(header, datagram, pending.reassembly);
     if (response === undefined) return;
+    this.responseOrigin = origin;
     this.owner?.onHeard?.(origin);
     pending.outcomes.resume(response);
   }

@@ -46,6 +46,14 @@ export class IkePath implements Endpoints {
   /** We pretend to be behind a NAT, which is the one way to make a peer use UDP. */
   forcesUdp = false;
   lastSentMs = 0;
+  /** Both ends have MOBIKE (RFC 4555). */
+  isMobile = false;
+  /** Where a mobile peer seems to be now. It gets our requests, but no ESP until it has answered. */
+  candidate?: IkePath;
+  /** We have moved, or our NAT has, and the responder has yet to hear of it. */
+  needsUpdate = false;
+  /** The responder's latest hash of our address and port. */
+  seenAs?: Uint8Array;
 
   constructor(
     private readonly context: IkeContext,
@@ -57,6 +65,11 @@ export class IkePath implements Endpoints {
 
   get ends(): Ends {
     return { local: this.local.address, remote: this.remote.address };
+  }
+
+  /** Where our requests go. */
+  get destinations(): Endpoints[] {
+    return this.candidate ? [this, this.candidate] : [this];
   }
 
   get hasNat(): boolean {
@@ -123,6 +136,21 @@ export class IkePath implements Endpoints {
   moveTo({ local, remote }: Endpoints): void {
     this.local = local;
     this.remote = remote;
+  }
+
+  /** The same path between other endpoints. */
+  towards(endpoints: Endpoints): IkePath {
+    const path = new IkePath(this.context, this);
+    path.adopt(this);
+    path.moveTo(endpoints);
+    return path;
+  }
+
+  adopt(other: IkePath): void {
+    this.moveTo(other);
+    this.isLocalBehindNat = other.isLocalBehindNat;
+    this.isRemoteBehindNat = other.isRemoteBehindNat;
+    this.forcesUdp = other.forcesUdp;
   }
 
   moveToNatPort(): void {

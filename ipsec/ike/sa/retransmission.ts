@@ -5,7 +5,7 @@ import type { Message } from '../message/message.js';
 import { noAnswer } from '../negotiation/failures.js';
 import { Timer } from './clock.js';
 import type { IkeContext } from './context.js';
-import type { IkePath } from './path.js';
+import type { Endpoints, IkePath } from './path.js';
 
 /** Together these fit about eleven tries into the timeout, which rides out 20% loss each way. */
 const FIRST_DELAY_SHARE = 1 / 40;
@@ -21,13 +21,15 @@ export interface Outcomes {
   readonly onSlow?: (error: IkeError) => void;
   /** For IKE_SA_INIT, whose answers anyone can forge: whether to stop waiting for another. */
   readonly accepts?: (response: Message) => boolean;
+  /** Where each try goes, if not to the path's own destinations. */
+  readonly destinations?: (waitedMs: number) => Endpoints[];
 }
 
 export class PendingRequest {
   readonly reassembly = new Reassembly();
-  readonly sentAtMs: number;
+  sentAtMs = 0;
   readonly #timer: Timer;
-  #delayMs: number;
+  #delayMs = 0;
   #isSlow = false;
 
   constructor(
@@ -38,15 +40,22 @@ export class PendingRequest {
     readonly outcomes: Outcomes,
   ) {
     this.#timer = new Timer(context.clock, () => this.#onDue());
-    this.sentAtMs = context.nowMs;
-    const delayMs = Math.max(path.timeoutMs * FIRST_DELAY_SHARE, SHORTEST_FIRST_DELAY_MS);
+  }
+
+  /** Also starts over, since silence on one path says nothing of another. */
+  start(): void {
+    this.sentAtMs = this.context.nowMs;
+    const delayMs = Math.max(this.path.timeoutMs * FIRST_DELAY_SHARE, SHORTEST_FIRST_DELAY_MS);
     this.#delayMs = Math.min(delayMs, LONGEST_FIRST_DELAY_MS);
+    this.send();
   }
 
   send(): void {
     const { nowMs } = this.context;
     this.#timer.setAt(Math.min(nowMs + this.#delayMs, this.sentAtMs + this.path.timeoutMs));
-    this.path.send(this.datagrams);
+    const destinations = this.outcomes.destinations?.(nowMs - this.sentAtMs);
+    for (const destination of destinations ?? this.path.destinations)
+      this.path.send(this.datagrams, destination);
   }
 
   stop(): void {

@@ -20,6 +20,7 @@ import { FollowUp } from './follow-up.js';
 import type { Acceptance } from './follow-up.js';
 import type { Closing, IkeSa, IkeSaOwner } from './ike-sa.js';
 import { Liveness } from './liveness.js';
+import { followMessage, followPacket } from './mobility.js';
 import type { Endpoints, IkePath } from './path.js';
 import type { HandshakeSummary, Peer } from './peer.js';
 import { RekeyCommands } from './rekey.js';
@@ -345,9 +346,14 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.connection.host.onChange();
   }
 
+  resend(): void {
+    for (const sa of this.#sas) sa.resend();
+    this.advanceSoon();
+  }
+
   onHeard(origin: Endpoints): void {
     this.liveness.heardAtMs = this.context.nowMs;
-    this.#follow(origin);
+    followMessage(this, origin);
   }
 
   onHint(): void {
@@ -394,7 +400,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   /** Without replay protection, an old packet sent from elsewhere would look new (§2.23). */
   onPeerMoved({ terms }: ChildSa, remote: Endpoint): void {
     if (!terms.settings.replayWindow || !this.path.usesUdp) return this.liveness.noteStray();
-    this.#follow({ local: this.path.local, remote });
+    followPacket(this, remote);
   }
 
   /** `how` is what happens to each IKE SA. The Child SAs go at once. */
@@ -420,17 +426,6 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.advanceSoon();
   }
 
-  #follow(origin: Endpoints): void {
-    if (this.path.leadsTo(origin)) return;
-    if (!this.path.follow(origin, this.handshake.role === 'responder'))
-      return this.liveness.noteStray();
-    const { address, port } = origin.remote;
-    this.connection.host.log('info', 'the peer has moved', { remote: address, port });
-    this.connection.host.onEvent?.({ event: 'peer_moved', remote: address, port });
-    this.refreshPath();
-    if (this.mustReconnect) this.advanceSoon();
-  }
-
   #own(sa: IkeSa): void {
     sa.owner = this;
     this.#sas.add(sa);
@@ -454,6 +449,8 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     const wantsSuccessor = this.succession.cause !== undefined;
     if (wantsSuccessor || this.#wantedSuccessor) this.connection.onSuccessionChanged();
     this.#wantedSuccessor = wantsSuccessor;
+    // Until the peer has our answer to its rekey, it does not know the SA that our update uses.
+    for (const sa of path.needsUpdate ? this.#sas : []) if (sa !== this.sa) sa.repeatResponse();
     const needsKeepalives = path.isLocalBehindNat && path.usesUdp;
     if (needsKeepalives && nowMs >= path.lastSentMs + KEEPALIVE_MS) path.sendKeepalive();
     const standby = children.filter(({ sendRank, state }) => sendRank === 0 && state === 'live');

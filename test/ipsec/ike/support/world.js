@@ -135,7 +135,10 @@ export class World {
 
   compute(site, operation, callback) {
     const outcome = this.perform(operation, site);
-    this.after(this.computeMs(), () => this.sites.get(site.address) === site && callback(outcome));
+    this.after(
+      this.computeMs(),
+      () => this.sites.get(site.movedTo ?? site.address) === site && callback(outcome),
+    );
   }
 
   carryDatagram(site, { bytes, local, remote }) {
