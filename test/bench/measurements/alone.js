@@ -40,7 +40,7 @@ async function send(trial, targets) {
   const { g, p } = trial.nodes;
   await dropAtIngress(p, 'to-g');
   const file = g.lab.file('payload', Buffer.alloc(SEGMENTS * SEGMENT_BYTES));
-  const flows = range(FLOWS).map((flow) => ({
+  const flows = range(FLOWS * targets.length).map((flow) => ({
     from: [trial.source, 0],
     to: [targets[flow % targets.length], DISCARD_PORT],
     file,

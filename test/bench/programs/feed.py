@@ -12,7 +12,7 @@ import sys
 import time
 
 UDP_SEGMENT = 103
-AHEAD_BYTES = 4_000_000
+AHEAD_BYTES = 6_000_000
 # After this long without progress, what is outstanding counts as dropped.
 STALL_SECONDS = 0.05
 
@@ -30,8 +30,7 @@ def open_flow(flow):
     sender.setsockopt(socket.SOL_UDP, UDP_SEGMENT, plan['segmentBytes'])
     sender.bind(tuple(flow['from']))
     sender.connect(tuple(flow['to']))
-    with open(flow['file'], 'rb') as file:
-        return sender, file.read()
+    return sender, os.open(flow['file'], os.O_RDONLY), os.path.getsize(flow['file'])
 
 
 flows = [open_flow(flow) for flow in plan['flows']]
@@ -49,8 +48,9 @@ def feed(seconds):
         elif now > progressed + STALL_SECONDS:
             sent, progressed = done, now
         while sent - done < AHEAD_BYTES:
-            sender, payload = flows[turn % len(flows)]
-            sender.send(payload)
+            sender, file, length = flows[turn % len(flows)]
+            # The kernel passes the file's pages on. A copy would take a third of a core.
+            os.sendfile(sender.fileno(), file, 0, length)
             sent += plan['countedBytes']
             turn += 1
         time.sleep(0.001)
