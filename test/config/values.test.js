@@ -30,6 +30,7 @@ t.test('a file with only what is needed gets the defaults', async (t) => {
     log: { level: 'info', format: 'text' },
     interface: { name: 'esp0', offload: true },
     mark: 0x45535000,
+    threads: 'auto',
     metrics: undefined,
     crypto: {
       drivers: 'auto',
@@ -50,6 +51,8 @@ t.test('a file with only what is needed gets the defaults', async (t) => {
         tfcPadTo: undefined,
         dummyIntervalMs: undefined,
         via: undefined,
+        backupFor: undefined,
+        nat: undefined,
         snat: undefined,
         interface: undefined,
         localSubnets: undefined,
