@@ -9,6 +9,7 @@ import { SCRATCH } from './support/scratch.js';
 
 const MUTATIONS = {
   config: 40,
+  eap: 1000,
   frames: 10_000,
   'ike-clear': 20,
   'ike-configuration': 500,
@@ -18,6 +19,7 @@ const MUTATIONS = {
   packets: 1500,
   pkcs12: 40,
   pki: 600,
+  radius: 1000,
   received: 5000,
   replay: 30,
   'replay-carriers': 3000,

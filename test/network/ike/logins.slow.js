@@ -4,7 +4,7 @@ import { Pki } from '../../support/certificates.js';
 import { debianRoot, inRoot } from '../support/debian.js';
 import { startFreeRadius } from '../support/freeradius.js';
 import { startGateway } from '../support/gateway.js';
-import { ikeTunnel, PSK, SECRETS } from '../support/ike.js';
+import { ikeTunnel, PSK, SECRETS, translate } from '../support/ike.js';
 import { createLine } from '../support/index.js';
 import { connection, PLUGINS, startStrongSwan } from '../support/strongswan.js';
 
@@ -27,11 +27,12 @@ const DIALLING = { vips: '0.0.0.0', child: { local_ts: 'dynamic' } };
 const SERVING = { pools: 'lab', child: { remote_ts: 'dynamic' } };
 
 /** strongSwan as `own`, with one connection for each entry, whose child has the same name. */
-async function startPeer(line, own, entries, tlsVersion = '1.2') {
+async function startPeer(line, own, entries, { tlsVersion = '1.2', outer } = {}) {
   const connections = Object.entries(entries).map(([name, keys]) => {
     const { children, ...common } = connection(line, 'p', {
       ...(own === server ? SERVING : DIALLING),
       ...keys,
+      outer,
     });
     return [name, { ...common, children: { [name]: children.lab } }];
   });
@@ -86,13 +87,16 @@ async function visit({ a, p }, peer, name, meanwhile) {
 const loginsIn = ({ log }) =>
   [...log.matchAll(/logged in.* user=(\S+) method=(\S+)/g)].map((all) => all.slice(1));
 
-for (const version of ['1.2', '1.3']) {
-  t.test(`strongSwan logs in, with TLS ${version}`, async (t) => {
+for (const [version, outer] of [
+  ['1.2', 4],
+  ['1.3', 6],
+]) {
+  t.test(`strongSwan logs in over IPv${outer}, with TLS ${version}`, async (t) => {
     const line = await createLine(t);
     const users = { alice: { password: PASSWORD }, bob: { password: 'not x' } };
     const [gateway, peer] = await Promise.all([
       startGateway(line.g, serverConfig(line, { users })),
-      startPeer(line, carol, CLIENTS, version),
+      startPeer(line, carol, CLIENTS, { tlsVersion: version, outer }),
     ]);
     for (const name of ['password', 'tls', 'plain']) await visit(line, peer, name);
     t.match(peer.log, `negotiated TLS ${version}`);
@@ -126,7 +130,7 @@ const byPassword = { login: { user: 'alice', password: PASSWORD } };
 const byTls = { login: { user: 'carol@example.org' }, ...keysOf(carol) };
 const signing = { auth: 'pubkey', certs: server.certFile };
 
-for (const [title, ours, local, auth, version] of [
+for (const [title, ours, local, auth, version, outer] of [
   ['a password', byPassword, signing, 'eap-mschapv2'],
   [
     'a password, after its PSK',
@@ -135,18 +139,19 @@ for (const [title, ours, local, auth, version] of [
     'eap-mschapv2',
   ],
   ['EAP-TLS 1.2', byTls, signing, 'eap-tls', '1.2'],
-  ['EAP-TLS 1.3', byTls, signing, 'eap-tls', '1.3'],
+  ['EAP-TLS 1.3, over IPv6', byTls, signing, 'eap-tls', '1.3', 6],
 ]) {
   t.test(`we log in to strongSwan by ${title}`, async (t) => {
     const line = await createLine(t);
     const lab = { local: { id: NAME, ...local }, remote: { auth, eap_id: '%any' } };
-    const peer = await startPeer(line, server, { lab }, version);
+    const peer = await startPeer(line, server, { lab }, { tlsVersion: version, outer });
     const keys = {
       psk: undefined,
       ca: root.certFile,
       remote_id: NAME,
       virtual_ip: true,
       local_subnets: undefined,
+      outer,
       ...ours,
     };
     const gateway = await startGateway(line.g, { tunnels: { lab: ikeTunnel(line, 'g', keys) } });
@@ -156,8 +161,9 @@ for (const [title, ours, local, auth, version] of [
   });
 }
 
-t.test('FreeRADIUS checks the logins', async (t) => {
+t.test('FreeRADIUS checks the logins of a client behind NAT', async (t) => {
   const line = await createLine(t);
+  await translate(line, 'p', '192.0.2.254:5000-5999');
   const users = `alice Cleartext-Password := "${PASSWORD}"\n\tClass = 0x4142, Framed-IP-Address = 10.99.0.77\nbob Cleartext-Password := "y"\n`;
   const [radius, gateway, peer] = await Promise.all([
     startFreeRadius(line.g, { users, secret: RADIUS_SECRET, own: server, ca: root }),
@@ -176,7 +182,7 @@ t.test('FreeRADIUS checks the logins', async (t) => {
   t.has(start, {
     'User-Name': 'alice',
     'Framed-IP-Address': '10.99.0.77',
-    'Calling-Station-Id': line.p.address[4],
+    'Calling-Station-Id': '192.0.2.254',
     Class: '0x4142',
   });
   t.has(stop, {
