@@ -11,6 +11,13 @@ const QUIET_TURNS = 3;
 const KEY_MATERIAL_BYTES = 128;
 const MAX_CHAIN_LENGTH = 16;
 
+const SECURE_OPTIONS =
+  // strongSwan lacks RFC 5746, which guards renegotiation. We allow none.
+  constants.SSL_OP_LEGACY_SERVER_CONNECT |
+  constants.SSL_OP_NO_RENEGOTIATION |
+  // TLS 1.3 still sends tickets, but tiny ones. strongSwan gives up if they fill the first fragment.
+  constants.SSL_OP_NO_TICKET;
+
 export class NodeTls implements TlsEngine {
   readonly #records: Buffer[] = [];
   readonly #data: Buffer[] = [];
@@ -91,8 +98,7 @@ function contextOf({ chain, pkcs8 }: TlsIdentity): SecureContextOptions {
     key: key.export({ format: 'pem', type: 'pkcs8' }),
     ca: [],
     minVersion: 'TLSv1.2',
-    // strongSwan lacks RFC 5746, which guards renegotiation. We allow none.
-    secureOptions: constants.SSL_OP_LEGACY_SERVER_CONNECT | constants.SSL_OP_NO_RENEGOTIATION,
+    secureOptions: SECURE_OPTIONS,
   };
 }
 

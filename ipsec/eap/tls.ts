@@ -41,9 +41,9 @@ export function* checkCertificate<Chain>(
     link,
     Buffer.concat([step.records, last?.records ?? NO_RECORDS]),
   );
-  // The answer should be empty, or else an alert. strongSwan's is close_notify, which is no error.
-  if (records.length > 0) yield* run(engine, { records });
-  return { chain, msk: session.msk };
+  if (records.length === 0) return { chain, msk: session.msk };
+  const reason = 'the client broke off TLS at its end; check that it trusts our certificate';
+  throw new LoginFailure('tls_failed', reason);
 }
 
 /** Gives the MSK, once the server has finished its handshake with a certificate that we trust. */
