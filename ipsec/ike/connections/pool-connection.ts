@@ -109,12 +109,17 @@ export class PoolConnection extends IkeConnection {
 
   /**
    * Phones send INITIAL_CONTACT whatever other devices their user has, so it proves nothing about
-   * those (RFC 7296 §2.4). Sessions of the same names are asked, and the silent ones make way.
+   * those (RFC 7296 §2.4). Sessions of the same names are asked, and one that is silent makes way.
+   * So does one that holds the user's fixed address, since not every client sends the notify.
    */
   *makeWay(names: Names, request: Payloads): Task {
-    const earlier = firstOf(this.#byDevice.get(deviceKey(names)) ?? [], MAX_PROBED);
-    for (const session of earlier) session.checkLiveness();
-    if (!request.says(Notify.INITIAL_CONTACT) || !readAddressRequest(request)) return;
+    if (!readAddressRequest(request)) return;
+    const namesakes = firstOf(this.#byDevice.get(deviceKey(names)) ?? [], MAX_PROBED);
+    const fixedHolders = (names.login?.user.addresses ?? [])
+      .flatMap((address) => this.#addresses.get(familyOf(address))?.holdersOf(address) ?? [])
+      .filter((holder) => leaseKey(namesOf(holder)) === leaseKey(names));
+    for (const session of [...namesakes, ...fixedHolders]) session.checkLiveness();
+    const earlier = [...(request.says(Notify.INITIAL_CONTACT) ? namesakes : []), ...fixedHolders];
     const { clock } = this.shared.context;
     const askedAtMs = clock.nowMs;
     const isSilent = ({ isOver, liveness }: Session): boolean =>

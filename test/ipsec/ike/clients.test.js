@@ -18,9 +18,12 @@ function connected(habits, keys) {
   return { ...scene, phone, given: phone.connect() };
 }
 
+/** In long steps, but for the last minute, so that no step falls into the exchanges that follow. */
 function wait(world, minutes) {
   world.tickMs = MINUTE_MS;
-  world.run(minutes * MINUTE_MS);
+  world.run(Math.max(0, minutes - 1) * MINUTE_MS);
+  world.tickMs = 1000;
+  world.run(MINUTE_MS);
 }
 
 for (const [name, habits] of Object.entries(CLIENTS)) {

@@ -147,7 +147,7 @@ t.test('users', async (t) => {
     '10.99.0.2',
     "a fixed address is nobody else's, whatever a device calls itself",
   );
-  const [anna, tablet] = [logIn('CORP\\Anna'), logIn('anna')];
+  const [anna, tablet] = [logIn('CORP\\Anna', { local_id: '192.168.0.2' }), logIn('anna')];
   t.strictSame(
     [anna, tablet].map(given),
     ['10.99.0.1', '10.99.0.3'],
@@ -165,6 +165,11 @@ t.test('users', async (t) => {
     ['10.1.0.0/24,fd00:1::/64', '10.1.0.7/32', '10.1.0.7/32'],
     'and it is the server that sees to it',
   );
+
+  world.sites.delete(anna.address);
+  const moved = logIn('anna', { local_id: '192.168.7.2' });
+  t.equal(given(moved), '10.99.0.1', 'and follows that device to another network');
+  t.ok(world.reaches(tablet, '10.99.0.3', server, '10.1.0.7'));
 
   const cleo = { password, address: '10.99.0.2' };
   server.connection.setCredentials(keyingOf({ ...POOL, users: { ...users, cleo } }).credentials);
