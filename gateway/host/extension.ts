@@ -7,12 +7,13 @@ import { difference, FAMILIES, overlapsAny } from '../../ipsec/spd/ranges.js';
 import type { AppliedPlan } from './apply.js';
 import { bypassedNameServers, listFlows } from './flows.js';
 import { planGuardAddition } from './nftables/guard-change.js';
+import type { GuardChange } from './nftables/guard-change.js';
 import { planRunAddition } from './nftables/guard.js';
 import { watchedRanges } from './nftables/leak-guard.js';
 import { guardTable, servesOtherHosts } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { ipBatch, nftBatch } from './programs.js';
-import { extendLayout } from './routing/generations.js';
+import { extendLayout, layOutAddition } from './routing/generations.js';
 import { planRoutingAddition } from './routing/routing.js';
 import type { HostFacts, HostSetup } from './setup.js';
 import { FORWARDING } from './sysctl.js';
@@ -25,9 +26,8 @@ export interface Planned {
 }
 
 export interface Extension {
-  readonly guard: readonly string[];
-  readonly routing: Readonly<Record<Family, readonly string[]>>;
-  readonly result: AppliedPlan;
+  readonly guard: Omit<GuardChange, 'removals'>;
+  readonly routing: AppliedPlan['routing'];
   /** It leaves the leak guard, or the index of local subnets, for a whole plan to bring up to date. */
   readonly needsWholePlan: boolean;
 }
@@ -44,29 +44,34 @@ export function planExtension(
     servesOtherHosts(family, flows, facts) && !plan.sysctls.includes(FORWARDING[family]);
   if (FAMILIES.some(lacksForwarding)) return undefined;
   const [ipv4, ipv6] = FAMILIES.map((family) =>
-    extendLayout(standing.routing[family], planRoutingAddition(family, flows, setup, facts)),
+    layOutAddition(standing.routing[family], planRoutingAddition(family, flows, setup, facts)),
   );
   if (!ipv4 || !ipv6) return undefined;
-  const { generation } = standing.guard;
   const statements = planRunAddition(flows, plan.lastRun, addition);
-  const guard = planGuardAddition(guardTable(generation), standing.guard, statements);
   const { watched } = plan.leakGuard.scope;
+  const routing = { 4: ipv4, 6: ipv6 };
+  const addsRules = (family: Family): boolean =>
+    [...routing[family].lookups].some((rule) => !standing.routing[family].lookups.has(rule));
   return {
-    guard: guard.additions,
-    routing: { 4: ipv4.commands, 6: ipv6.commands },
-    // Without a digest, the next whole plan puts up a new table.
-    result: { guard: { ...guard.result, generation }, routing: { 4: ipv4.layout, 6: ipv6.layout } },
+    guard: planGuardAddition(guardTable(standing.guard.generation), standing.guard, statements),
+    routing,
     needsWholePlan:
-      [...ipv4.commands, ...ipv6.commands].filter((one) => one.startsWith('rule')).length > 0 ||
+      FAMILIES.some(addsRules) ||
       difference(watchedRanges(addition), watched).length > 0 ||
       flows.some(({ remotes }) => remotes.some((remote) => overlapsAny(watched, remote))),
   };
 }
 
-/** The guard comes first, as in any update. */
-export async function applyExtension({ guard, routing }: Extension): Promise<void> {
-  await nftBatch(guard);
-  for (const family of FAMILIES) await ipBatch(routing[family], family);
+/** The guard comes first, as in any update. `standing` is used up, also if this fails. */
+export async function applyExtension(
+  { guard, routing }: Extension,
+  standing: AppliedPlan,
+): Promise<AppliedPlan> {
+  await nftBatch(guard.additions);
+  for (const family of FAMILIES)
+    await ipBatch(extendLayout(standing.routing[family], routing[family]), family);
+  // Without a digest, the next whole plan puts up a new table.
+  return { guard: { ...standing.guard, ...guard.result }, routing: standing.routing };
 }
 
 /** Any part of a setup that is not named here must be empty. */

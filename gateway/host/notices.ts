@@ -12,6 +12,7 @@ import {
   routeProtocolOf,
   typeOf,
 } from './netlink.js';
+import { LABEL_PREFIX } from './nftables/guard.js';
 import { GUARD_PREFIX } from './plan.js';
 import { isOurProtocol } from './routing/generations.js';
 
@@ -62,9 +63,10 @@ function takeNews(fd: number, concernsUs: (notice: Buffer) => boolean): News {
   return isComplete ? news : 'ours';
 }
 
-/** An audit finds only what is missing, and ours add rules and elements with each new tunnel. */
+/** An audit finds only what is missing, and each new tunnel adds something and changes the label. */
 function concernsOurGuard(notice: Buffer): boolean {
-  return !NFTABLES_ADDITIONS.includes(typeOf(notice)) && notice.includes(GUARD_PREFIX);
+  if (NFTABLES_ADDITIONS.includes(typeOf(notice)) || notice.includes(LABEL_PREFIX)) return false;
+  return notice.includes(GUARD_PREFIX);
 }
 
 /** A link that goes down loses its IPv4 routes without a notice for each. */

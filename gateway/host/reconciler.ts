@@ -140,14 +140,13 @@ export class HostReconciler implements Host {
     await client.beforeChange(applied.setup);
     this.#standing = undefined;
     try {
-      await applyExtension(extension);
+      this.#standing = await applyExtension(extension, standing);
     } catch {
       // A whole plan may still work, or else says what is wrong.
       this.#outdated = true;
       return false;
     }
-    this.#standing = extension.result;
-    this.guard = extension.result.guard;
+    this.guard = this.#standing.guard;
     if (extension.needsWholePlan && !this.#outdated) {
       // Not at once, so that a series of additions shares one.
       this.#outdated = true;

@@ -111,14 +111,12 @@ function onlyIn(list: readonly GuardStatement[], other: typeof list): GuardState
     const texts = new Set(other.filter(({ kind }) => kind === wanted).map(({ text }) => text));
     return list.filter(({ kind, text }) => kind === wanted && !texts.has(text));
   };
-  const otherSets = elementsOf(other);
-  const elements = [...elementsOf(list)].flatMap(([name, all]) => {
-    const known = new Set(otherSets.get(name));
-    return elementStatements(
-      name,
-      all.filter((element) => !known.has(element)),
-    );
-  });
+  const sets = new Map([...elementsOf(list)].map(([name, all]) => [name, new Set(all)]));
+  for (const statement of other) {
+    const set = statement.elements && sets.get(nameOf(statement));
+    if (set) for (const element of statement.elements) set.delete(element);
+  }
+  const elements = [...sets].flatMap(([name, rest]) => elementStatements(name, [...rest]));
   return [...lacking('set'), ...elements, ...lacking('rule')];
 }
 

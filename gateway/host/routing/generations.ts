@@ -37,11 +37,11 @@ export interface ListedRule {
 export interface RoutingLayout {
   readonly generation: RuleGeneration;
   readonly jumps: ReadonlySet<string>;
-  readonly lookups: ReadonlySet<string>;
+  readonly lookups: Set<string>;
   /** By what the kernel tells routes apart by. */
-  readonly routes: ReadonlyMap<string, string>;
+  readonly routes: Map<string, string>;
   /** The numbers of the tables, by priority and key. */
-  readonly tables: ReadonlyMap<string, number>;
+  readonly tables: Map<string, number>;
   /** Their priorities. */
   readonly entrances: ReadonlyMap<Entrance, number>;
 }
@@ -89,11 +89,11 @@ export function layOut(
   return { generation, jumps, lookups, routes, tables, entrances };
 }
 
-/** Adds blocks at the entrances that they name. Undefined if the layout lacks one of those. */
-export function extendLayout(
+/** Blocks at the entrances that they name. Undefined if the standing layout lacks one of those. */
+export function layOutAddition(
   standing: RoutingLayout,
   all: readonly RuleBlock[],
-): { layout: RoutingLayout; commands: string[] } | undefined {
+): RoutingLayout | undefined {
   const blocks = all.filter(({ length }) => length > 0);
   const priorities = new Map<RuleBlock, number>();
   for (const block of blocks) {
@@ -101,21 +101,20 @@ export function extendLayout(
     if (priority === undefined) return undefined;
     priorities.set(block, priority);
   }
-  const more = layOut(blocks, standing.generation, standing.tables, priorities);
-  const routes = [...more.routes].filter(([identity]) => !standing.routes.has(identity));
-  const lookups = [...more.lookups].filter((rule) => !standing.lookups.has(rule));
-  return {
-    layout: {
-      ...standing,
-      routes: new Map([...standing.routes, ...routes]),
-      lookups: new Set([...standing.lookups, ...lookups]),
-      tables: new Map([...standing.tables, ...more.tables]),
-    },
-    commands: [
-      ...routes.map(([, route]) => `route replace ${route}`),
-      ...lookups.map((rule) => `rule add ${rule}`),
-    ],
-  };
+  return layOut(blocks, standing.generation, standing.tables, priorities);
+}
+
+/** Changes `standing` itself, which is too large to copy, and returns the commands that do the same. */
+export function extendLayout(standing: RoutingLayout, addition: RoutingLayout): string[] {
+  const routes = [...addition.routes].filter(([identity]) => !standing.routes.has(identity));
+  const lookups = [...addition.lookups].filter((rule) => !standing.lookups.has(rule));
+  for (const [identity, route] of routes) standing.routes.set(identity, route);
+  for (const rule of lookups) standing.lookups.add(rule);
+  for (const [key, number] of addition.tables) standing.tables.set(key, number);
+  return [
+    ...routes.map(([, route]) => `route replace ${route}`),
+    ...lookups.map((rule) => `rule add ${rule}`),
+  ];
 }
 
 /** The `ip` commands that fill an empty generation and open it. */
