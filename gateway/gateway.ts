@@ -2,7 +2,7 @@
 // that they guard.
 import { randomFillSync } from 'node:crypto';
 import { isManual } from '../config/model.js';
-import type { Config } from '../config/model.js';
+import type { Config, TunnelConfig } from '../config/model.js';
 import type { KeyManager } from '../ipsec/ike/api.js';
 import { Ike } from '../ipsec/ike/ike.js';
 import type { Policy } from '../ipsec/keying.js';
@@ -108,6 +108,7 @@ export class Gateway {
     const adopt = (): void => {
       this.#config = config;
       this.packets.keying.replacePolicies(() => this.tunnels.adoptMore(members));
+      if (addition.tunnels.some(hasCertificates)) this.certificates.reviewSoon();
     };
     await this.#serve(members, adopt, {
       setup: () => this.#setupFor(config, all()),
@@ -232,6 +233,10 @@ export class Gateway {
       mark: this.#context.mark,
     });
   }
+}
+
+function hasCertificates(tunnel: TunnelConfig): boolean {
+  return !isManual(tunnel) && tunnel.keying.credentials.kind !== 'psk';
 }
 
 /** Manual keys that cannot be installed now never will be, so the start fails. */

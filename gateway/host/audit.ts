@@ -3,7 +3,7 @@ import { FAMILIES } from '../../ipsec/spd/ranges.js';
 import { listGuards } from './apply.js';
 import type { AppliedPlan, StandingGuard } from './apply.js';
 import { readLinks } from './facts.js';
-import { elementsOf } from './nftables/guard.js';
+import { elementsOf } from './nftables/statements.js';
 import { guardTable } from './plan.js';
 import type { HostPlan } from './plan.js';
 import { listNftTable } from './programs.js';

@@ -12,7 +12,7 @@ import {
   routeProtocolOf,
   typeOf,
 } from './netlink.js';
-import { LABEL_PREFIX } from './nftables/guard.js';
+import { LABEL_PREFIX } from './nftables/statements.js';
 import { GUARD_PREFIX } from './plan.js';
 import { isOurProtocol } from './routing/generations.js';
 

@@ -11,8 +11,8 @@ import {
   LABEL_PREFIX,
   labelOf,
   nameOf,
-} from './guard.js';
-import type { GuardStatement } from './guard.js';
+} from './statements.js';
+import type { GuardStatement } from './statements.js';
 
 const UNIQUE_PREFIX = `${LABEL_PREFIX}unique_`;
 

@@ -2,8 +2,8 @@
 import { toPrefixes } from '../../../ipsec/spd/selector.js';
 import { POLICY_GROUP, ROUTED_GROUP } from '../setup.js';
 import type { HostSetup } from '../setup.js';
-import { chain } from './guard.js';
-import type { GuardStatement } from './guard.js';
+import { chain } from './statements.js';
+import type { GuardStatement } from './statements.js';
 import { HEADER } from './matches.js';
 
 /** What goes into a tunnel again keeps its source, by which the policies know it. */

@@ -2,8 +2,8 @@
 import { release } from 'node:os';
 import { DEFAULT_INTERFACE, DEFAULT_MARK } from '../../../config/model.js';
 import { readHostFacts } from '../../host/facts.js';
-import { guardCommands } from '../../host/nftables/guard.js';
-import type { GuardStatement } from '../../host/nftables/guard.js';
+import { guardCommands } from '../../host/nftables/statements.js';
+import type { GuardStatement } from '../../host/nftables/statements.js';
 import { planHost } from '../../host/plan.js';
 import { ipList, nftCheck, nftChunks } from '../../host/programs.js';
 import { describeOldKernel } from '../../host/requirements.js';
