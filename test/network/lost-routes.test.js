@@ -1,5 +1,6 @@
 // What G decrypts for a network that has lost its route, as seen on the link to its default router.
 import t from 'tap';
+import { withoutSamples } from '#gateway/host/nftables/drops.js';
 import { sendDatagram } from './support/host.js';
 import { capture, createLine, manualPair, reaches, startGateway, until } from './support/index.js';
 
@@ -41,7 +42,8 @@ async function route([via4, via6], { isBarred }) {
   await until('the new guard', async () => {
     const { code, stdout } = await g.attempt('nft list ruleset');
     const isAlone = code === 0 && stdout.match(/^table/gm).length === 1;
-    return isAlone && ['10.7.0.0', 'fd00:7::'].every((one) => stdout.includes(one) === isBarred);
+    const guard = withoutSamples(stdout);
+    return isAlone && ['10.7.0.0', 'fd00:7::'].every((one) => guard.includes(one) === isBarred);
   });
 }
 
