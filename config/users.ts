@@ -90,6 +90,10 @@ export function readPassword(
     const problem = 'the password has spaces at an end';
     report.warn(node, { problem, fix: 'remove them, unless they are meant' });
   }
+  if (password?.normalize() !== password) {
+    const problem = 'the password has an accent apart from its letter, unlike what keyboards type';
+    report.warn(node, { problem, fix: 'retype it, unless that is meant' });
+  }
   return password === undefined ? undefined : ntPasswordHash(password);
 }
 

@@ -41,6 +41,11 @@ t.test('a changed users file renews the credentials, and no more', async (t) => 
   t.equal(changeBetween(tunnelOf(POOL), before), 'settings', 'so peers without a login go');
 });
 
+t.test('a password that looks like another draws a warning', async (t) => {
+  const users = '{ alice: { password: pa\u0308ss } }';
+  t.match(warnings(ikeGateway({ users })), [/accent apart from its letter/]);
+});
+
 t.test('mistakes', async (t) => {
   for (const [keys, expected] of [
     [{ users: 'none.yaml' }, /users: .*none.yaml does not exist/],
