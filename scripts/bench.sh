@@ -8,4 +8,5 @@ need_lab_packages openssl openvpn wireguard-go wireguard-tools
 need_strongswan
 need_modules
 build
+[[ ${1:-} != userspace ]] || exec node test/bench/userspace.js "${@:2}"
 exec node test/bench/main.js "$@"

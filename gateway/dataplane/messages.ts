@@ -21,6 +21,8 @@ export interface ThreadSettings {
   readonly offload: boolean;
   /** The URL of the module that exports `attachDevice`. */
   readonly deviceModule: string;
+  /** In place of the process's own options for Node, which may be another program's. */
+  readonly execArgv?: string[];
   /** Its number, from 0, and how many there can be. */
   readonly thread: number;
   readonly threads: number;

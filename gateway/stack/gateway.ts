@@ -14,6 +14,7 @@ import { Link } from './link/link.js';
 import { Network } from './network.js';
 import { Routes } from './routes.js';
 import { Services } from './services/services.js';
+import { CLOSED_BY_OWNER } from './socket.js';
 
 /** The kernel does not tell us when its routes change, so we take them to, every few seconds. */
 const TICKS_PER_LOOK = 10;
@@ -59,7 +60,7 @@ export class UserspaceGateway extends Gateway {
   override async stop(): Promise<void> {
     this.running = false;
     this.#services.close();
-    this.#link.stack.tcp.abortAll('ECONNABORTED');
+    this.#link.stack.tcp.abortAll(CLOSED_BY_OWNER);
     await this.#link.drain();
     await super.stop();
     this.packets.producers.close();

@@ -14,6 +14,8 @@ export interface ConnectOptions {
 /** @internal Opens a connection that reports to `handler`. */
 export type Dial = (host: string, port: number, handler: TcpHandler) => Promise<TcpConnection>;
 
+/** @internal Whoever closes a tunnel needs no error for each connection that was left. */
+export const CLOSED_BY_OWNER = 'ECANCELED';
 /** How long the peer may take to finish a connection that we have closed. */
 const LINGER_MS = 60_000;
 const DEFAULT_KEEPALIVE_MS = 7_200_000;
@@ -180,6 +182,7 @@ export class TunnelSocket extends Duplex {
       this.#isClosed = true;
       if (this.destroyed) return clearTimeout(this.#timer);
       if (code === undefined) return;
+      if (code === CLOSED_BY_OWNER && !this.connecting) return void this.destroy();
       const to = `${this.remoteAddress} port ${this.remotePort}`;
       this.destroy(new NetworkError(code, `the connection to ${to} ${WHY[code] ?? 'failed'}`));
     },

@@ -1,8 +1,10 @@
 // `npm run demo`: runs the steps in a lab of its own, and removes the lab however they end.
+import { execFileSync } from 'node:child_process';
 import { accessSync, constants as files } from 'node:fs';
 import { constants } from 'node:os';
 import { createLab } from '../../test/network/support/index.js';
 import { runSteps } from './steps.js';
+import { runWithoutPrivileges } from './userspace.js';
 
 /** Resolves to the exit status that a shell expects. npm repeats a Ctrl-C, so the handlers stay. */
 const interrupted = new Promise((resolve) => {
@@ -16,22 +18,26 @@ function fail(message) {
   return 1;
 }
 
-async function main() {
-  let lab;
+/** Gives none, and says why, where the host does not allow one. */
+async function tryLab() {
   try {
     accessSync('/dev/net/tun', files.R_OK | files.W_OK);
-    lab = await createLab();
-  } catch (error) {
-    return fail(
-      'It needs /dev/net/tun, and either root or unprivileged user namespaces. ' +
-        `A container has to be given both.\n${error.message}`,
-    );
+    const env = { PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
+    for (const tool of ['ip', 'nft', 'ping']) execFileSync(tool, ['-V'], { env, stdio: 'ignore' });
+    return await createLab();
+  } catch ({ message }) {
+    console.log(`\nNo network can be built here: ${message.trim().split('\n').at(-1)}`);
+    console.log('So this is "stack: userspace", which needs no privileges.');
+    return undefined;
   }
-  const status = await Promise.race([runSteps(lab), interrupted]).catch(({ message }) =>
-    fail(message),
-  );
-  await lab.close();
-  console.log('\nThe namespaces, processes and keys are gone again.');
+}
+
+async function main() {
+  const lab = await tryLab();
+  const steps = lab ? runSteps(lab) : runWithoutPrivileges();
+  const status = await Promise.race([steps, interrupted]).catch(({ message }) => fail(message));
+  await lab?.close();
+  if (lab) console.log('\nThe namespaces, processes and keys are gone again.');
   return status ?? 0;
 }
 

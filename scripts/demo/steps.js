@@ -7,11 +7,11 @@ import { watchWire } from './wire.js';
 
 const FLOOD = fileURLToPath(new URL('flood.js', import.meta.url));
 const PINGS = 5;
-const FILE_BYTES = 20e6;
+export const FILE_BYTES = 20e6;
 const FLOOD_SECONDS = 2;
 
-const show = (step, text) => console.log(`${step.padEnd(8)}${text}`);
-const megabytes = (bytes) => `${Math.round(bytes / 1e6)} MB`;
+export const show = (step, text) => console.log(`${step.padEnd(8)}${text}`);
+export const megabytes = (bytes) => `${Math.round(bytes / 1e6)} MB`;
 
 async function showTunnel(nodes) {
   const psk = randomBytes(32).toString('base64');

@@ -27,6 +27,8 @@ const MUTATIONS = {
   'replay-keys': 200,
   sockets: 200,
   tcp: 300,
+  stack: 300,
+  proxies: 1000,
 };
 
 function runInC(name, inputs) {

@@ -245,3 +245,12 @@ t.test('nothing for the far network went in clear', async (t) => {
   await wire.stop();
   t.same(await wire.lines(), []);
 });
+
+t.test('with every capability dropped, and from variables alone, it forwards a port', async (t) => {
+  const [{ code }] = docExamples('docs/guides/userspace.md', { heading: 'In a container' });
+  await engine.run(`export ESPGATE_PSK='${PSK}'; ${code.replaceAll('5432', '7000')}`);
+  await exec('espgate', 'espgate', 'wait', 'main');
+  t.match(await exec('espgate', 'cat', '/proc/1/status'), /^CapPrm:\s+0+$/m);
+  const ask = ASK_SOURCE.replace('10.2.0.2', '127.0.0.1');
+  t.equal(await exec('espgate', 'node', '-e', ask), '10.1.0.5');
+});

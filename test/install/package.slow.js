@@ -6,6 +6,7 @@ import { promisify } from 'node:util';
 import t from 'tap';
 import { ikeTunnel, PSK } from '../network/support/ike.js';
 import { createLine, reaches, startGateway, SUBNETS, transfer } from '../network/support/index.js';
+import { createSite, serveHttps } from '../network/userspace/site.js';
 import { nodePrograms, OTHER_NODE_VERSIONS } from '../support/conda.js';
 
 const ROOT = join(import.meta.dirname, '../..');
@@ -132,6 +133,13 @@ t.test('it runs as another user with ambient capabilities, and turns forwarding 
   t.ok(await reaches(a, b.address[4]));
   await Promise.all([gateway.stop(), peer.stop()]);
   await g.run('rm -r /run/espgate');
+});
+
+t.test('a program that has only the package does HTTPS through strongSwan', async (t) => {
+  const site = await createSite(t);
+  cpSync(join(ROOT, 'test/network/userspace/program.js'), join(project, 'program.mjs'));
+  const program = [process.execPath, 'program.mjs', 'https', await serveHttps(site)];
+  t.equal(await site.g.run(program, { cwd: project, env: { PSK } }), '"hello 10.1.0.5"\n');
 });
 
 t.test('it installs from a git URL', async (t) => {

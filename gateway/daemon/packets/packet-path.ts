@@ -62,7 +62,12 @@ export class PacketPath {
     const crypto = cryptoForPackets(config.crypto);
     const thread = (this.thread = new PacketThreads({
       threads: source.queuesOf ? config.threads : 1,
-      settings: { crypto, offload, deviceModule: source.deviceModule.href },
+      settings: {
+        crypto,
+        offload,
+        deviceModule: source.deviceModule.href,
+        execArgv: config.userspace && [],
+      },
       log,
       onKeyingEvent: (event) => this.keying.receive(event),
       onEvent: (event, from) => this.#receive(event, from),

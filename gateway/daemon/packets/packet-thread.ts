@@ -64,6 +64,7 @@ export class PacketThread {
     try {
       this.#worker = new Worker(new URL('../../dataplane/thread.js', import.meta.url), {
         workerData: settings,
+        execArgv: settings.execArgv,
         // Packets leave nothing in it, and the default costs 6 MB.
         resourceLimits: { maxYoungGenerationSizeMb: 2 },
       });

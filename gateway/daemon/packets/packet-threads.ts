@@ -18,7 +18,7 @@ const Overload = { Busy: 0.9, MostCommands: 64, IdleCores: 0.4 } as const;
 
 export interface PacketThreadsOptions {
   readonly threads: number | 'auto';
-  readonly settings: Pick<ThreadSettings, 'crypto' | 'offload' | 'deviceModule'>;
+  readonly settings: Pick<ThreadSettings, 'crypto' | 'offload' | 'deviceModule' | 'execArgv'>;
   readonly log: Log;
   readonly onKeyingEvent: (event: KeyingEvent) => void;
   readonly onEvent: (event: Exclude<PassedEvent, { kind: 'keying' }>, thread: number) => void;

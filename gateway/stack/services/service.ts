@@ -44,6 +44,7 @@ export function splice(near: Socket, far: TunnelSocket): void {
   if (near.destroyed || far.destroyed) return reset();
   near.on('error', reset).pipe(far.setKeepAlive(true, KEEPALIVE_MS));
   far.on('error', reset).pipe(near.setNoDelay());
+  far.on('close', () => (far.readableEnded && far.writableFinished) || reset());
 }
 
 /** In constant time. */

@@ -25,7 +25,7 @@ const REPLIES: Readonly<Record<string, number>> = {
 export function serveSocks(service: Service, login: () => ProxyLogin | undefined): Promise<Stop> {
   const server = createServer({ allowHalfOpen: true }, (client) => {
     client.on('error', () => undefined);
-    serve(service, client, login()).catch((error) => {
+    serveSocksClient(service, client, login()).catch((error) => {
       service.report(error);
       refuse(client, socks.encodeReply(REPLIES[codeOf(error) ?? ''] ?? Reply.Failure));
     });
@@ -33,7 +33,11 @@ export function serveSocks(service: Service, login: () => ProxyLogin | undefined
   return startServer(server, service);
 }
 
-async function serve(service: Service, client: Socket, login?: ProxyLogin): Promise<void> {
+export async function serveSocksClient(
+  service: Service,
+  client: Socket,
+  login?: ProxyLogin,
+): Promise<void> {
   const timer = setTimeout(() => client.destroy(), HANDSHAKE_TIMEOUT_MS).unref();
   const isAdmitted = await admit(service, client, login);
   const request = isAdmitted ? await read(client, socks.parseRequest) : undefined;

@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { Control } from 'espgate/control';
 import { attachDrivers, Framework, openSession } from 'espgate/ocf';
 import { replay } from 'espgate/replay';
+import { openTunnel } from 'espgate/tunnel';
 
 const framework = new Framework();
 attachDrivers(framework, ['openssl']);
@@ -22,6 +23,8 @@ const schema = createRequire(import.meta.url)('espgate/espgate.schema.json') as 
 };
 
 export function misuse(): void {
+  // @ts-expect-error A host goes with the port.
+  void openTunnel({ remote: '192.0.2.2' }).then(({ connect }) => connect(80).end());
   // @ts-expect-error The types are real, and not `any`.
   attachDrivers('openssl');
   // @ts-expect-error A tunnel goes by its name.

@@ -1,6 +1,7 @@
 """clients.py COMMAND ARGUMENT...: clients that owe nothing to our code. Each prints what it saw."""
 import hashlib
 import os
+import resource
 import socket
 import struct
 import sys
@@ -80,6 +81,17 @@ def flood(host, port):
     except TimeoutError:
         pass
     print(count)
+
+
+def hold(host, port, count):
+    """Opens so many connections, and has each echo something twice while all are open."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    clients = [socket.create_connection((host, int(port))) for _ in range(int(count))]
+    for _ in range(2):
+        for client in clients:
+            client.sendall(bytes(1000))
+        for client in clients:
+            assert len(client.makefile("rb").read(1000)) == 1000
 
 
 globals()[sys.argv[1]](*sys.argv[2:])

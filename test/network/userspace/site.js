@@ -1,5 +1,6 @@
 // A gateway with `stack: userspace` on G, as user nobody with no device, and servers behind strongSwan.
 import { join } from 'node:path';
+import { Pki } from '../../support/certificates.js';
 import { ikeTunnel, startPeer } from '../support/ike.js';
 import { createLine, startGateway } from '../support/index.js';
 
@@ -46,4 +47,15 @@ export async function startUserspace(site, config, tunnel, env) {
   const readable = ['bash', '-c', 'chmod 644 "${@: -1}"; exec "$@"', 'bash'];
   const wrapper = [...readable, ...asUser('nobody'), 'env', 'PATH=/nonexistent'];
   return startGateway(site.g, whole, { wrapper, env: { PSK: psk, ...env } });
+}
+
+/** Starts HTTPS for web.test on B's port 8443, and returns the certificate of its CA. */
+export async function serveHttps({ lab, b }) {
+  const ca = new Pki(lab.file('pki')).authority('root');
+  const { cert, key } = ca.issue('web', { names: ['DNS:web.test'] });
+  const server = `https
+    .createServer({ ...process.env }, ({ socket }, response) => response.end('hello ' + socket.remoteAddress))
+    .listen(8443, '0.0.0.0', () => console.log('listening'))`;
+  await b.spawn([process.execPath, '-e', server], { env: { cert, key } }).waitFor(/listening/);
+  return ca.cert;
 }
