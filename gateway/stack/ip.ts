@@ -46,6 +46,8 @@ export const ADDRESS_BYTES = { 4: 4, 6: 16 } as const;
 const IPV6_MIN_MTU = 1280;
 /** What is sent there is dropped, and counted. */
 const NOWHERE: Egress = { id: -1, mtu: IPV6_MIN_MTU };
+/** A route may offer 64 kB, as loopback does, but few buffers are that large. */
+const MAX_MTU = 1500;
 const MAX_PATH_MTUS = 1024;
 /** RFC 8201 §4. */
 const PATH_MTU_LIFETIME_MS = 600_000;
@@ -87,7 +89,7 @@ export class Ip implements IpLayer {
   }
 
   mtu(path: Path): number {
-    const { mtu } = this.#options.egressOf(path) ?? NOWHERE;
+    const mtu = Math.min((this.#options.egressOf(path) ?? NOWHERE).mtu, MAX_MTU);
     if (path.remote.length === 4) return mtu;
     const known = this.#pathMtus.get(bytesToAddress(path.remote));
     const isKnown = known !== undefined && known.untilMs > this.#options.now();
