@@ -3,12 +3,13 @@
 import { randomFillSync } from 'node:crypto';
 import { isManual } from '../config/model.js';
 import type { Config, TunnelConfig } from '../config/model.js';
-import type { KeyManager } from '../ipsec/ike/api.js';
+import type { KeyedSa, KeyManager } from '../ipsec/ike/api.js';
 import { Ike } from '../ipsec/ike/ike.js';
 import type { Policy } from '../ipsec/keying.js';
 import type { PacketSource } from './daemon/packets/interfaces.js';
 import { TunnelEvents } from './daemon/events.js';
 import { HostStatus } from './daemon/host-status.js';
+import { IkeWatch } from './daemon/ike-watch.js';
 import type { Log } from './daemon/log.js';
 import { PacketPath } from './daemon/packets/packet-path.js';
 import { withHostProblem } from './daemon/status.js';
@@ -35,6 +36,7 @@ export class Gateway {
   readonly packets: PacketPath;
   readonly certificates: CertificateWatch;
   #config: Config;
+  readonly ikeWatch: IkeWatch;
   readonly #ike: KeyManager;
   readonly #host: Host;
   readonly #context: TunnelContext;
@@ -55,7 +57,9 @@ export class Gateway {
       onStray: (stray) => this.#ike.receiveStray(stray),
     }));
     this.certificates = new CertificateWatch(this.tunnels, log);
+    this.ikeWatch = new IkeWatch(log);
     this.#ike = new Ike({
+      observer: this.ikeWatch,
       keying: packets.keying,
       crypto: packets.producers.keyFramework,
       pki: this.certificates,
@@ -143,6 +147,10 @@ export class Gateway {
       ...(expiring.length > 0 && { expiring }),
       ...this.packets.tunnelCounters.totalsOf(status.name),
     };
+  }
+
+  ikeSasOf(tunnels: readonly string[]): KeyedSa[] {
+    return this.#ike.sasOf(tunnels);
   }
 
   counters(): Omit<GatewayStatus, 'tunnels'> {

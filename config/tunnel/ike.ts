@@ -63,6 +63,7 @@ export function readIkeTunnel(
     rsaPadding: tunnel.get('rsa_padding') ?? (basics.pool ? 'pkcs1' : 'auto'),
     unique: tunnel.get('unique') ?? false,
     childless: tunnel.get('childless') ?? false,
+    probesMtu: tunnel.lacks('path_mtu') && basics.via === undefined && !basics.pool,
     mobike: readMobike(tunnel, basics, children),
     ...readIkeAges(tunnel),
     liveness: readLiveness(tunnel, basics.pool ? POOL_LIVENESS : DEFAULT_LIVENESS),

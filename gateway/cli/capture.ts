@@ -107,6 +107,7 @@ class KeyFiles {
           `keys that Wireshark cannot take go to ${printable(path)}, for "replay --sa"`,
         );
       }
+      if (format === 'ikev2') console.error(`IKE's keys go to ${printable(path)}`);
       return fd;
     } catch (error) {
       if (codeOf(error) !== 'EEXIST') throw error;
@@ -125,7 +126,7 @@ class KeyFiles {
   }
 
   #pathOf(format: KeyLine['format']): string {
-    return format === 'xfrm' ? `${this.path}.xfrm` : this.path;
+    return format === 'wireshark' ? this.path : `${this.path}.${format}`;
   }
 
   close(): void {

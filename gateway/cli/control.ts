@@ -71,6 +71,16 @@ export async function prove(name: string, options: Options): Promise<void> {
   answer(options, { proved: name }, `the peer of ${name} has the pre-shared key`);
 }
 
+export async function debug(
+  name: string | undefined,
+  options: Options & { off?: boolean },
+): Promise<void> {
+  const isOn = options.off !== true;
+  await ask(options.socket, { command: 'debug', name, off: !isOn });
+  const text = `debug lines are ${isOn ? 'on' : 'off'} for ${name ?? 'all tunnels'}`;
+  answer(options, { debug: isOn, tunnel: name ?? null }, text);
+}
+
 export async function restart(name: string, options: Options): Promise<void> {
   await ask(options.socket, { command: 'restart', name });
   answer(options, { restarted: name }, `${name} is starting afresh`);

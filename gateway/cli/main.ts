@@ -219,6 +219,15 @@ program
   .action(lazily(async () => (await import('./control.js')).prove));
 
 program
+  .command('debug')
+  .description("put each IKE message in the gateway's log")
+  .argument('[name]', 'the tunnel; default: all')
+  .option('--off', 'stop doing so')
+  .addOption(socketOption().default(DEFAULT_CONTROL_SOCKET))
+  .addOption(jsonOption())
+  .action(lazily(async () => (await import('./control.js')).debug));
+
+program
   .command('restart')
   .description("delete a tunnel's SAs and connect afresh")
   .argument('<name>', 'the tunnel')

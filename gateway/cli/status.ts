@@ -11,6 +11,7 @@ import type { GuardReason } from '../host/nftables/drops.js';
 import { printable } from '../printable.js';
 import { headline, scaled, tableLines } from './status-table.js';
 import type { Earlier } from './status-table.js';
+import { childSaLines, ikeSaLines } from './status-times.js';
 
 /** With more, the details would not fit a screen. */
 const MAX_DETAILED_TUNNELS = 3;
@@ -49,6 +50,7 @@ function tunnelLines(tunnel: TunnelStatus): string[] {
     `${name}: ${state}, ${local === null ? '' : `${local} `}to ${remote}`,
     ...(reason === null ? [] : [`  ${reason}`]),
     ...(ike ? [`  IKEv2 with ${remote_id}, ${ike}`] : []),
+    ...ikeSaLines(tunnel),
     ...virtualIpLines(tunnel),
     ...(tunnel.pool ? [poolLine(tunnel.pool)] : children.flatMap((one) => childLines(one, name))),
   ];
@@ -78,6 +80,7 @@ function childLines(child: ChildStatus, tunnel: string): string[] {
     `    ${layers.join(' + ')}${encap}, MTU ${child.mtu}, driver ${child.driver}`,
     `    in   ${child.spi_in}  ${traffic(child.packets_in, child.bytes_in)}`,
     `    out  ${child.spi_out}  ${traffic(child.packets_out, child.bytes_out)}`,
+    ...childSaLines(child),
   ];
 }
 

@@ -69,6 +69,12 @@ export class Daemon {
       reload: () => this.#inTurn(() => this.#reload()),
       add: (request) => this.#inTurn(() => this.#add(request)),
       remove: ({ name }) => this.#inTurn(() => this.#remove(name)),
+      debug: ({ name, off }) =>
+        this.#inTurn(() => {
+          if (name !== undefined && off !== true) this.#running().tunnels.get(name);
+          log.setDebugging(off !== true, name);
+          return null;
+        }),
       events: (_request, stay) => this.#follow(stay),
       down: () => this.#inTurn(() => this.#down()),
     });

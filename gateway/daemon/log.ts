@@ -28,6 +28,10 @@ export class Logger implements Log {
   readonly #output: Writable;
   readonly #winston: winston.Logger;
   #format: LogConfig['format'];
+  #level: Level;
+  /** What `espgate debug` has turned on: these tunnels, or all. */
+  readonly #debugged = new Set<string>();
+  #debugsAll = false;
   readonly #repeats = new Map<string, Repeat>();
   readonly #windowTimer = setInterval(() => this.#endWindow(), REPEAT_WINDOW_MS).unref();
   #lostLines = 0;
@@ -35,6 +39,7 @@ export class Logger implements Log {
   constructor({ level, format }: LogConfig, output: Writable = openLogOutput()) {
     this.#output = output;
     this.#format = format;
+    this.#level = level;
     // A reader that has gone away is no reason to stop carrying traffic.
     output.on('error', () => undefined);
     output.on('drain', () => this.#reportLostLines());
@@ -47,7 +52,7 @@ export class Logger implements Log {
       },
     });
     this.#winston = winston.createLogger({
-      level,
+      level: 'debug',
       format: winston.format.combine(
         winston.format.timestamp(),
         winston.format.printf((entry) => printable(FORMATS[this.#format](entry))),
@@ -57,8 +62,26 @@ export class Logger implements Log {
   }
 
   configure({ level, format }: LogConfig): void {
-    this.#winston.level = level;
+    this.#level = level;
     this.#format = format;
+  }
+
+  get isDebuggingAny(): boolean {
+    return this.isDebugging() || this.#debugged.size > 0;
+  }
+
+  isDebugging(tunnel?: string): boolean {
+    if (this.#level === 'debug' || this.#debugsAll) return true;
+    return tunnel !== undefined && this.#debugged.has(tunnel);
+  }
+
+  /** For one tunnel, or for all. It outlasts reloads, and leaves the configured level as it is. */
+  setDebugging(isOn: boolean, tunnel?: string): void {
+    if (tunnel === undefined) {
+      this.#debugsAll = isOn;
+      this.#debugged.clear();
+    } else if (isOn) this.#debugged.add(tunnel);
+    else this.#debugged.delete(tunnel);
   }
 
   error(message: string, fields?: Fields): void {
@@ -79,7 +102,8 @@ export class Logger implements Log {
 
   /** Without the limit on repeats, so that the log has the same events as the hook. */
   event(event: object): void {
-    if (this.#winston.writable) this.#winston.log({ ...event, level: 'info', message: 'event' });
+    if (this.#winston.writable && this.#shows('info'))
+      this.#winston.log({ ...event, level: 'info', message: 'event' });
   }
 
   /** Gives the reader a moment to take the last lines. */
@@ -96,13 +120,18 @@ export class Logger implements Log {
   }
 
   #write(level: Level, message: string, fields: Fields = {}): void {
-    if (!this.#winston.isLevelEnabled(level)) return;
+    if (!this.#shows(level, fields.tunnel)) return;
     const key = JSON.stringify([level, message, fields]);
     const repeat = this.#repeats.get(key) ?? { level, message, fields, count: 0 };
     if (this.#repeats.size === MAX_TRACKED_MESSAGES && repeat.count === 0) this.#endWindow();
     this.#repeats.set(key, repeat);
     repeat.count += 1;
     if (repeat.count <= REPEATS_PER_WINDOW) this.#winston.log({ ...fields, level, message });
+  }
+
+  #shows(level: Level, tunnel?: string | number): boolean {
+    const { levels } = this.#winston;
+    return levels[level] <= levels[this.#level] || this.isDebugging(tunnel?.toString());
   }
 
   #endWindow(): void {

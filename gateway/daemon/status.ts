@@ -5,12 +5,13 @@ import type { Dns } from '../../ipsec/ike/message/cp-payload.js';
 import type { ChildParams, InstalledChild, SaParams } from '../../ipsec/keying.js';
 import { formatSelector } from '../../ipsec/spd/selector.js';
 import type { DroppedFlow, GuardCounters } from '../host/nftables/drops.js';
+import type { IkeChildStatus, IkeStatus } from './ike-status.js';
 import type { Totals } from './packets/tunnel-counters.js';
 import type { PoolStatus } from './sessions.js';
 
 export type TunnelState = 'up' | 'partial' | 'connecting' | 'waiting' | 'down';
 
-export interface ChildStatus {
+export interface ChildStatus extends Partial<IkeChildStatus> {
   readonly name: string;
   readonly local_subnets: readonly string[];
   readonly remote_subnets: readonly string[];
@@ -36,7 +37,7 @@ export interface ExpiryStatus {
   readonly warning: string;
 }
 
-export interface TunnelStatus {
+export interface TunnelStatus extends Partial<IkeStatus> {
   readonly name: string;
   readonly state: TunnelState;
   /** Unless the tunnel is up: a sentence to act on, and a stable word for it. */

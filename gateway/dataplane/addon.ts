@@ -97,6 +97,7 @@ export interface PacketIo {
     local: Uint8Array,
     remote: Uint8Array,
     port: number,
+    isProbe: number,
   ): boolean;
 }
 

@@ -7,6 +7,7 @@ import type { InstalledChild, Policy } from '../../ipsec/keying.js';
 import type { Selector } from '../../ipsec/spd/selector.js';
 import { poolStatus, sessionEvent, sessionStatus } from '../daemon/sessions.js';
 import type { SessionStatus } from '../daemon/sessions.js';
+import { ikeChildStatus, ikeStatus } from '../daemon/ike-status.js';
 import { childStatus } from '../daemon/status.js';
 import type { TunnelStatus } from '../daemon/status.js';
 import { Failure } from '../failure.js';
@@ -176,11 +177,16 @@ export class IkeTunnel implements Tunnel {
 
   status(): TunnelStatus {
     const report = this.#connection?.report();
-    const children = report?.children.map((child) => childStatus(child.installed, child)) ?? [];
+    const children =
+      report?.children.map((child) => ({
+        ...childStatus(child.installed, child),
+        ...ikeChildStatus(child),
+      })) ?? [];
     const pool = this.#connection?.reportPool?.();
     const addresses = this.#connection?.assignment?.addresses ?? [];
     return {
       ...this.#condition(report),
+      ...(report?.details && ikeStatus(report.details)),
       children,
       ...(pool && { pool: poolStatus(pool) }),
       ...(this.#config.virtualIp && {

@@ -7,6 +7,9 @@ import type { PkiServices } from '../pki/services.js';
 import type { FillRandom } from '../random.js';
 import type { Selector } from '../spd/selector.js';
 import type { Assignment } from './message/cp-payload.js';
+import type { Spis } from './message/header.js';
+import type { Message } from './message/message.js';
+import type { IkeKeys } from './negotiation/keys.js';
 import type { ConnectionHost, ConnectionSettings, Ends, SessionReport } from './settings.js';
 
 export interface Endpoint {
@@ -19,6 +22,8 @@ export interface Datagram {
   readonly bytes: Uint8Array;
   readonly local: Endpoint;
   readonly remote: Endpoint;
+  /** It tests the path's MTU, and so must not be fragmented. */
+  readonly isProbe?: boolean;
 }
 
 /** An ESP or AH packet whose SPI no SA has. Its ports are 0 unless it came in UDP. */
@@ -28,7 +33,22 @@ export interface StrayPacket extends Pick<Datagram, 'local' | 'remote'> {
   readonly bytes: number;
 }
 
+/** An IKE SA, as far as it takes to decrypt its messages. */
+export interface KeyedSa {
+  readonly spis: Spis;
+  readonly keys: Pick<IkeKeys, 'suite' | 'bySender'>;
+}
+
+/** For the log and for captures. `tunnel` is absent until a caller's tunnel is known. */
+export interface IkeObserver {
+  /** Whether any message is of interest. */
+  readonly isLogging: boolean;
+  onMessage(way: 'sent' | 'received', message: Message, remote: Endpoint, tunnel?: string): void;
+  onKeys(sa: KeyedSa, tunnel?: string): void;
+}
+
 export interface IkeOptions {
+  readonly observer?: IkeObserver;
   readonly keying: Keying;
   readonly crypto: KeyDispatcher;
   readonly pki: PkiServices;
@@ -56,12 +76,32 @@ export interface KeyManager {
   tick(nowMs: number, epochMs: number): void;
   /** The bytes are copied where they must outlive the call. */
   receive(datagram: Datagram): void;
+  sasOf(tunnels: readonly string[]): KeyedSa[];
   receiveStray(packet: StrayPacket): void;
   /** It answers at once, and initiates once it has a route. */
   add(settings: ConnectionSettings, host: ConnectionHost): Connection;
 }
 
+/** By the calendar. A limit in bytes or packets, or the peer, may bring the rekey sooner. */
+export interface SaTimes {
+  readonly sinceMs: number;
+  readonly rekeyAtMs: number;
+}
+
+export interface SessionDetails {
+  readonly upSinceMs: number;
+  /** When the counters last showed a new packet from the peer. */
+  readonly receivedAtMs?: number;
+  readonly times: SaTimes;
+  readonly hasPpk: boolean;
+  readonly isMobile: boolean;
+  readonly probedMtu?: number;
+}
+
 export interface ChildReport {
+  readonly times: SaTimes;
+  /** Whether it had a key exchange of its own. */
+  readonly hasPfs: boolean;
   readonly name: string;
   readonly installed: InstalledChild;
   readonly local: readonly Selector[];
@@ -80,6 +120,7 @@ export interface ConnectionReport {
   readonly problem?: { readonly code: string; readonly reason: string };
   /** The newest established IKE SA. */
   readonly peer?: Ends & { readonly id: string; readonly ike: string };
+  readonly details?: SessionDetails;
   /** The Child SAs that send. */
   readonly children: readonly ChildReport[];
 }

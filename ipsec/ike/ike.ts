@@ -13,6 +13,7 @@ import type {
   Datagram,
   IkeCounters,
   IkeOptions,
+  KeyedSa,
   KeyManager,
   LoginCounters,
   StrayPacket,
@@ -40,6 +41,7 @@ import type { ConnectionHost, ConnectionSettings } from './settings.js';
 /** RFC 7296 §2 asks for 3000. A half-open SA keeps the message. */
 const MAX_INIT_BYTES = 10_000;
 const MIN_ANSWERED_BYTES = 64;
+const PROTECTED: readonly number[] = [PayloadType.Encrypted, PayloadType.EncryptedFragment];
 /** With room for the four tokens that RFC 6290 lets a peer add. */
 const MAX_HINT_BYTES = 1000;
 
@@ -49,7 +51,13 @@ export class Ike implements KeyManager {
   readonly #unknownSpis: UnknownSpis;
 
   constructor(options: IkeOptions) {
-    const context = new IkeContext(options);
+    const context = new IkeContext({
+      ...options,
+      send: (datagram, via) => {
+        this.#observeIfClear('sent', datagram);
+        options.send(datagram, via);
+      },
+    });
     const ikeSas = new IkeSaTable(context);
     const pad = new Pad<IkeConnection>();
     const initiationLimit = new InitiationLimit(context.clock);
@@ -83,7 +91,14 @@ export class Ike implements KeyManager {
       : new IkeConnection(this.#shared, settings, host);
   }
 
+  sasOf(tunnels: readonly string[]): KeyedSa[] {
+    return [...this.#shared.ikeSas.bySpi.values()].filter(
+      ({ hasKeys, path }) => hasKeys && tunnels.some((name) => name === path.tunnel),
+    );
+  }
+
   receive({ bytes, local, remote }: Datagram): void {
+    this.#observeIfClear('received', { bytes, local, remote });
     if (Buffer.compare(bytes, KEEPALIVE) === 0) return;
     const marker = bytes.subarray(0, local.port === IKE_PORT ? 0 : NON_ESP_MARKER.length);
     const datagram = bytes.subarray(marker.length);
@@ -99,6 +114,20 @@ export class Ike implements KeyManager {
 
   receiveStray(packet: StrayPacket): void {
     this.#unknownSpis.answerPacket(packet);
+  }
+
+  /** Each IKE SA shows the observer its protected messages itself. */
+  #observeIfClear(way: 'sent' | 'received', { bytes, local, remote }: Datagram): void {
+    const { context, ikeSas, pad } = this.#shared;
+    const { observer } = context.options;
+    if (!observer?.isLogging) return;
+    const datagram = bytes.subarray(local.port === IKE_PORT ? 0 : NON_ESP_MARKER.length);
+    const header = datagram.length <= MAX_INIT_BYTES ? parseHeader(datagram) : undefined;
+    if (header?.majorVersion !== MAJOR_VERSION || PROTECTED.includes(header.nextPayload)) return;
+    const tunnel =
+      ikeSas.bySpi.get(header.spis.initiator)?.path.tunnel ??
+      pad.soleConnectionFor({ local: local.address, remote: remote.address })?.settings.name;
+    observer.onMessage(way, unprotected(header, datagram), remote, tunnel);
   }
 
   #receiveOtherVersion(header: Header, datagram: Uint8Array, origin: Endpoints): void {

@@ -71,6 +71,8 @@ export interface PeerSettings {
   readonly childless: boolean;
   /** Whether the end that connects may move to another address and keep its SAs (RFC 4555). */
   readonly mobike?: boolean;
+  /** Whether the path's MTU is found by probing. */
+  readonly probesMtu?: boolean;
   readonly rekeyMs: number;
   readonly lifetimeMs: number;
   readonly liveness: { readonly intervalMs: number; readonly timeoutMs: number };

@@ -14,7 +14,7 @@ export type InTurn = <Result>(
   task: (gateway: Gateway) => Result | Promise<Result>,
 ) => Promise<Result>;
 
-type OfTheDaemon = 'reload' | 'add' | 'remove' | 'events' | 'down';
+type OfTheDaemon = 'reload' | 'add' | 'remove' | 'debug' | 'events' | 'down';
 
 export function gatewayCommands(inTurn: InTurn, log: Log): Omit<Handlers, OfTheDaemon> {
   return {

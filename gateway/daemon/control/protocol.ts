@@ -21,6 +21,7 @@ export interface Results {
   remove: { removed: string };
   rekey: null;
   prove: null;
+  debug: null;
   restart: null;
   sessions: Sessions;
   disconnect: Sessions;

@@ -130,14 +130,15 @@ export class OpenPorts {
     this.#options.thread.sendTo(thread, { kind: 'move-peer', remote, fd: spare.fd });
   }
 
-  sendDatagram({ bytes, local, remote }: Datagram): void {
+  sendDatagram({ bytes, local, remote, isProbe = false }: Datagram): void {
     const socket = this.#find(
       { family: familyOf(remote.address), protocol: Protocol.Udp, port: local.port },
       'control',
     );
     const [from, to] = [local.address, remote.address].map(addressToBytes);
     const isSent =
-      socket && this.#dataplane.io.sendDatagram(socket.fd, bytes, from, to, remote.port);
+      socket &&
+      this.#dataplane.io.sendDatagram(socket.fd, bytes, from, to, remote.port, Number(isProbe));
     if (!isSent) this.#options.drops.send_failed++;
   }
 

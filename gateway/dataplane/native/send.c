@@ -183,14 +183,15 @@ napi_value send_raw(napi_env env, napi_callback_info info) {
   return count_failures(env, &batch);
 }
 
-// sendDatagram(fd, payload, local, remote, port): whether it went out, in fragments if need be
+// sendDatagram(fd, payload, local, remote, port, isProbe): whether it went out. Only a probe is
+// never fragmented.
 napi_value send_datagram(napi_env env, napi_callback_info info) {
-  napi_value args[5];
-  int32_t fd, port;
+  napi_value args[6];
+  int32_t fd, port, is_probe;
   byte_array payload, local, remote;
-  if (!get_arguments(env, info, 5, args) || !get_int(env, args[0], &fd) ||
+  if (!get_arguments(env, info, 6, args) || !get_int(env, args[0], &fd) ||
       !get_bytes(env, args[1], &payload) || !get_address_pair(env, args + 2, &local, &remote) ||
-      !get_int(env, args[4], &port))
+      !get_int(env, args[4], &port) || !get_int(env, args[5], &is_probe))
     return NULL;
   envelope cover;
   struct mmsghdr message;
@@ -200,7 +201,7 @@ napi_value send_datagram(napi_env env, napi_callback_info info) {
   message.msg_hdr.msg_iov = &part;
   message.msg_hdr.msg_iovlen = 1;
 
-  set_fragmentation(fd, remote.length == 4, IP_PMTUDISC_DONT);
+  if (!is_probe) set_fragmentation(fd, remote.length == 4, IP_PMTUDISC_DONT);
   int sent = send_some(fd, &message, 1);
   set_fragmentation(fd, remote.length == 4, IP_PMTUDISC_PROBE);
   return make_bool(env, sent == 1);

@@ -1,5 +1,5 @@
 // A child's keys as rows of Wireshark's `esp_sa`, or, where that has no name for the algorithm, as
-// `ip xfrm state add` lines. Nothing else takes keys out of a gateway.
+// `ip xfrm state add` lines.
 import { familyOf } from '../../../ipsec/ip/address.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import type { Child } from '../../../ipsec/sad/child.js';
@@ -25,6 +25,9 @@ const MACS: Readonly<Record<string, string>> = {
   'hmac-sha512 32': 'HMAC-SHA-512-256 [RFC4868]',
   'aes-xcbc 12': 'ANY 96 bit authentication [no checking]',
 };
+
+/** Linux refuses ESN without a window. */
+const ESN_WINDOW = 1024;
 
 /** The peer's address is left open, since a peer may move. */
 interface Ends {
@@ -81,7 +84,7 @@ function xfrmLine(
     `proto ${sa.protocol === Protocol.Ah ? 'ah' : 'esp'} spi ${formatSpi(sa.spi >>> 0)}`,
     `mode ${isTunnel ? 'tunnel' : 'transport'}`,
     `${xfrmAlgorithm(sa, params)} ${sa.icvBytes * 8}`,
-    ...(sa.esn ? [`flag esn replay-seq-hi ${highWordOf(sa)}`] : []),
+    ...(sa.esn ? [`flag esn replay-window ${ESN_WINDOW} replay-seq-hi ${highWordOf(sa)}`] : []),
   ].join(' ');
 }
 

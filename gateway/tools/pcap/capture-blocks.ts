@@ -13,7 +13,7 @@ export const CaptureDirection = { In: 1, Out: 2 } as const;
 export type CaptureDirection = (typeof CaptureDirection)[keyof typeof CaptureDirection];
 
 export interface KeyLine {
-  readonly format: 'wireshark' | 'xfrm';
+  readonly format: 'wireshark' | 'xfrm' | 'ikev2';
   readonly text: string;
 }
 

@@ -32,6 +32,7 @@ import type { ChildSettings, ConnectionHost, ConnectionSettings, Ends } from '..
 import type { InitiationLimit } from './initiation-limit.js';
 import { Initiator } from './initiator.js';
 import type { InitiatorOwner } from './initiator.js';
+import { PeerDeletions } from './peer-deletions.js';
 import { LastErrors, oneWay, reportOf } from './report.js';
 import type { Reportable } from './report.js';
 
@@ -58,6 +59,7 @@ export interface Shared {
 
 export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, Reportable {
   readonly lastErrors: LastErrors;
+  readonly deletions = new PeerDeletions();
   readonly initiator: Initiator;
   readonly rsaPaddings: RsaPaddings;
   readonly pskRotation = new PskRotation(() => this.#predecessor?.succession.isProving === true);
@@ -226,6 +228,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   configure(path: IkePath): void {
     path.via = this.settings.via;
+    path.tunnel = this.settings.name;
     path.timeoutMs = this.settings.liveness.timeoutMs;
     path.pathMtu = this.host.pathMtu(path.ends);
   }
@@ -388,6 +391,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
 
   onRekeyed(kind: 'child-rekey' | 'ike-rekey'): void {
     this.lastErrors.clear(kind);
+    this.deletions.forget(kind === 'ike-rekey' ? 'ike' : 'child');
     this.host.log('debug', kind === 'ike-rekey' ? 'rekeyed the IKE SA' : 'rekeyed a Child SA');
     this.host.onEvent?.({ event: 'rekey', sa: kind === 'ike-rekey' ? 'ike' : 'child' });
     this.host.onChange();
@@ -420,6 +424,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     const isExpected = child.state !== 'live' || child.ownRekey !== undefined;
     session.peer.children.remove(child);
     if (isExpected || session.peer.children.serves(terms)) return;
+    this.deletions.note('child', why, this.shared.context.clock.epochMs - child.times.sinceMs);
     this.lastErrors.note('child', why);
     this.stopWanting(terms.settings);
     session.wantedChildren.find(({ settings }) => settings === terms.settings)?.backoff.fail();
@@ -437,11 +442,13 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.initiator.reconsider();
   }
 
-  onSessionEnded({ peer, handshake }: Session, why: Problem): void {
+  onSessionEnded({ peer, handshake, times }: Session, why: Problem): void {
     if (why === REJECTED_AFTER_AUTH) this.rsaPaddings.noteRefusal(peer.identity, handshake.padding);
     if (peer.sessions.length === 0) this.peers.delete(peer.key);
     this.host.onChange();
     if (why === CLOSED || why === RESTARTED) return;
+    if (this.peers.size === 0)
+      this.deletions.note('ike', why, this.shared.context.clock.epochMs - times.sinceMs);
     if (this.peers.size === 0) this.#onDown(why);
     else
       this.host.log('info', why.reason, {

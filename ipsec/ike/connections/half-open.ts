@@ -153,6 +153,7 @@ export class HalfOpenSas {
     }
     const path = new IkePath(context, origin);
     path.via = match.settings.via;
+    path.tunnel = this.pad.soleConnectionFor(path.ends)?.settings.name;
     path.forcesUdp = match.settings.encap === 'udp';
     const sa = new IkeSa(this.ikeSas, path, 'responder', {
       ...request.header.spis,

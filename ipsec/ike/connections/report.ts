@@ -1,6 +1,6 @@
 // A connection's state, and why it is not up.
 import { formatIdentity } from '../../pki/identity.js';
-import type { ChildReport, ConnectionReport } from '../api.js';
+import type { ChildReport, ConnectionReport, SessionDetails } from '../api.js';
 import { shortened } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
 import { formatProposal } from '../negotiation/proposals.js';
@@ -13,6 +13,7 @@ import type { ErrorKind, Session, SessionOwner } from '../sa/session.js';
 import { protocolOf } from '../settings.js';
 import type { ConnectionHost, SessionReport } from '../settings.js';
 import type { Initiator } from './initiator.js';
+import type { PeerDeletions } from './peer-deletions.js';
 
 type Condition = Pick<ConnectionReport, 'state' | 'problem'>;
 
@@ -51,6 +52,7 @@ export interface Reportable extends Pick<SessionOwner, 'settings' | 'peers' | 'w
   readonly needsSession: boolean;
   readonly initiator: Initiator;
   readonly lastErrors: LastErrors;
+  readonly deletions: PeerDeletions;
   missingAt(session: Session): TrafficSelectors[];
 }
 
@@ -62,7 +64,19 @@ export function reportOf(connection: Reportable): ConnectionReport {
   return {
     ...withSession(connection, newest, children.length > 0),
     peer: { ...path.ends, id: formatIdentity(peer.identity), ike: formatProposal(sa.keys.suite) },
+    details: detailsOf(newest),
     children,
+  };
+}
+
+function detailsOf({ peer, liveness, times, handshake, path, pathMtu }: Session): SessionDetails {
+  return {
+    upSinceMs: peer.sinceEpochMs,
+    receivedAtMs: liveness.receivedAtEpochMs,
+    times,
+    hasPpk: handshake.hasPpk,
+    isMobile: path.isMobile,
+    probedMtu: pathMtu.limit,
   };
 }
 
@@ -112,7 +126,11 @@ function withSession(connection: Reportable, session: Session, hasChildren: bool
   if (missing.length === 0 && hasChildren) {
     const slowness = connection.initiator.udp.problemOn(session.path);
     const problem =
-      rekeyFailure ?? lastErrors.get('one-way') ?? unprovedPsk(connection) ?? slowness;
+      rekeyFailure ??
+      lastErrors.get('one-way') ??
+      connection.deletions.problem ??
+      unprovedPsk(connection) ??
+      slowness;
     return { state: 'up', problem };
   }
   if (missing.length === 0)
@@ -144,7 +162,7 @@ function waiting({ settings }: Reportable): Condition {
   return { state: 'waiting', problem: isOnDemand ? WAITING_FOR_TRAFFIC : WAITING_FOR_PEER };
 }
 
-function childReport({ terms, installed }: ChildSa): ChildReport {
+function childReport({ terms, installed, times }: ChildSa): ChildReport {
   const { settings, local, remote, suite } = terms;
   const protocol = protocolOf(settings);
   const algorithms = formatProposal(suite);
@@ -155,6 +173,8 @@ function childReport({ terms, installed }: ChildSa): ChildReport {
   return {
     name: settings.name,
     installed,
+    times,
+    hasPfs: suite.group !== undefined,
     local,
     remote,
     esp: protocol === 'esp' ? algorithms : null,

@@ -13,6 +13,7 @@ import { createChild, rekeyChild } from './child-sa-initiator.js';
 import { rekeyIke } from './ike-sa-rekey.js';
 import { checkLiveness, deleteChildren } from './informational.js';
 import { moveExchanges } from './mobike.js';
+import { probeExchanges } from './probe.js';
 import { takeoverExchanges } from './reauthentication.js';
 
 const NO_NEW_CHILD = 'the peer gives no new Child SA on this IKE SA, so we start afresh';
@@ -36,6 +37,7 @@ export function* pendingExchanges(session: Session): Generator<PendingExchange> 
     if (requested) yield newChild(session, wanted, requested);
   }
   yield livenessCheck(session);
+  yield* probeExchanges(session);
 }
 
 /** Also settles the Child SA that IKE_AUTH asked for. */

@@ -2,7 +2,7 @@
 import type { Usage } from '../../eap/users.js';
 import type { InstalledChild, Lifetime, Policy, SaParams } from '../../keying.js';
 import type { Identity } from '../../pki/identity.js';
-import type { ChildReport, Endpoint } from '../api.js';
+import type { ChildReport, Endpoint, SaTimes } from '../api.js';
 import type { SenderKeys } from '../message/encrypted.js';
 import { IkeError } from '../message/errors.js';
 import type { Problem } from '../message/errors.js';
@@ -90,6 +90,7 @@ export class ChildSa {
     readonly owner: ChildSaOwner,
     readonly terms: ChildTerms,
     readonly installed: InstalledChild,
+    readonly times: SaTimes,
   ) {
     this.backoff = new Backoff(context);
   }
@@ -151,6 +152,7 @@ export class ChildSet {
   install(owner: ChildSaOwner, terms: ChildTerms, keys: ByRole<SenderKeys>, role: Role): ChildSa {
     const { settings, policy, local, remote, suite } = terms;
     const { path } = owner;
+    const rekeyShare = this.context.between(EARLIEST_REKEY_SHARE, 1);
     try {
       const installed = this.context.keying.install({
         policy,
@@ -169,12 +171,14 @@ export class ChildSet {
         replayWindow: settings.replayWindow,
         tfcPadTo: terms.tfcPadTo,
         dummyIntervalMs: settings.dummyIntervalMs,
-        softLifetime: scaled(settings.rekey, this.context.between(EARLIEST_REKEY_SHARE, 1)),
+        softLifetime: scaled(settings.rekey, rekeyShare),
         hardLifetime: settings.lifetime,
         rekeyGraceMs: REKEY_GRACE_MS,
         repairChecksums: settings.mode === 'transport' && path.hasNat,
       });
-      const child = new ChildSa(this.context, owner, terms, installed);
+      const { epochMs } = this.context.clock;
+      const times = { sinceMs: epochMs, rekeyAtMs: epochMs + settings.rekey.ms * rekeyShare };
+      const child = new ChildSa(this.context, owner, terms, installed, times);
       this.all = [...this.all, child];
       this.#byTraffic.add(child);
       this.#standby.add(child);

@@ -98,9 +98,10 @@ export class IkeSa {
     return this.#protection !== undefined;
   }
 
-  /** When our unanswered request was first sent. */
+  /** Since when an answer to our request has been due. */
   get waitsSinceMs(): number {
-    return this.#pending?.sentAtMs ?? Infinity;
+    const pending = this.#pending;
+    return pending ? pending.sentAtMs + (pending.outcomes.graceMs ?? 0) : Infinity;
   }
 
   /** The way that the request at hand came. */
@@ -116,6 +117,7 @@ export class IkeSa {
       ours: new MessageCipher(keys.suite, keys.bySender[this.role]),
       theirs: new MessageCipher(keys.suite, keys.bySender[OTHER_ROLE[this.role]]),
     };
+    this.context.options.observer?.onKeys(this, this.path.tunnel);
   }
 
   /** IKE_SA_INIT had message id 0, however often it was tried (RFC 7296 §2.2). */
@@ -143,15 +145,18 @@ export class IkeSa {
     );
   }
 
+  /** One datagram, or as many fragments as it takes to keep each within `maxBytes`. */
+  seal({ content }: Message, maxBytes: number): Uint8Array[] {
+    const randomBytes = (length: number): Uint8Array => this.context.randomBytes(length);
+    return encrypt(content, this.#requireProtection().ours, maxBytes, randomBytes);
+  }
+
   /** Sends a request and waits for its response. Throws if the peer stays silent. */
   request(exchange: number, payloads: readonly Payload[]): Task<Message> {
     return this.send(this.compose(exchange, payloads));
   }
 
-  *send(
-    request: Message,
-    hooks?: Pick<Outcomes, 'onSlow' | 'accepts' | 'destinations'>,
-  ): Task<Message> {
+  *send(request: Message, hooks?: Omit<Outcomes, 'resume' | 'fail'>): Task<Message> {
     const isInit = request.header.exchange === Exchange.IKE_SA_INIT;
     const datagrams = isInit ? [request.toUnprotected()] : this.#encrypt(request);
     if (!isInit) this.#nextRequestId += 1;
@@ -304,12 +309,15 @@ export class IkeSa {
     const fragment = decrypt(header, datagram, this.#requireProtection().theirs);
     if (typeof fragment === 'string') return void (this.context.counters[fragment] += 1);
     const content = reassembly.add(fragment);
-    return content && new Message(header, content);
+    const message = content && new Message(header, content);
+    const { remote, tunnel } = this.path;
+    if (message) this.context.options.observer?.onMessage('received', message, remote, tunnel);
+    return message;
   }
 
-  #encrypt({ content }: Message): Uint8Array[] {
-    const randomBytes = (length: number): Uint8Array => this.context.randomBytes(length);
-    return encrypt(content, this.#requireProtection().ours, this.path.maxMessageBytes, randomBytes);
+  #encrypt(message: Message): Uint8Array[] {
+    this.context.options.observer?.onMessage('sent', message, this.path.remote, this.path.tunnel);
+    return this.seal(message, this.path.maxMessageBytes);
   }
 
   #requireProtection(): Protection {

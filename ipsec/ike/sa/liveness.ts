@@ -2,6 +2,7 @@
 // An end that can connect looks closely while packets flow, to get over a peer's crash in seconds.
 import type { PeerSettings } from '../settings.js';
 import type { ChildSa } from './child-sa.js';
+import type { Clock } from './clock.js';
 
 const LONGEST_SAMPLE_INTERVAL_MS = 10_000;
 const UNANSWERED_PACKETS = 3;
@@ -16,6 +17,7 @@ type Counts = Pick<ChildSa['installed'], 'packetsIn' | 'packetsOut' | 'questions
 
 export class Liveness {
   heardAtMs: number;
+  receivedAtEpochMs?: number;
   #sampledAtMs: number;
   readonly #counts = new WeakMap<ChildSa, Counts>();
   #checkedAtMs: number;
@@ -108,7 +110,7 @@ export class Liveness {
   }
 
   /** New packets may have come right after the last sample, so that is all that they prove. */
-  sample(children: readonly ChildSa[], nowMs: number): void {
+  sample(children: readonly ChildSa[], { nowMs, epochMs }: Clock): void {
     let [received, sent, asked] = [0, 0, 0];
     for (const child of children) {
       const { packetsIn, packetsOut, questions } = child.installed;
@@ -123,6 +125,7 @@ export class Liveness {
     if (received > 0) {
       this.#hasTrafficStopped = false;
       this.#receivedAtMs = nowMs;
+      this.receivedAtEpochMs = epochMs;
       this.#unanswered = undefined;
       this.#mayBeOneWayUdp = asked > 0;
       this.heardAtMs = Math.max(this.heardAtMs, this.#sampledAtMs);

@@ -26,17 +26,23 @@ export type Endpoints = Pick<Datagram, 'local' | 'remote'>;
 export function sendMessage(
   context: IkeContext,
   message: Uint8Array,
-  { local, remote }: Endpoints,
+  endpoints: Endpoints,
   via?: string,
 ): void {
+  context.options.send(datagramOf(message, endpoints), via);
+}
+
+function datagramOf(message: Uint8Array, { local, remote }: Endpoints): Datagram {
   const bytes = local.port === IKE_PORT ? message : concat(NON_ESP_MARKER, message);
-  context.options.send({ bytes, local, remote }, via);
+  return { bytes, local, remote };
 }
 
 export class IkePath implements Endpoints {
   local: Endpoint;
   remote: Endpoint;
   via?: string;
+  /** Its name, once that is known. */
+  tunnel?: string;
   pathMtu = FRAGMENT_THRESHOLD_BYTES;
   /** How long a request may go unanswered. */
   timeoutMs = 0;
@@ -93,17 +99,24 @@ export class IkePath implements Endpoints {
       Math.min(this.pathMtu, FRAGMENT_THRESHOLD_BYTES),
       SMALLEST_THRESHOLD_BYTES,
     );
-    return (
-      mtu -
-      IP_HEADER_BYTES[familyOf(this.remote.address)] -
-      UDP_HEADER_BYTES -
-      NON_ESP_MARKER.length
-    );
+    return mtu - this.overheadBytes;
+  }
+
+  /** What an IP packet has besides its IKE message. */
+  get overheadBytes(): number {
+    const marker = this.local.port === IKE_PORT ? 0 : NON_ESP_MARKER.length;
+    return IP_HEADER_BYTES[familyOf(this.remote.address)] + UDP_HEADER_BYTES + marker;
   }
 
   send(messages: readonly Uint8Array[], origin: Endpoints = this): void {
     this.lastSentMs = this.context.nowMs;
     for (const message of messages) sendMessage(this.context, message, origin, this.via);
+  }
+
+  /** Neither this host nor a router may fragment it. */
+  sendWhole(message: Uint8Array): void {
+    this.lastSentMs = this.context.nowMs;
+    this.context.options.send({ ...datagramOf(message, this), isProbe: true }, this.via);
   }
 
   sendKeepalive(): void {

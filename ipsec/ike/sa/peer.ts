@@ -66,6 +66,8 @@ interface Contest<Session> {
 
 export class Peer<Session extends PeerSession> {
   readonly children: ChildSet;
+  /** Since when it has had a session, by the calendar. */
+  readonly sinceEpochMs: number;
   /** Oldest first. */
   sessions: readonly Session[] = [];
   readonly #pruning: Timer;
@@ -81,6 +83,7 @@ export class Peer<Session extends PeerSession> {
     onChange: () => void,
   ) {
     this.children = new ChildSet(context, childSas, onChange);
+    this.sinceEpochMs = context.clock.epochMs;
     this.#pruning = new Timer(context.clock, () => this.#prune());
   }
 

@@ -23,6 +23,10 @@ export interface Outcomes {
   readonly accepts?: (response: Message) => boolean;
   /** Where each try goes, if not to the path's own destinations. */
   readonly destinations?: (waitedMs: number) => Endpoints[];
+  /** Makes each try, for a request that takes several forms. */
+  readonly transmit?: (waitedMs: number) => void;
+  /** How long silence is to be expected. */
+  readonly graceMs?: number;
 }
 
 export class PendingRequest {
@@ -53,6 +57,7 @@ export class PendingRequest {
   send(): void {
     const { nowMs } = this.context;
     this.#timer.setAt(Math.min(nowMs + this.#delayMs, this.sentAtMs + this.path.timeoutMs));
+    if (this.outcomes.transmit) return this.outcomes.transmit(nowMs - this.sentAtMs);
     const destinations = this.outcomes.destinations?.(nowMs - this.sentAtMs);
     for (const destination of destinations ?? this.path.destinations)
       this.path.send(this.datagrams, destination);

@@ -1,7 +1,7 @@
 // What follows from one authentication: a line of IKE SAs, each the rekey of the one before, and
 // the Child SAs that they hold. The children belong to the session, so no rekey has to move them.
 import type { Identity } from '../../pki/identity.js';
-import type { Endpoint } from '../api.js';
+import type { Endpoint, SaTimes } from '../api.js';
 import type { AddressRequest, Assignment } from '../message/cp-payload.js';
 import { FatalError } from '../message/errors.js';
 import type { IkeError, Problem } from '../message/errors.js';
@@ -21,6 +21,7 @@ import type { Acceptance } from './follow-up.js';
 import type { Closing, IkeSa, IkeSaOwner } from './ike-sa.js';
 import { Liveness } from './liveness.js';
 import { followMessage, followPacket } from './mobility.js';
+import { PathMtu } from './path-mtu.js';
 import type { Endpoints, IkePath } from './path.js';
 import type { HandshakeSummary, Peer } from './peer.js';
 import { RekeyCommands } from './rekey.js';
@@ -126,10 +127,13 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   readonly startedAtEpochMs: number;
   readonly liveness: Liveness;
   readonly succession: Succession;
+  readonly pathMtu = new PathMtu();
   readonly commands = new RekeyCommands();
   readonly rekeyBackoff: Backoff;
   isOver = false;
   rekeyDueMs = 0;
+  /** Of the current IKE SA, by the calendar. */
+  times: SaTimes = { sinceMs: 0, rekeyAtMs: 0 };
   /** By the calendar, when the first certificate of either end expires. No rekey moves it. */
   notAfterMs = Infinity;
   /** For Child SAs that only the peer still holds. */
@@ -166,6 +170,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.context = sa.context;
     this.id = this.context.nextSessionId++;
     this.path = sa.path;
+    this.pathMtu.setRoute(sa.path.ends, sa.path.pathMtu);
     this.establishedAtMs = this.context.nowMs;
     this.startedAtEpochMs =
       this.context.clock.epochMs - (this.establishedAtMs - handshake.startedAtMs);
@@ -270,6 +275,8 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.collidingSa = undefined;
     this.rekeyDueMs = nowMs + rekeyMs * this.context.between(EARLIEST_REKEY_SHARE, 1);
     this.#expiresAtMs = nowMs + lifetimeMs;
+    const { epochMs } = this.context.clock;
+    this.times = { sinceMs: epochMs, rekeyAtMs: epochMs + this.rekeyDueMs - nowMs };
     this.rekeyBackoff.reset();
   }
 
@@ -340,7 +347,8 @@ export class Session implements IkeSaOwner, ChildSaOwner {
   /** Takes the Child SAs along to a new path or path MTU. */
   refreshPath(): void {
     const { path } = this;
-    path.pathMtu = this.connection.host.pathMtu(path.ends);
+    this.pathMtu.setRoute(path.ends, this.connection.host.pathMtu(path.ends));
+    path.pathMtu = this.pathMtu.mtu;
     for (const { installed } of this.children)
       this.context.keying.move(installed, path.childPath, path.pathMtu);
     this.connection.host.onChange();
@@ -443,7 +451,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     const { children, liveness, path } = this;
     this.peer.promote();
     if (nowMs >= Math.min(liveness.sampleDueMs, liveness.checkDueMs)) {
-      liveness.sample(children, nowMs);
+      liveness.sample(children, this.context.clock);
       this.connection.onSampled(this);
     }
     const wantsSuccessor = this.succession.cause !== undefined;

@@ -82,7 +82,14 @@ const COMMON = {
   receive: (call) =>
     callWildly(call, fd(), staging(3), ints(range(12)), near(3), near(oneOf(UDP, ESP)), near(PORT)),
   sendDatagram: (call) =>
-    callWildly(call, fd(), view(Uint8Array, 2, oneOf(0, 99, 65_000)), ...addresses(), near(PORT)),
+    callWildly(
+      call,
+      fd(),
+      view(Uint8Array, 2, oneOf(0, 99, 65_000)),
+      ...addresses(),
+      near(PORT),
+      near(1),
+    ),
 };
 
 /** For a call that returns nothing. */

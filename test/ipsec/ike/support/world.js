@@ -141,8 +141,9 @@ export class World {
     );
   }
 
-  carryDatagram(site, { bytes, local, remote }) {
+  carryDatagram(site, { bytes, local, remote, isProbe }) {
     const datagram = {
+      isProbe,
       bytes,
       local,
       remote,

@@ -1,0 +1,76 @@
+// Probing a path that drops large packets in silence (RFC 8899).
+import t from 'tap';
+import { udp } from '../support/packets.js';
+import { assertAgreement, G, ike, P, startPair } from './support/pair.js';
+import { World } from './support/world.js';
+
+const IP_AND_UDP_BYTES = 28;
+const PACKETS = [
+  udp({ from: G.host, to: P.host, data: Buffer.alloc(400) }),
+  udp({ from: P.host, to: G.host }),
+];
+
+/** `pair.limit` is the largest IP packet that passes. G sends a little all the time. */
+function start(limit, settings, delayMs = 10) {
+  const world = new World();
+  const pair = { ...startPair({ probesMtu: true, ...settings }, settings ?? {}, world), limit };
+  world.tickMs = 250;
+  world.fate = ({ bytes }) => (bytes.length + IP_AND_UDP_BYTES > pair.limit ? [] : [delayMs]);
+  const send = () => {
+    [pair.g, pair.p].forEach((site, index) => site.process('output', PACKETS[index]));
+    world.after(1000, send);
+  };
+  send();
+  return pair;
+}
+
+const probedBy = ({ g }) => g.connection.report().details.probedMtu;
+const probesOf = ({ world }) => world.sent.filter(({ isProbe }) => isProbe);
+
+for (const limit of [1492, 1400, 1280, 1006]) {
+  t.test(`a limit of ${limit} bytes is found, and given to the SA`, async (t) => {
+    const pair = start(limit);
+    const tookMs = pair.world.runUntil(() => probedBy(pair));
+    t.ok(tookMs < 20_000, `${tookMs} ms`);
+    t.equal(probedBy(pair), limit - (limit % 4));
+    t.equal(pair.g.connection.report().children[0].installed.pathMtu, probedBy(pair));
+    t.equal(pair.world.sentBy(pair.g, 'INIT request').length, 1);
+    assertAgreement(pair);
+  });
+}
+
+t.test('the MTU follows a path that narrows, and rises again when it widens', async (t) => {
+  const pair = start(1500);
+  pair.world.run(70_000);
+  t.same([probedBy(pair), probesOf(pair).length], [undefined, 3]);
+  pair.limit = 1300;
+  pair.world.run(50_000);
+  t.equal(probedBy(pair), 1300);
+  pair.limit = 1500;
+  pair.world.run(640_000);
+  t.equal(probedBy(pair), undefined);
+  t.equal(pair.g.connection.report().children[0].installed.pathMtu, 1500);
+});
+
+t.test('with CBC the result is less than a block short', async (t) => {
+  const pair = start(1400, ike('aes128-sha256-prfsha256-x25519'));
+  pair.world.runUntil(() => probedBy(pair));
+  t.equal(probedBy(pair), 1392);
+});
+
+t.test('neither a lost probe nor a slow path lowers it', async (t) => {
+  const lossy = start(1499);
+  lossy.world.runUntil(() => probesOf(lossy).length >= 3);
+  lossy.limit = 1500;
+  const slow = start(1500, undefined, 1200);
+  for (const pair of [lossy, slow]) {
+    pair.world.run(25_000);
+    t.equal(probedBy(pair), undefined);
+  }
+});
+
+t.test('an idle tunnel sends no probes', async (t) => {
+  const pair = startPair({ probesMtu: true });
+  pair.world.run(100_000);
+  t.same(probesOf(pair), []);
+});
