@@ -7,6 +7,7 @@ import {
   GUEST_PSK,
   placeCases,
   replaceChild,
+  settlesOn,
   startEcho,
   testCase,
 } from './support/guest-cases.js';
@@ -107,7 +108,7 @@ async function check(t, one) {
   if (one.role === 'responder') await peer.whack('--initiate', '--name', name);
   if (!t.ok(await crosses(gateway, one), 'ping crosses')) return;
   t.ok(await echoes(flow.node, flow.far), 'TCP comes back unchanged');
-  t.equal((await gateway.tunnel(name)).children[0].encap, one.encap ?? expectedEncap(one));
+  await t.resolves(settlesOn(gateway, one, one.encap ?? expectedEncap(one)), 'raw or in UDP');
   if (one.rekeys) await rekeyFromEachSide(t, one);
 }
 

@@ -6,6 +6,7 @@ import {
   GUEST_PSK,
   placeCases,
   replaceChild,
+  settlesOn,
   startEcho,
   testCase,
 } from './support/guest-cases.js';
@@ -77,7 +78,7 @@ async function check(t, one) {
   t.ok(await echoes(flow.node, flow.far), 'TCP comes back unchanged');
   const used = (await xfrmStates(line.p)).filter((sa) => sa.source === seenG && sa.packets > 0);
   t.match(used.map(({ text }) => text).join(''), kernel, 'the kernel received it that way');
-  t.equal((await gateway.tunnel(name)).children[0].encap, expectedEncap(one));
+  await t.resolves(settlesOn(gateway, one, expectedEncap(one)), 'raw or in UDP');
 
   await replaceChild(gateway, one, () => peer.rekey({ child: name }));
   await replaceChild(gateway, one, () => gateway.ask('rekey', name));

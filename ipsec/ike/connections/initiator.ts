@@ -62,7 +62,7 @@ export class Initiator {
   /** Returns whether that has ended the attempt. */
   onSlow(problem: Problem): boolean {
     this.delay = problem;
-    if (!this.#attempt || !this.udp.retriesAfterSilence(this.#attempt.sa.path)) return false;
+    if (!this.#attempt || !this.udp.retriesWhenSlow(this.#attempt.sa.path)) return false;
     this.cancel();
     this.initiateIfDue();
     return true;

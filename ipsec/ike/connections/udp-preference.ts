@@ -23,15 +23,26 @@ const Cause = {
 } as const;
 type Cause = (typeof Cause)[keyof typeof Cause];
 
+interface Attempt {
+  readonly path: IkePath;
+  readonly asksForUdp: boolean;
+  /** It waits for the whole timeout, while a session with raw ESP carries the traffic. */
+  readonly isPatient: boolean;
+  /** Why it is raw. */
+  readonly cause?: Cause;
+  session?: Session;
+}
+
 /** Raw ESP gets one attempt after each failure of UDP, and is kept only if it does better. */
 export class UdpPreference {
-  /** Our latest attempt, and why it is raw, if it is. */
-  #latest?: { path: IkePath; asksForUdp: boolean; cause?: Cause; session?: Session };
+  #latest?: Attempt;
   /** Makes the next attempt raw. */
   #suspected?: Cause;
   /** Makes every attempt raw. */
   #confirmed?: Cause;
   #wasRefused = false;
+  /** A peer that is slow on port 500 too may have been given up too soon, so UDP gets one more try. */
+  #slowness: 'unseen' | 'seen' | 'tried' = 'unseen';
   /** Raw ESP got no packet back either, so the traffic is one-way by nature. */
   #isOneWay = false;
   readonly #childTimer: Timer;
@@ -44,7 +55,9 @@ export class UdpPreference {
   begin(path: IkePath, settings: ConnectionSettings): boolean {
     const cause = this.#confirmed ?? this.#suspected;
     const asksForUdp = !cause && prefersUdp(settings, familyOf(path.remote.address));
-    this.#latest = { path, asksForUdp, cause };
+    const isPatient = this.#isProvisional && this.#latest?.session !== undefined;
+    this.#latest = { path, asksForUdp, isPatient, cause };
+    if (isPatient) this.#slowness = 'tried';
     this.#suspected = undefined;
     this.#childTimer.clear();
     return asksForUdp;
@@ -53,6 +66,7 @@ export class UdpPreference {
   forget(): void {
     this.#latest = this.#suspected = this.#confirmed = undefined;
     this.#wasRefused = this.#isOneWay = false;
+    this.#slowness = 'unseen';
     this.#childTimer.clear();
   }
 
@@ -65,6 +79,14 @@ export class UdpPreference {
   }
 
   /** Says whether to give up the attempt, and make another at once. */
+  retriesWhenSlow(path: IkePath): boolean {
+    const latest = this.#latest;
+    if (latest?.cause === Cause.Silence && !this.#confirmed && this.#slowness === 'unseen')
+      this.#slowness = 'seen';
+    return !latest?.isPatient && this.retriesAfterSilence(path);
+  }
+
+  /** The same, at the timeout. */
   retriesAfterSilence(path: IkePath): boolean {
     if (!this.#isUdpByChoice(path)) return false;
     this.#suspected = Cause.Silence;
@@ -97,7 +119,8 @@ export class UdpPreference {
     if (session !== this.#latest?.session) return;
     if (this.#childTimer.isSet) this.#suspected = undefined;
     this.#childTimer.clear();
-    if (this.#latest.cause !== Cause.NoTraffic) this.#confirmed = this.#latest.cause;
+    if (this.#isProvisional) session.reauthenticate();
+    else if (this.#latest.cause !== Cause.NoTraffic) this.#confirmed = this.#latest.cause;
   }
 
   /** Some peers that are set to raw ESP move IKE to port 4500, and say nothing of their ESP. */
@@ -119,6 +142,10 @@ export class UdpPreference {
       this.#isOneWay = true;
       session.reauthenticate();
     }
+  }
+
+  get #isProvisional(): boolean {
+    return this.#slowness === 'seen' && this.#latest?.cause === Cause.Silence;
   }
 
   #replace(session: Session, cause: Cause): void {

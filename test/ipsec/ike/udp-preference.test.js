@@ -13,6 +13,7 @@ import {
   startEnd,
   startPair,
   stateOf,
+  stream,
 } from './support/pair.js';
 import { Nat, World } from './support/world.js';
 
@@ -154,6 +155,34 @@ t.test('nor is a peer that is away', async (t) => {
   startEnd(world, 'p');
   world.runUntil(() => stateOf(g) === 'up');
   t.equal(encapOf(g), 'udp');
+});
+
+for (const [title, passes, encap, attempts] of [
+  ['a slow peer gets UDP in the end', () => true, 'udp', 3],
+  ['a slow peer without port 4500 keeps raw ESP', ({ remote }) => remote.port === 500, 'raw', 4],
+]) {
+  t.test(title, async (t) => {
+    const delayOf = ({ kind }) => (kind === 'AUTH request' ? 6000 : 10);
+    const world = Object.assign(new World(), {
+      fate: (one) => (passes(one) ? [delayOf(one)] : []),
+    });
+    const pair = startPair({}, {}, world);
+    world.runUntil(() => stateOf(pair.g) === 'up');
+    const stop = stream(pair, 500);
+    world.run(120_000);
+    stop();
+    t.same([encapOf(pair.g), attemptsOf(world, pair.g)], [encap, attempts]);
+    assertAgreement(pair);
+  });
+}
+
+t.test('so does a peer that recovers just as raw ESP has its second turn', async (t) => {
+  const world = new World();
+  world.fate = ({ kind }) => (kind === 'AUTH request' && attemptsSoFar() < 4 ? [] : [10]);
+  const attemptsSoFar = () => attemptsOf(world, G);
+  const { g } = startPair({}, {}, world);
+  world.run(60_000);
+  t.same([encapOf(g), attemptsSoFar()], ['udp', 5]);
 });
 
 t.test('behind a NAT there is nothing to fall back to', async (t) => {

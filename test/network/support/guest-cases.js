@@ -54,6 +54,14 @@ export function expectedEncap({ nat, role, outer = 4, tunnel: { encap, mode, ah,
   return nat || asksForUdp ? 'udp' : 'raw';
 }
 
+/** A guest that is slow to answer may get raw ESP first. */
+export function settlesOn(gateway, { name }, encap) {
+  return gateway.until(
+    ({ children }) => children.length === 1 && children[0].encap === encap,
+    name,
+  );
+}
+
 /** M maps each address one to one, in both directions, as a cloud does. */
 function translate(m, cases) {
   const pairs = cases.flatMap(({ nat, ...one }) => {
