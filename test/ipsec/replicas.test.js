@@ -40,7 +40,8 @@ class Thread {
 
   /** The first halves only. */
   number(count) {
-    for (const _ of range(count)) this.server.engine.output(this.rig.pool.copyOf(OUTGOING));
+    for (let left = count; left > 0; left--)
+      this.server.engine.output(this.rig.pool.copyOf(OUTGOING));
     this.locks.beforeCrypto();
   }
 

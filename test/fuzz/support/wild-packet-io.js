@@ -1,6 +1,7 @@
 // Calls the packet-io addon wildly, and prints how often each function gave a result. Run it only
 // on a node of a lab, since it sends to whatever address a packet comes to hold.
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import { closeSync, openSync, readdirSync, writeSync } from 'node:fs';
 import { constants } from 'node:os';
 import { FRAME_ROOM_BYTES, loadPacketIo, PacketRow } from '#gateway/dataplane/addon.js';
@@ -20,12 +21,14 @@ const PACKETS = [
 
 const io = loadPacketIo();
 const file = process.argv[2];
+const { PATH } = process.env;
 const sockets = [4, 6].flatMap((family) => [
   io.openUdp(family, PORT, 0),
   ...[ESP, UDP].map((protocol) => io.openRaw(family, protocol, 0, 0)),
   io.openRaw(family, RAW, 0, 1),
 ]);
 const tun = io.openTun(Buffer.from('wild0'));
+execFileSync('ip', 'tuntap add dev wild1 mode tun multi_queue'.split(' '), { env: { PATH } });
 const sink = openSync('/dev/null', 'w');
 
 const fd = () => oneOf(-1, tun, sink, ...sockets);
@@ -138,9 +141,25 @@ const RARE = {
   openNetlink: (call) => open(call, 0, near(1)),
   probeRoute: (call) => callWildly(call, ...addresses(), near(PORT), near(0)),
   setCarrier: (call) => callWildly(orTrue(call), oneOf(tun, fd()), near(1)),
-  steerUdp: (call) => callWildly(orTrue(call), fd(), near(4), near(1), near(2)),
-  steerRaw: (call) => callWildly(orTrue(call), oneOf(-1, sink), near(4), near(1), near(0)),
-  detachTunQueue: (call) => callWildly(orTrue(call), fd()),
+  steerUdp(call) {
+    const first = io.openUdp(4, PORT + 1, 0);
+    const both = [first, io.openEspBeside(first, 4, PORT + 1, 0)];
+    const result = callWildly(orTrue(call), oneOf(first, first, -1), near(4), near(1), near(2));
+    both.forEach((one) => closeSync(one));
+    return result;
+  },
+  steerRaw(call) {
+    const raw = io.openRaw(4, ESP, 0, 0);
+    const result = callWildly(orTrue(call), oneOf(raw, raw, sink), near(4), near(1), near(0));
+    closeSync(raw);
+    return result;
+  },
+  detachTunQueue(call) {
+    const queue = io.openTun(Buffer.from('wild1'));
+    const result = callWildly(orTrue(call), oneOf(queue, fd()));
+    closeSync(queue);
+    return result;
+  },
   hasTunQueues: onDescriptor,
   setTunOffloads: onDescriptor,
   enableUdpGro: onDescriptor,
