@@ -110,7 +110,11 @@ for (const [name, keys] of Object.entries({
     const [, receiver] = await Promise.all([
       startGateway(line.g, configs.g),
       // The slowest producer, so that its first thread falls behind.
-      startGateway(line.p, { ...configs.p, crypto: { drivers: ['software'] } }),
+      startGateway(
+        line.p,
+        { ...configs.p, crypto: { drivers: ['software'] } },
+        preloading('idle-core'),
+      ),
     ]);
     const stopWatching = keys.ah ? undefined : await watchWire(line, keys.encap);
     const flows = await startFlows(line);

@@ -55,9 +55,21 @@ function readText(path: string): string {
   }
 }
 
-/** The function that it returns says how many cores have been idle since, on average. */
-export function watchIdleCores(): () => number {
-  const idleMs = (): number => cpus().reduce((sum, { times }) => sum + times.idle, 0);
-  const [startMs, idleAtStartMs] = [performance.now(), idleMs()];
-  return () => (idleMs() - idleAtStartMs) / (performance.now() - startMs);
+/** A further thread only gets in the way unless it finds this much of a core. */
+const LEAST_IDLE_CORES = 0.4;
+/** What the cores did longer ago says nothing about now. */
+const MAX_WATCH_MS = 3000;
+
+export class IdleCores {
+  #last?: { atMs: number; idleMs: number };
+
+  /** Whether a core has been idle since the last call, if that was a moment ago. */
+  hasRoom(): boolean {
+    const last = this.#last;
+    const idleMs = cpus().reduce((sum, { times }) => sum + times.idle, 0);
+    this.#last = { atMs: performance.now(), idleMs };
+    if (last === undefined) return false;
+    const passedMs = this.#last.atMs - last.atMs;
+    return passedMs < MAX_WATCH_MS && idleMs - last.idleMs >= LEAST_IDLE_CORES * passedMs;
+  }
 }

@@ -6,15 +6,15 @@ import { newLockMemory } from '../../../ipsec/sad/locks.js';
 import { newDropTable } from '../../dataplane/messages.js';
 import type { Command, Queries, ThreadSettings } from '../../dataplane/messages.js';
 import type { Log } from '../log.js';
-import { autoThreads, watchIdleCores } from './cores.js';
+import { autoThreads, IdleCores } from './cores.js';
 import { PacketThread } from './packet-thread.js';
 import type { PassedEvent } from './packet-thread.js';
 
 const TICK_MS = 1000;
 /** The least time between two starts. */
 const RESTART_INTERVAL_MS = 1000;
-/** A thread that is this busy with packets is overloaded, if another would find this much of a core. */
-const Overload = { Busy: 0.9, MostCommands: 64, IdleCores: 0.4 } as const;
+/** A thread that is this busy with packets is overloaded. */
+const Overload = { Busy: 0.9, MostCommands: 64 } as const;
 
 export interface PacketThreadsOptions {
   readonly threads: number | 'auto';
@@ -39,8 +39,7 @@ export class PacketThreads {
   #replicas: Replicas;
   #locks = newLockMemory();
   #mayGrow: boolean;
-  /** Set while the first thread has been busy for a tick. */
-  #idleCores?: () => number;
+  readonly #idleCores = new IdleCores();
   #firstDeath?: { cause: string; hadRun: boolean };
   #startedAtMs = 0;
   #isClosed = false;
@@ -170,8 +169,7 @@ export class PacketThreads {
     if (!this.#mayGrow) return;
     const [{ isAlive, load }] = this.#all;
     const isBusy = isAlive && load.busy >= Overload.Busy && load.commands <= Overload.MostCommands;
-    if (isBusy && (this.#idleCores?.() ?? 0) >= Overload.IdleCores) this.#options.onOverload();
-    this.#idleCores = isBusy ? watchIdleCores() : undefined;
+    if (isBusy && this.#idleCores.hasRoom()) this.#options.onOverload();
   }
 
   /** The others may be waiting for a lock that it held, or for packets that it had numbered. */

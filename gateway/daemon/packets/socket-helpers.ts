@@ -1,6 +1,7 @@
 // One peer can send more than a thread can decrypt. Threads with little to do then read its socket too.
 import type { SocketDescription } from '../../dataplane/socket.js';
 import type { Log } from '../log.js';
+import { IdleCores } from './cores.js';
 import type { PacketThreads } from './packet-threads.js';
 
 /** Reading and writing go one thread at a time, so more would only wait. */
@@ -11,6 +12,8 @@ const MOST_BUSY_HELPER = 0.5;
 export class SocketHelpers {
   /** The threads that read another's socket, by its descriptor. */
   readonly #helpers = new Map<number, number[]>();
+  /** Threads that take turns but share a core are slower than one. */
+  readonly #idleCores = new Map<number, IdleCores>();
 
   constructor(
     private readonly threads: Pick<PacketThreads, 'count' | 'busyOf' | 'sendTo'>,
@@ -25,6 +28,9 @@ export class SocketHelpers {
       .filter((thread) => threads.busyOf(thread) <= MOST_BUSY_HELPER)
       .sort((a, b) => threads.busyOf(a) - threads.busyOf(b));
     if (helper === undefined || helpers.length === MAX_HELPERS) return;
+    const idleCores = this.#idleCores.get(socket.fd) ?? new IdleCores();
+    this.#idleCores.set(socket.fd, idleCores);
+    if (!idleCores.hasRoom()) return;
     this.#helpers.set(socket.fd, [...helpers, helper]);
     this.log.debug(`packet thread ${helper} helps thread ${owner} to receive`);
     threads.sendTo(helper, { kind: 'attach-socket', socket: { ...socket, role: 'help' } });
