@@ -5,6 +5,8 @@ import { decodeName, formatName, lowerAscii, nameKey, parseName } from './distin
 
 export const IDENTITY_TYPES = { ipv4: 1, fqdn: 2, email: 3, ipv6: 5, dn: 9, keyid: 11 } as const;
 
+export const ADDRESS_TYPES: readonly number[] = [IDENTITY_TYPES.ipv4, IDENTITY_TYPES.ipv6];
+
 const MAX_TEXT_LENGTH = 1024;
 const MAX_SHOWN_LENGTH = 256;
 /** What could forge a log line, drive a terminal, or hide or reorder text. */

@@ -53,7 +53,7 @@ function resolverTools(lab, failing = []) {
 
 t.test('strongSwan dials in', async (t) => {
   const line = await createLine(t);
-  const { lab, a, g, m, p } = line;
+  const { a, g, m, p } = line;
   await translate(line, 'p', '192.0.2.254:5000-5999');
   const config = { metrics: '127.0.0.1:9464', tunnels: { lab: serverOf() } };
   const gateway = await startGateway(g, config);

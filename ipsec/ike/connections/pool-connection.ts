@@ -4,7 +4,7 @@
 import { familyOf } from '../../ip/address.js';
 import type { Family } from '../../ip/address.js';
 import type { Credentials } from '../../pki/credentials.js';
-import { formatIdentity, IDENTITY_TYPES, identityKey } from '../../pki/identity.js';
+import { ADDRESS_TYPES, formatIdentity, identityKey } from '../../pki/identity.js';
 import { prefixSelector } from '../../spd/selector.js';
 import type { ConnectionReport, PoolReport } from '../api.js';
 import type { Authenticated } from '../exchanges/handshake.js';
@@ -32,8 +32,6 @@ const PROBE_MS = 2000;
 const PROBE_STEP_MS = 250;
 /** Of the sessions that go by the same names, only the oldest few are asked. */
 const MAX_PROBED = 8;
-
-const ADDRESS_TYPES: readonly number[] = [IDENTITY_TYPES.ipv4, IDENTITY_TYPES.ipv6];
 
 const WAITING = { code: 'waiting_for_peer', reason: 'it waits for a client to connect' };
 const DISCONNECTED = { code: 'disconnected', reason: 'the operator ended the session' };

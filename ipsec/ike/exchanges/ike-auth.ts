@@ -1,6 +1,6 @@
 // IKE_AUTH, which authenticates both ends, begins their session and makes its first Child SA
 // (RFC 7296 §1.2, §2.21.2). First the initiator, then the responder.
-import { IDENTITY_TYPES } from '../../pki/identity.js';
+import { ADDRESS_TYPES } from '../../pki/identity.js';
 import { isOneIdentity } from '../../pki/identity-pattern.js';
 import { FatalError, IkeError } from '../message/errors.js';
 import { Exchange, Notify, PayloadType } from '../message/numbers.js';
@@ -33,8 +33,6 @@ import type { Authenticated, HalfOpenSa, Handshake, HandshakeOwner } from './han
 import { reportLogin } from './login.js';
 import { agreeOnMobike, offerMobike } from './mobike.js';
 import { settleNewChild } from './next-exchange.js';
-
-const ADDRESS_TYPES: readonly number[] = [IDENTITY_TYPES.ipv4, IDENTITY_TYPES.ipv6];
 
 export function* requestIkeAuth(connection: HandshakeOwner, handshake: Handshake): Task {
   const { sa } = handshake;

@@ -12,7 +12,7 @@ import { POOL, remoteAccess } from './support/remote-access.js';
 import { World } from './support/world.js';
 
 const { keyingOf, startClient, startServer } = remoteAccess(workspace(t).load);
-const [INTERNAL_ADDRESS_FAILURE, FAILED_CP_REQUIRED] = [36, 37];
+const INTERNAL_ADDRESS_FAILURE = 36;
 const phoneOf = (world, name) => new Phone(world, CLIENTS.ChromeOS, { name });
 const addressOf = (phone, options) => phone.connect(options).addresses[0];
 
