@@ -169,6 +169,7 @@ export class Gateway {
     this.certificates.stop();
     await this.#host.close();
     await this.tunnels.stopAll();
+    this.#context.resolver.close();
     await this.#eap.close();
     await this.packets.close();
   }

@@ -93,7 +93,7 @@ async function findFreePort(): Promise<number> {
 class StackHost implements Host {
   onChange?: (setup: HostSetup) => void;
   #client?: HostClient;
-  #update?: NodeJS.Immediate;
+  #isUpdateDue = false;
   #waiting: (() => void)[] = [];
   #ticks = 0;
 
@@ -105,8 +105,10 @@ class StackHost implements Host {
 
   update(onUpdated?: () => void): void {
     if (onUpdated) this.#waiting.push(onUpdated);
-    this.#update ??= setImmediate(() => {
-      this.#update = undefined;
+    if (this.#isUpdateDue) return;
+    this.#isUpdateDue = true;
+    setImmediate(() => {
+      this.#isUpdateDue = false;
       if (this.#client) this.#meet(this.#client);
     });
   }

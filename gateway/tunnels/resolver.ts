@@ -36,6 +36,10 @@ export class Resolver {
     this.#underWay.set(key, answer);
     return answer;
   }
+
+  close(): void {
+    for (const each of this.#processes) each.close();
+  }
 }
 
 /** Runs only while it is needed, and ends by itself with the gateway. */
@@ -58,6 +62,10 @@ class LookupProcess {
       // A process that could not be started has no channel, and reports that as an event.
       if (this.#child.connected) this.#child.send([key, question]);
     });
+  }
+
+  close(): void {
+    if (this.#child) this.#end(this.#child, 'the gateway stops');
   }
 
   #launch(): ChildProcess {

@@ -8,6 +8,8 @@ import { cpuSeconds, peakResidentBytes } from './usage.js';
 
 const SECONDS = Number(process.argv[2] ?? 5);
 const ONE_WAY_MS = 25;
+/** Until then, compiling costs more than the packets do. */
+const WARM_UP_BYTES = '60M';
 const CONNECTIONS = 5000;
 const FAR = '10.2.0.1';
 const TESTS = join(import.meta.dirname, '../network');
@@ -51,6 +53,7 @@ async function startUserspace(nodes) {
 async function measure(name, { g }, host, { processes }) {
   const used = () => processes.reduce((sum, each) => sum + cpuSeconds(each), 0);
   for (const [direction, flags] of Object.entries({ up: [], down: ['--reverse'] })) {
+    await g.run(['iperf3', '-c', host, '--bytes', WARM_UP_BYTES, ...flags]);
     const before = used();
     const command = ['iperf3', '--json', '-c', host, '--omit', 1, '--time', SECONDS, ...flags];
     const { bits_per_second: rate } = JSON.parse(await g.run(command)).end.sum_received;

@@ -27,7 +27,7 @@ export class Link implements PacketSource<LinkDescription> {
   readonly #readers = new Map<LinkDescription, RingReader>();
   /** By interface id. */
   readonly #writers = new Map<number, { writer: RingWriter; rings: LinkDescription }>();
-  #soon?: NodeJS.Immediate;
+  #isRunDue = false;
   #timer?: NodeJS.Timeout;
   #timerAtMs = Infinity;
 
@@ -102,8 +102,10 @@ export class Link implements PacketSource<LinkDescription> {
   }
 
   #runSoon(): void {
-    this.#soon ??= setImmediate(() => {
-      this.#soon = undefined;
+    if (this.#isRunDue) return;
+    this.#isRunDue = true;
+    setImmediate(() => {
+      this.#isRunDue = false;
       this.#run();
     });
   }
