@@ -12,6 +12,8 @@ services:
     devices: [/dev/net/tun]
     sysctls: { net.ipv4.ip_forward: 1 }
     volumes: ['state:/var/lib/espgate']
+    # The first start makes RSA keys, which takes a slow machine a while.
+    healthcheck: { test: [CMD, espgate, status], interval: 15s, timeout: 10s, start_period: 5m }
     environment:
       ESPGATE_SERVER: ${SERVER:?set SERVER to the name or address that devices will dial}
       ESPGATE_USERS: alice

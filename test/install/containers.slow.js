@@ -167,7 +167,12 @@ t.test('deploy/compose.yaml', async (t) => {
 
 t.test('deploy/remote-access/compose.yaml', async (t) => {
   const path = 'deploy/remote-access/compose.yaml';
-  const folder = dirname(join(folderWith({ [path]: read(path) }), path));
+  // So that no name server is set on the client, which shares this machine's files.
+  const split = stringify({
+    services: { vpn: { environment: { ESPGATE_LOCAL_SUBNETS: '10.1.0.0/24' } } },
+  });
+  const files = { [path]: read(path), 'deploy/remote-access/compose.override.yaml': split };
+  const folder = dirname(join(folderWith(files), path));
   const [start, addUser] = docExamples('docs/guides/remote-access.md')
     .map(({ code }) => code.replace('vpn.example.com', g.address[4]))
     .filter((code) => code.includes('docker compose'));
@@ -176,11 +181,11 @@ t.test('deploy/remote-access/compose.yaml', async (t) => {
   t.match(await compose(addUser), /bob\.sswan.*has reloaded/s);
   await compose('docker compose down && docker compose up --wait');
   await g.run('conntrack --flush');
-  const client = b.spawn(espgate('run', '-c', join(folder, 'profiles/alice-espgate/espgate.yaml')));
+  const client = m.spawn(espgate('run', '-c', join(folder, 'profiles/alice-espgate/espgate.yaml')));
   await client.waitFor(/ running /);
-  await b.run(espgate('wait', 'vpn'));
-  t.ok(await reaches(b, a.address[4]), 'with a profile from before the container was replaced');
-  await b.run(espgate('down'));
+  await m.run(espgate('wait', 'vpn'));
+  t.ok(await reaches(m, a.address[4]), 'with a profile from before the container was replaced');
+  await m.run(espgate('down'));
   await compose('docker compose down --volumes');
 });
 
