@@ -212,8 +212,9 @@ class PacketWorker implements Queries {
       case 'send-via':
         return this.#sendVia(command.datagram, command.via);
       case 'tap': {
-        const withKeys = command.settings.withKeys && this.settings.thread === 0;
-        return this.#taps.update(command.id, { ...command.settings, withKeys });
+        const isFurther = this.settings.thread > 0;
+        const withKeys = command.settings.withKeys && !isFurther;
+        return this.#taps.update(command.id, { ...command.settings, withKeys, isFurther });
       }
       case 'tap-ike':
         return this.#taps.ike(command.datagram, command.direction);

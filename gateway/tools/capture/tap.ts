@@ -26,6 +26,8 @@ export interface TapSettings {
   /** The address of that one's peer, or `any`. */
   readonly remote: string;
   readonly withKeys: boolean;
+  /** Another thread's tap says that the capture has ended, so this one reports only losses. */
+  readonly isFurther?: boolean;
 }
 
 /** The packet path asks `isOn` first. A packet may be read during the call only. */
@@ -144,7 +146,8 @@ class Tap {
   }
 
   end(): void {
-    this.#addNote({ lost: this.#lost });
+    if (this.settings.isFurther && this.#lost === 0) this.#flush();
+    else this.#addNote({ lost: this.#lost });
   }
 
   /** A note is never left out. */
