@@ -9,6 +9,7 @@ import type { IkePath } from '../sa/path.js';
 import type { Session } from '../sa/session.js';
 import { prefersUdp } from '../settings.js';
 import type { ConnectionSettings } from '../settings.js';
+import { TrafficTrials } from './traffic-trials.js';
 
 /** After one Child SA is refused, other selectors and other children get this long. */
 const CHILD_GRACE_MS = 1500;
@@ -43,8 +44,7 @@ export class UdpPreference {
   #wasRefused = false;
   /** A peer that is slow on port 500 too may have been given up too soon, so UDP gets one more try. */
   #slowness: 'unseen' | 'seen' | 'tried' = 'unseen';
-  /** Raw ESP got no packet back either, so the traffic is one-way by nature. */
-  #isOneWay = false;
+  #trials = new TrafficTrials();
   readonly #childTimer: Timer;
 
   constructor(clock: Clock) {
@@ -65,7 +65,8 @@ export class UdpPreference {
 
   forget(): void {
     this.#latest = this.#suspected = this.#confirmed = undefined;
-    this.#wasRefused = this.#isOneWay = false;
+    this.#wasRefused = false;
+    this.#trials = new TrafficTrials();
     this.#slowness = 'unseen';
     this.#childTimer.clear();
   }
@@ -132,16 +133,27 @@ export class UdpPreference {
 
   /** Such a peer may have nothing to send, since it drops all that it gets. */
   onSampled(session: Session): void {
-    if (session !== this.#latest?.session || this.#confirmed || this.#isOneWay) return;
-    const { isReceiving, isIgnored } = session.liveness;
-    if (this.#latest.cause !== Cause.NoTraffic) {
-      if (isIgnored && this.#isUdpByChoice(session.path)) this.#replace(session, Cause.NoTraffic);
-    } else if (isReceiving) {
-      this.#confirmed = Cause.NoTraffic;
-    } else if (isIgnored) {
-      this.#isOneWay = true;
-      session.reauthenticate();
+    if (session !== this.#latest?.session || session.succession.cause) return;
+    const { cause } = this.#latest;
+    const trials = this.#trials;
+    if (session.liveness.isReceiving) {
+      trials.noteReceived(session);
+      if (cause === Cause.NoTraffic) this.#confirmed = cause;
+    } else if (this.#isUdpByChoice(session.path)) {
+      if (trials.isDue(session)) this.#replace(session, Cause.NoTraffic);
+    } else if (cause === Cause.NoTraffic && !this.#confirmed) {
+      if (session.liveness.isIgnored) this.#returnToUdp(session);
+      else if (trials.givesUpIdle(session)) session.reauthenticate();
+    } else if (cause === Cause.Silence || cause === Cause.Refusal) {
+      // That may have been a moment's fault, on a path that drops raw ESP.
+      if (trials.isDue(session)) this.#returnToUdp(session);
     }
+  }
+
+  #returnToUdp(session: Session): void {
+    this.#trials.noteInVain();
+    this.#confirmed = undefined;
+    session.reauthenticate();
   }
 
   get #isProvisional(): boolean {

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { proposalOf } from '#ipsec/ike/negotiation/proposals.js';
-import { ip, parse, udp, UDP } from '../support/packets.js';
+import { hex, ICMP, ip, parse, range, udp, UDP } from '../support/packets.js';
 import {
   assertAgreement,
   assertCleanEnd,
@@ -222,4 +222,74 @@ t.test('traffic that is one-way by nature loses nothing, and ends up in UDP', as
     world.run(300);
   }
   t.same([p.delivered.length, encapOf(g), attemptsOf(world, g)], [300, 'udp', 3]);
+});
+
+/** Sends what asks for an answer, and gets none. */
+function pingAbsentHost({ world, g }, seconds) {
+  const payload = hex('0800 f7ff 0000 0000');
+  for (let count = 0; count < seconds; count++) {
+    g.process('output', ip({ from: G.host, to: P.host, protocol: ICMP, payload }));
+    world.run(1000);
+  }
+}
+
+/** The far host answers each ping that reaches it. Returns whether an answer came back. */
+function pingsHost({ world, g, p }) {
+  const before = p.delivered.length;
+  pingAbsentHost({ world, g }, 1);
+  return p.delivered.length > before && world.reaches(p, p.host, g, g.host);
+}
+
+function pingsWithin(pair, seconds) {
+  return range(seconds).some(() => pingsHost(pair));
+}
+
+t.test('a few unanswered packets do not leave the tunnel raw', async (t) => {
+  const pair = startPair();
+  pingAbsentHost(pair, 5);
+  pair.world.runUntil(() => encapOf(pair.g) === 'raw', 30_000);
+  pair.world.run(60_000);
+  t.ok(pingsHost(pair));
+  pair.world.run(20_000);
+  t.same([encapOf(pair.g), problemOf(pair.g)], ['udp', undefined]);
+});
+
+t.test('UDP that has brought a packet back is not doubted on a later IKE SA', async (t) => {
+  const pair = startPair();
+  const { world, g } = pair;
+  t.ok(pingsHost(pair));
+  world.run(10_000);
+  g.connection.sessions[0].reauthenticate();
+  world.run(5000);
+  pingAbsentHost(pair, 30);
+  t.same([encapOf(g), attemptsOf(world, g)], ['udp', 2]);
+});
+
+t.test('a peer that drops UDP is reached, though its host was absent at first', async (t) => {
+  const pair = startPair();
+  filterEsp(pair.world, ({ protocol }) => protocol !== UDP);
+  pingAbsentHost(pair, 20);
+  t.equal(encapOf(pair.g), 'udp');
+  t.ok(pingsWithin(pair, 30));
+  t.ok(range(60).every(() => pingsHost(pair)));
+});
+
+t.test('a lost IKE_AUTH does not tie the tunnel to raw ESP that is blocked', async (t) => {
+  const world = Object.assign(new World(), { fate: without4500 });
+  filterEsp(world, ({ protocol }) => protocol === UDP);
+  const pair = startPair({}, {}, world);
+  world.runUntil(() => stateOf(pair.g) === 'up');
+  world.fate = () => [10];
+  t.ok(pingsWithin(pair, 20));
+  t.equal(encapOf(pair.g), 'udp');
+});
+
+t.test('while no host answers, trials become rare', async (t) => {
+  for (const fate of [() => [10], without4500]) {
+    const pair = startPair({}, {}, Object.assign(new World(), { fate }));
+    pingAbsentHost(pair, 300);
+    const before = attemptsOf(pair.world, pair.g);
+    pingAbsentHost(pair, 300);
+    t.equal(attemptsOf(pair.world, pair.g) - before, 2);
+  }
 });
