@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { crlUrisOf } from '../../ipsec/pki/certificate.js';
 import type { Certificate } from '../../ipsec/pki/certificate.js';
-import { checkSigner, parseCrl } from '../../ipsec/pki/crl.js';
+import { checkSigner, covers, parseCrl } from '../../ipsec/pki/crl.js';
 import type { Crl } from '../../ipsec/pki/crl.js';
 import { derIn } from '../../ipsec/pki/pem.js';
 import type { CrlFetcher, FetchedCrl } from '../../ipsec/pki/services.js';
@@ -25,6 +25,8 @@ const MAX_URI_LENGTH = 1024;
 
 /** The distribution points that one CA names in a certificate. Any of them will do. */
 interface Source {
+  /** The first that led here. */
+  readonly certificate: Certificate;
   readonly issuer: Certificate;
   readonly uris: readonly string[];
   crl?: Crl;
@@ -54,8 +56,8 @@ export class HttpCrlFetcher implements CrlFetcher {
     if (uris.length === 0) return { problem: 'the certificate names no HTTP address for a CRL' };
     // By key too, so that no CA can speak for another of its name.
     const keyHash = createHash('sha256').update(issuer.publicKey).digest('hex');
-    const name = JSON.stringify([issuer.subjectKey, keyHash, uris]);
-    const source = this.#sources.get(name) ?? this.#add(name, issuer, uris);
+    const name = JSON.stringify([issuer.subjectKey, keyHash, uris, certificate.isCa]);
+    const source = this.#sources.get(name) ?? this.#add(name, { certificate, issuer, uris });
     if (!source) {
       const problem = `CRLs are fetched from ${this.limits.sources} places already`;
       this.log.warn(`${problem}, so not from ${printable(uris[0])}`, {
@@ -80,9 +82,9 @@ export class HttpCrlFetcher implements CrlFetcher {
     for (const [name, source] of this.#sources) this.#drop(name, source);
   }
 
-  #add(name: string, issuer: Certificate, uris: readonly string[]): Source | undefined {
+  #add(name: string, place: Pick<Source, 'certificate' | 'issuer' | 'uris'>): Source | undefined {
     if (this.#sources.size === this.limits.sources) return undefined;
-    const source = { issuer, uris, waiting: [], isUsed: true };
+    const source = { ...place, waiting: [], isUsed: true };
     this.#sources.set(name, source);
     void this.#refresh(name, source);
     return source;
@@ -132,7 +134,6 @@ export class HttpCrlFetcher implements CrlFetcher {
     const { bytes: maxBytes, bytesInAll, timeoutMs } = this.limits;
     const { get } = await (/^https/i.test(uri) ? import('node:https') : import('node:http'));
     const signal = AbortSignal.timeout(timeoutMs);
-    const held = this.crls.reduce((sum, crl) => sum + (crl === replaced ? 0 : crl.der.length), 0);
     const chunks: Buffer[] = [];
     let bytes = 0;
     try {
@@ -147,7 +148,7 @@ export class HttpCrlFetcher implements CrlFetcher {
         bytes += chunk.length;
         this.#bytesUnderWay += chunk.length;
         if (bytes > maxBytes) throw new Error(`it is over ${maxBytes} bytes`);
-        if (held + this.#bytesUnderWay > bytesInAll)
+        if (this.#bytesHeldBeside(replaced) + this.#bytesUnderWay > bytesInAll)
           throw new Error(`all CRLs come to over ${bytesInAll} bytes`);
         chunks.push(chunk);
       }
@@ -157,6 +158,10 @@ export class HttpCrlFetcher implements CrlFetcher {
     } finally {
       this.#bytesUnderWay -= bytes;
     }
+  }
+
+  #bytesHeldBeside(replaced?: Crl): number {
+    return this.crls.reduce((sum, crl) => sum + (crl === replaced ? 0 : crl.der.length), 0);
   }
 
   /** Halfway to its expiry, so that there is time for several attempts. */
@@ -171,13 +176,14 @@ function isFetchable(uri: string): boolean {
   return uri.length <= MAX_URI_LENGTH && /^https?:\/\//i.test(uri);
 }
 
-/** An older list, which anyone on the way could replay, would undo a revocation. */
-function newerOf({ crl: known, issuer }: Source, file: Buffer): Crl {
+/** Anyone on the way could replay an older list, or another of the CA's, to undo a revocation. */
+function newerOf({ crl: known, certificate, issuer }: Source, file: Buffer): Crl {
   const [der] = derIn(file, 'X509 CRL', 'CRL');
   if (known && Buffer.compare(known.der, der) === 0) return known;
   const crl = parseCrl(der);
   if (crl.issuerKey !== issuer.subjectKey) throw new Error(`it is that of "${crl.issuer}"`);
   checkSigner(crl, [issuer]);
+  if (!covers(crl, certificate)) throw new Error('it is for other certificates of that CA');
   const isOlder = known && (crl.thisUpdateMs - known.thisUpdateMs || crl.number - known.number) < 0;
   if (isOlder) throw new Error('it is older than the one fetched before');
   return crl;

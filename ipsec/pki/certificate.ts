@@ -61,7 +61,7 @@ export interface Certificate extends Signer {
   /** On the names or policies of those below it. */
   readonly hasConstraints: boolean;
   readonly criticalExtensions: readonly string[];
-  /** Its cRLDistributionPoints, unread: see `crlUrisOf`. */
+  /** Its cRLDistributionPoints, unread: see `crlPointsOf`. */
   readonly crlPoints?: Buffer;
   readonly identities: readonly Identity[];
 }
@@ -115,16 +115,24 @@ export function mayHaveIssued(issuer: Certificate, child: Certificate): boolean 
 }
 
 /** Where its CRL is published (RFC 5280 §4.2.1.13). Nowhere, if that cannot be read. */
-export function crlUrisOf({ crlPoints }: Certificate): string[] {
-  const within = (element: Element): Element[] =>
-    element.tag === POINT_NAME ? childrenOf(element, POINT_NAME) : [];
+export function crlPointsOf({ crlPoints }: Certificate): Element[] {
   try {
-    const points = crlPoints ? childrenOf(decode(crlPoints)) : [];
-    const names = points.flatMap((point) => childrenOf(point).flatMap(within).flatMap(within));
-    return names.filter(({ tag }) => tag === NameForm.Uri).map(({ content }) => content.toString());
+    return (crlPoints ? childrenOf(decode(crlPoints)) : []).flatMap(fullNamesOf);
   } catch {
     return [];
   }
+}
+
+export function crlUrisOf(certificate: Certificate): string[] {
+  const uris = crlPointsOf(certificate).filter(({ tag }) => tag === NameForm.Uri);
+  return uris.map(({ content }) => content.toString());
+}
+
+/** Of a distribution point, in a certificate or in a CRL. */
+export function fullNamesOf(point: Element): Element[] {
+  const within = (element: Element): Element[] =>
+    element.tag === POINT_NAME ? childrenOf(element, POINT_NAME) : [];
+  return childrenOf(point).flatMap(within).flatMap(within);
 }
 
 export function describeCertificate({ identities }: Certificate): string {

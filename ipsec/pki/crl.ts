@@ -9,7 +9,7 @@ import {
   Tag,
 } from '../../ocf/keys/der.js';
 import type { Element } from '../../ocf/keys/der.js';
-import { KeyUsage } from './certificate.js';
+import { crlPointsOf, fullNamesOf, KeyUsage } from './certificate.js';
 import type { Certificate } from './certificate.js';
 import { nameKey } from './distinguished-name.js';
 import { formatIdentity, IDENTITY_TYPES } from './identity.js';
@@ -22,8 +22,8 @@ const CRL_NUMBER = '2.5.29.20';
 const DELTA_INDICATOR = '2.5.29.27';
 /** It only narrows what the list covers. Entries for another issuer are critical, and refused. */
 const DISTRIBUTION_POINT = '2.5.29.28';
-/** Of its fields: onlyContainsCACerts and onlyContainsAttributeCerts. */
-const NOT_FOR_PEERS = [0x82, 0x85];
+/** Of its fields: onlyContainsUserCerts, onlyContainsCACerts and onlyContainsAttributeCerts. */
+const Only = { Peers: 0x81, Authorities: 0x82, Attributes: 0x85 } as const;
 /** Most entries have one of a few lists of extensions: a reason, and nothing else. */
 const MAX_KNOWN_EXTENSIONS = 64;
 
@@ -38,6 +38,9 @@ export interface Crl {
   readonly nextUpdateMs: number;
   /** Whether it is of a kind that can list a peer's own certificate. */
   readonly coversPeers: boolean;
+  readonly coversAuthorities: boolean;
+  /** If it has any, it is only for certificates that name one of these distribution points. */
+  readonly points: readonly Element[];
   readonly serials: RevokedSerials;
 }
 
@@ -69,19 +72,33 @@ export function parseCrl(der: Uint8Array): Crl {
   const wrapper = optional.find(({ tag }) => tag === EXTENSIONS);
   const extensions = checkExtensions(wrapper && decode(wrapper.content));
   const [point, number] = [extensions.get(DISTRIBUTION_POINT), extensions.get(CRL_NUMBER)];
-  const scope = point ? childrenOf(decode(point.value)) : [];
+  const scope = point && decode(point.value);
+  const isFor = (only: number): boolean =>
+    scope !== undefined &&
+    childrenOf(scope).some(({ tag, content }) => tag === only && content[0] > 0);
   const entries = optional.find(({ tag }) => tag === Tag.Sequence);
   return {
     der,
     signed,
     issuer: formatIdentity({ type: IDENTITY_TYPES.dn, data: issuer.encoded }),
     issuerKey: nameKey(issuer.encoded),
-    coversPeers: !scope.some(({ tag, content }) => NOT_FOR_PEERS.includes(tag) && content[0] > 0),
+    coversPeers: !isFor(Only.Authorities) && !isFor(Only.Attributes),
+    coversAuthorities: !isFor(Only.Peers) && !isFor(Only.Attributes),
+    points: scope ? fullNamesOf(scope) : [],
     number: Number(`0x0${number?.value.toString('hex', 2) ?? ''}`),
     thisUpdateMs: epochMsOf(thisUpdate),
     nextUpdateMs: isTime(optional[0]) ? epochMsOf(optional[0]) : Infinity,
     serials: new RevokedSerials(entries?.content ?? Buffer.alloc(0)),
   };
+}
+
+/** Whether it is the part of its issuer's CRLs that would list this certificate (RFC 5280 §6.3.3). */
+export function covers(crl: Crl, certificate: Certificate): boolean {
+  const named = crlPointsOf(certificate);
+  const isNamed = ({ encoded }: Element): boolean =>
+    named.some((one) => one.encoded.equals(encoded));
+  const isOfItsKind = certificate.isCa ? crl.coversAuthorities : crl.coversPeers;
+  return isOfItsKind && (crl.points.length === 0 || crl.points.some(isNamed));
 }
 
 /** Throws a clause unless one of these signed it, and may. */

@@ -91,3 +91,33 @@ t.test('a CRL that no session needs is forgotten', async (t) => {
     [1, undefined, 1, 0],
   );
 });
+
+t.test('another list of the same CA does not undo a revocation', async (t) => {
+  const scoped = (issuingDistributionPoint, revoked, from) =>
+    root.crl(revoked, { days: [from, 30], extensions: { issuingDistributionPoint } });
+  const ours = published('/root.crl').extensions.crlDistributionPoints;
+  const own = scoped(`critical,fullname:${ours},onlyuser:TRUE`, [peer], -2);
+  for (const scope of ['fullname:URI:http://ca.invalid/2.crl', 'onlyCA:TRUE']) {
+    const { news, fetcher, judge } = start(t, { fetch: true }, { soonestMs: 20, latestMs: 20 });
+    answers.set('/root.crl', own);
+    t.equal((await judge(peer)).code, 'certificate_revoked');
+    answers.set('/root.crl', scoped(`critical,${scope}`, [], -1));
+    const [warning] = await Promise.race([once(news, 'warning'), once(news, 'crl')]);
+    t.match(warning, /is for other certificates/);
+    t.equal((await judge(peer)).code, 'certificate_revoked');
+    fetcher.stop();
+  }
+});
+
+t.test('the limit on all CRLs holds for downloads that overlap', async (t) => {
+  const { fetcher, judge } = start(t, undefined, { bytesInAll: empty.pem.length + 10 });
+  const other = root.issue('other', published('/late.crl'));
+  const late = new Promise((resolve) => answers.set('/late.crl', resolve));
+  const verdict = judge(other);
+  const response = await late;
+  answers.set('/root.crl', empty);
+  await judge(peer);
+  response.end(empty.pem);
+  t.match(await verdict, { reason: /all CRLs come to over/ });
+  t.equal(fetcher.crls.length, 1);
+});
