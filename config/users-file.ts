@@ -1,9 +1,10 @@
 // Changes a users file. What else it holds, comments included, stays as it is.
 import {
-  chmodSync,
-  chownSync,
   closeSync,
   existsSync,
+  fchmodSync,
+  fchownSync,
+  fsyncSync,
   openSync,
   realpathSync,
   renameSync,
@@ -89,26 +90,31 @@ function edit(
   const exists = existsSync(link);
   const path = exists ? realpathSync(link) : link;
   const draft = `${path}.lock`;
-  lock(draft);
+  const fd = lock(draft);
   try {
     if (exists) loadUsers(path, env);
     const { document, mapping } = open(
       exists ? unlessRefused(path, readTextFile(path, MAX_FILE_BYTES, 'the file')).text : '',
     );
     change(mapping, document);
-    writeFileSync(draft, document.toString({ lineWidth: 0 }), { flush: true });
+    writeFileSync(fd, document.toString({ lineWidth: 0 }));
+    // Node 20 ignores the option `flush` when it writes text.
+    fsyncSync(fd);
     checkDraft(draft, path, env);
-    if (exists) copyAccess(path, draft);
+    if (exists) copyAccess(path, fd);
     renameSync(draft, path);
   } catch (error) {
     rmSync(draft, { force: true });
     throw error;
+  } finally {
+    closeSync(fd);
   }
 }
 
-function lock(draft: string): void {
+/** All goes by this descriptor, since the folder's owner could put a link in the draft's place. */
+function lock(draft: string): number {
   try {
-    closeSync(openSync(draft, 'wx', OWNER_ONLY));
+    return openSync(draft, 'wx', OWNER_ONLY);
   } catch (error) {
     const { code } = error as NodeJS.ErrnoException;
     const advice =
@@ -139,10 +145,10 @@ function checkDraft(draft: string, path: string, env: Environment): void {
 }
 
 /** The gateway may run as another user than this command. */
-function copyAccess(from: string, to: string): void {
+function copyAccess(from: string, to: number): void {
   const { uid, gid, mode } = statSync(from);
-  chownSync(to, uid, gid);
-  chmodSync(to, mode);
+  fchownSync(to, uid, gid);
+  fchmodSync(to, mode);
 }
 
 function unlessRefused<Value>(file: string, value: Value | Refusal): Value {

@@ -2,9 +2,10 @@
 import { spawnSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import {
-  chownSync,
   closeSync,
   existsSync,
+  fchownSync,
+  fsyncSync,
   mkdirSync,
   openSync,
   renameSync,
@@ -26,13 +27,25 @@ export function writeWhole(path: string, data: string | Uint8Array, mode: number
   const draft = join(folder, `.${randomUUID()}.new`);
   try {
     mkdirSync(folder, { recursive: true, mode: 0o750 });
-    writeFileSync(draft, data, { mode, flag: 'wx', flush: true });
-    const { uid, gid } = statSync(folder);
-    if (process.getuid?.() === 0 && uid !== 0) chownSync(draft, uid, gid);
+    writeNew(draft, data, mode);
     renameSync(draft, path);
   } catch (error) {
     if (existsSync(draft)) rmSync(draft);
     throw new Failure(`${path} cannot be written (${codeOf(error)})`);
+  }
+}
+
+/** By descriptor, since the folder's owner could put a link to any file in the place of this one. */
+function writeNew(path: string, data: string | Uint8Array, mode: number): void {
+  const { uid, gid } = statSync(dirname(path));
+  const fd = openSync(path, 'wx', mode);
+  try {
+    writeFileSync(fd, data);
+    if (process.getuid?.() === 0 && uid !== 0) fchownSync(fd, uid, gid);
+    // Node 20 ignores the option `flush` when it writes text.
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
   }
 }
 
