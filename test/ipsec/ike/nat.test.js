@@ -55,6 +55,15 @@ t.test('pitfall 16: a liveness check from a new port moves ESP too', async (t) =
   t.ok(world.reaches(p, p.host, g, g.host));
 });
 
+t.test('a move of the peer is one event', async (t) => {
+  const { world, nat, g, p } = behindNat();
+  const events = [];
+  p.connection.host.onEvent = (event) => events.push(event);
+  nat.forget();
+  t.ok(carriesTraffic(world, g, p));
+  t.same(events, [{ event: 'peer_moved', remote: OUTSIDE, port: pathOf(p).udp.remotePort }]);
+});
+
 t.test('without replay protection, no ESP packet moves the peer', async (t) => {
   const { world, nat, g, p } = behindNat({ child: { replayWindow: 0 } });
   const before = pathOf(p);
