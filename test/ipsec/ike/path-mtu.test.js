@@ -74,3 +74,38 @@ t.test('an idle tunnel sends no probes', async (t) => {
   pair.world.run(100_000);
   t.same(probesOf(pair), []);
 });
+
+// The datagrams are on port 4500, so the header follows a marker of four bytes.
+const idOf = ({ bytes }) => Buffer.from(bytes).readUInt32BE(24);
+const ivOf = ({ bytes }) => Buffer.from(bytes).toString('hex', 36, 44);
+
+t.test(
+  'a peer that knows a repetition only by its bytes, and whose answers get lost',
+  async (t) => {
+    const pair = start(1400, ike('aes128gcm16-prfsha256-x25519'));
+    const { world, g } = pair;
+    const { fate } = world;
+    const [requests, answers] = [new Map(), new Map()];
+    world.fate = (datagram) => {
+      const [id, delays] = [idOf(datagram), fate(datagram)];
+      if (delays.length === 0) return [];
+      if (datagram.from === P.address) {
+        answers.set(id, (answers.get(id) ?? 0) + 1);
+        return id % 2 === 0 && answers.get(id) <= 3 ? [] : delays;
+      }
+      if (!requests.has(id)) requests.set(id, datagram.bytes);
+      return Buffer.compare(requests.get(id), datagram.bytes) === 0 ? delays : [];
+    };
+    world.run(120_000);
+    t.ok(probedBy(pair) <= 1400);
+    t.equal(world.sentBy(g, 'INIT request').length, 1);
+
+    const sealed = world.sent.filter(
+      ({ from, local }) => from === G.address && local.port === 4500,
+    );
+    const countOf = (keyOf) => new Set(sealed.map(keyOf)).size;
+    const messages = countOf(({ bytes }) => Buffer.from(bytes).toString('hex'));
+    t.ok(countOf(idOf) < messages, 'some ids have two messages');
+    t.equal(countOf(ivOf), messages, 'and each has an IV of its own');
+  },
+);
