@@ -237,3 +237,15 @@ t.test(
     t.not(pool.choose('anyone', '10.0.0.1'), '10.0.0.1');
   },
 );
+
+t.test('a client that got no address gets no Child SA before its session ends', async (t) => {
+  const FAILED_CP_REQUIRED = 37;
+  const { world, server } = startServer();
+  const { connection } = server;
+  const establish = connection.establish.bind(connection);
+  // As if the next request came in the same batch of datagrams, before any timer.
+  connection.establish = (...args) => Object.assign(establish(...args), { endSoon() {} });
+  const phone = phoneOf(world, 'anna');
+  phone.connect({ asks: [] });
+  t.hasStrict(phone.rekeyChild(undefined, false), { errors: [FAILED_CP_REQUIRED], sources: [] });
+});
