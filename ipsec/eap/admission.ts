@@ -5,6 +5,7 @@ import type { Rejection, Validity } from '../pki/credentials.js';
 import { decodeName, textOf } from '../pki/distinguished-name.js';
 import { formatIdentity, IDENTITY_TYPES } from '../pki/identity.js';
 import type { Identity } from '../pki/identity.js';
+import type { LoginServer } from './settings.js';
 import { userKey } from './users.js';
 import type { Account, Login, Users } from './users.js';
 
@@ -28,8 +29,14 @@ export function userOfName(data: Uint8Array, addresses: readonly string[]): Prov
   return { identity, user: { name: formatIdentity(identity), addresses }, keys: [] };
 }
 
-/** The entry with its common name, or else with one of its DNS names or email addresses. */
-export function userOfCertificate({ subject, identities }: Certificate, users?: Users): ProvenUser {
+/**
+ * The entry with its common name, or else with one of its DNS names or email addresses. Where there
+ * are `users` it needs one, or else removing a user would only lift their limits.
+ */
+export function userOfCertificate(
+  { subject, identities }: Certificate,
+  users?: Users,
+): ProvenUser | Rejection {
   const commonNames = decodeName(subject.data)
     .flat()
     .flatMap(({ oid, value }) => (oid === COMMON_NAME ? (textOf(value) ?? []) : []));
@@ -41,20 +48,23 @@ export function userOfCertificate({ subject, identities }: Certificate, users?: 
   const account = findAccount(users, keys);
   if (account) return userOfAccount(account, keys);
   const { user, identity } = userOfName(Buffer.from(names.at(0) ?? formatIdentity(subject)), []);
-  return { identity: commonNames.length > 0 ? subject : identity, user, keys };
+  if (!users) return { identity: commonNames.length > 0 ? subject : identity, user, keys };
+  const reason = `the certificate of "${user.name}" is valid, but users has none of its names`;
+  return { code: 'unlisted_certificate', reason };
 }
 
 /** `otherwise` is how long the session's certificates last. */
 export function recheckLogin(
   { keys, account: before, method, notAfterMs = Infinity }: Login,
-  users: Users | undefined,
+  { users, radius }: LoginServer,
   epochMs: number,
   otherwise: Validity,
 ): Validity | Rejection {
   if (epochMs > notAfterMs)
     return { code: 'session_timeout', reason: 'the time that the RADIUS server allowed is over' };
   const now = findAccount(users, keys);
-  if (before && !now) return { code: 'user_removed', reason: 'the user was removed' };
+  const isRemoved = method === 'radius' ? !radius : !now && Boolean(users ?? before);
+  if (isRemoved) return { code: 'user_removed', reason: 'the user was removed' };
   if (method === 'password' && !isDeepStrictEqual(before?.ntHash, now?.ntHash))
     return { code: 'password_changed', reason: "the user's password has changed" };
   const [was, is] = [before, now].map((account) => [account?.addresses ?? [], account?.subnets]);

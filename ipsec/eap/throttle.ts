@@ -27,6 +27,13 @@ export class LoginThrottle {
     if (sources.size === MAX_SOURCES) sources.delete(oldest);
     sources.set(source, clearAtMs);
   }
+
+  /** For a login that was counted in advance, and has succeeded. */
+  withdrawFailure(address: string): void {
+    const source = sourceOf(address);
+    const clearAtMs = this.#clearAtMs.get(source);
+    if (clearAtMs !== undefined) this.#clearAtMs.set(source, clearAtMs - FAILURE_MS);
+  }
 }
 
 function sourceOf(address: string): string {

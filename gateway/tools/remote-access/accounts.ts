@@ -57,7 +57,7 @@ export class Accounts {
     this.#authority = new Authority(choice.ca ?? join(dirname(this.file), CA_FOLDER));
   }
 
-  /** Also those who have a certificate and no entry, since the gateway lets them in. */
+  /** Also those who have a certificate and no entry, so that it can be seen and revoked. */
   list(): Holder[] {
     const certificates = new Map(this.#certificates().map((entry) => [userKey(entry.name), entry]));
     const unlisted = [...certificates].map(([key, { name }]): [string, Account] => [
@@ -89,7 +89,7 @@ export class Accounts {
     });
   }
 
-  /** Revoking comes first, because a certificate is good without an entry. */
+  /** Revoking comes first, so that a later user of the same name brings no certificate back. */
   remove(name: string): Promise<{ revoked: Entry[]; warnings: string[] }> {
     return whileLocked(dirname(this.file), async () => {
       const account = this.#get(name);
@@ -99,13 +99,15 @@ export class Accounts {
       const revoked = hasAny ? await this.#authority.revoke(isTheirs) : [];
       removeUser(this.file, name, process.env);
       if (hasAny) return { revoked, warnings: this.#warnOfUnusedCrl() };
-      const elsewhere = 'a certificate from another CA stays good until that CA revokes it';
+      const elsewhere = 'a certificate from another CA gets in again if you add this name again';
       return { revoked, warnings: account.ntHash ? [] : [elsewhere] };
     });
   }
 
   profileOf(name: string, given: { password?: string; serverCa?: string }): Profile {
     const account = this.#get(name);
+    if (!loadUsers(this.file, process.env).has(userKey(name)))
+      throw new Failure(`"${account.name}" cannot log in until ${this.file} lists that name`);
     const { password } = given;
     if (
       password !== undefined &&
@@ -132,7 +134,7 @@ export class Accounts {
     const expiries = credentials.kind === 'certificate' ? credentials.expiries : [];
     if (expiries.some(({ role }) => role === 'crl')) return [];
     return [
-      `the tunnel has no crl, so the certificate may still get in; add ${this.#authority.crlFile}`,
+      `the tunnel has no crl, so the certificate gets in again if you add this name again; add ${this.#authority.crlFile}`,
     ];
   }
 

@@ -51,7 +51,7 @@ export function* relay(
   let answer = yield* ask(client, identity, encodeEap(EapCode.Response, link.id, response), []);
   while (answer.code === RadiusCode.AccessChallenge) {
     const request = requestIn(answer);
-    // Passed on as any other, it would tell a guesser the outcome without costing a failure.
+    // The server may allow another try, which would be a guess that is not counted.
     if (isPasswordFailure(request)) throw rejection(request);
     response = yield* link.ask(request, request.id);
     const eap = encodeEap(EapCode.Response, link.id, response);

@@ -112,6 +112,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.settings = { ...this.settings, credentials };
     this.shared.pad.add(this);
     this.revalidateAll();
+    this.initiator.forgetRefusedPassword();
   }
 
   revalidateAll(): void {
@@ -180,6 +181,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.#disconnect(RESTARTED, 'delete');
     this.lastErrors.clear('ike', 'child', 'child-rekey', 'ike-rekey');
     this.initiator.backoff.reset();
+    this.initiator.forgetRefusedPassword();
     this.initiator.udp.forget();
     for (const child of this.settings.children) this.#want(child);
   }
@@ -482,7 +484,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
       ? credentials.recheck(certificates, clock.epochMs, sinceMs, options.pki)
       : { notAfterMs: Infinity };
     if (!login || 'code' in verdict) return verdict;
-    return recheckLogin(login, credentials.logins?.users, clock.epochMs, verdict);
+    return recheckLogin(login, credentials.logins ?? {}, clock.epochMs, verdict);
   }
 
   #sendFrom(route: Ends): void {

@@ -1,5 +1,6 @@
 // Brings a connection up from our side: one attempt at a time, again and again, with backoff.
 import { IKE_PORT, NAT_T_PORT } from '../../ip/protocols.js';
+import { PASSWORD_REFUSED } from '../exchanges/eap-initiator.js';
 import type { HandshakeOwner } from '../exchanges/handshake.js';
 import { initiate } from '../exchanges/initial-exchanges.js';
 import type { IkeError, Problem } from '../message/errors.js';
@@ -13,6 +14,9 @@ import { IkePath } from '../sa/path.js';
 import type { Ends } from '../settings.js';
 import type { InitiationLimit } from './initiation-limit.js';
 import { UdpPreference } from './udp-preference.js';
+
+/** A directory locks an account after a few wrong passwords. The last pause is repeated. */
+const PASSWORD_PAUSES_MS = [10_000, 300_000, 3_600_000];
 
 /** The connection that an initiator brings up. */
 export interface InitiatorOwner extends HandshakeOwner {
@@ -28,6 +32,8 @@ export class Initiator {
   /** What the attempt under way is slow to get. */
   delay?: Problem;
   #attempt?: { sa: IkeSa; done: () => void };
+  /** Apart from the backoff, which begins anew whenever the route changes. */
+  #refusedPassword?: { readonly count: number; readonly dueMs: number };
   readonly #timer: Timer;
 
   constructor(
@@ -46,14 +52,22 @@ export class Initiator {
   }
 
   initiateIfDue(): void {
+    const dueMs = Math.max(this.backoff.dueMs, this.#refusedPassword?.dueMs ?? 0);
     if (!this.#isNeeded) this.#timer.clear();
-    else if (this.context.nowMs < this.backoff.dueMs) this.#timer.setAt(this.backoff.dueMs);
+    else if (this.context.nowMs < dueMs) this.#timer.setAt(dueMs);
     else this.limit.enqueue(this.#start);
+  }
+
+  /** The operator has acted, so the password may be right now. */
+  forgetRefusedPassword(): void {
+    if (this.#refusedPassword) this.initiateSoon();
+    this.#refusedPassword = undefined;
   }
 
   /** A session has come up. Our attempt goes on only if the peer may have seen its IKE_AUTH. */
   onEstablished(sa: IkeSa): void {
     this.backoff.succeed();
+    this.#refusedPassword = undefined;
     if (this.#attempt?.sa === sa) this.limit.noteSuccess();
     if (this.#attempt?.sa === sa) this.release();
     else if (this.#attempt?.sa.hasSentAuth === false) this.cancel();
@@ -112,7 +126,13 @@ export class Initiator {
     sa.prepare(initiate(this.connection, sa), (error) => error && this.#fail(sa, error)).start();
   };
 
+  #noteRefusedPassword(): void {
+    const count = Math.min((this.#refusedPassword?.count ?? 0) + 1, PASSWORD_PAUSES_MS.length);
+    this.#refusedPassword = { count, dueMs: this.context.nowMs + PASSWORD_PAUSES_MS[count - 1] };
+  }
+
   #fail(sa: IkeSa, error: IkeError): void {
+    if (error.code === PASSWORD_REFUSED) this.#noteRefusedPassword();
     // An attempt is released early when it is we who refuse the peer.
     if (this.#attempt?.sa !== sa) return this.connection.onAttemptFailed(error);
     this.release()?.close();

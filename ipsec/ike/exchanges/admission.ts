@@ -137,6 +137,7 @@ function* checkAuth(
   const chain = yield* authenticate(handshake, connection, request);
   if (!logins) return chain;
   const proven = userOfCertificate(parseCertificate(chain.certificates[0]), logins.users);
+  if ('code' in proven) throw rejected(proven);
   const proof = { method: 'certificate', proven, chain } as const;
   const radius = radiusClientOf(halfOpen, connection);
   return { ...chain, ...admitUser(halfOpen.sa.context, proof, request, radius) };

@@ -1,11 +1,12 @@
 // Our own login: the further rounds of IKE_AUTH, once the server has proved itself (RFC 7296 §2.16).
-import { Supplicant } from '../../eap/conversation.js';
+import { LOGIN_REFUSED, Supplicant } from '../../eap/conversation.js';
 import { awaitMethod } from '../../eap/methods.js';
 import type { Method } from '../../eap/methods.js';
 import { provePassword } from '../../eap/mschapv2.js';
 import { EapType, LoginFailure } from '../../eap/packet.js';
 import type { OwnLogin } from '../../eap/settings.js';
 import { proveCertificate } from '../../eap/tls.js';
+import { IkeError } from '../message/errors.js';
 import { Exchange, Notify, PayloadType } from '../message/numbers.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import { authenticationRefused, explainRefusal, rejected } from '../negotiation/failures.js';
@@ -13,6 +14,10 @@ import type { Task } from '../sa/task.js';
 import { checkEapAuth, eapAuth, ownIdentity } from './authentication.js';
 import type { Handshake, HandshakeOwner } from './handshake.js';
 import { tlsMethodOf } from './login.js';
+
+export const PASSWORD_REFUSED = 'password_refused';
+/** A server refuses within EAP, or with IKE's own notify. */
+const REFUSALS = [LOGIN_REFUSED, 'authentication_refused'];
 
 const NO_EAP = {
   code: 'authentication_method',
@@ -63,8 +68,16 @@ function methodOf(
 ): Method<Buffer> {
   const { context } = handshake.sa;
   if (ntHash) {
-    const run = (): Task<Buffer> =>
-      provePassword(link, user, ntHash, (length) => context.randomBytes(length));
+    const run = function* (): Task<Buffer> {
+      try {
+        return yield* provePassword(link, user, ntHash, (length) => context.randomBytes(length));
+      } catch (error) {
+        const isProblem = error instanceof LoginFailure || error instanceof IkeError;
+        if (!isProblem || !REFUSALS.includes(error.code)) throw error;
+        const reason = `${error.reason}, and then restart the tunnel, since by itself it tries seldom`;
+        throw new LoginFailure(PASSWORD_REFUSED, reason);
+      }
+    };
     return { type: EapType.MsChapV2, run };
   }
   const tls = tlsMethodOf(context, connection, 'client');

@@ -41,6 +41,8 @@ const REFUSAL_DELAY_MS = 1000;
 const REFUSED_MS = 10_000;
 /** Android gives up on a request after 15 s. */
 const LONGEST_THROTTLE_MS = 10_000;
+/** A turn may come early, when another login from the same source succeeds. */
+const TURN_STEP_MS = 250;
 
 const UNTRUSTING =
   'it likely does not trust our certificate, or has dialled a name that is not in it';
@@ -80,8 +82,8 @@ export function* answerEap(
     const radius = radiusClientOf(halfOpen, connection);
     const { credentials } = connection.settings;
     outcome = radius
-      ? { method: 'radius', ...(yield* relay(link, name, radius)) }
-      : yield* offerMethods(methodsOf(sa.context, connection, link));
+      ? { method: 'radius', ...(yield* rounds.presumeFailure(relay(link, name, radius))) }
+      : yield* offerMethods(methodsOf(sa.context, connection, link, rounds));
     const last = yield* rounds.send(link.conclusion(EapCode.Success));
     const theirId = request.require(PayloadType.IDi);
     const { ppk } = checkEapAuth(handshake, connection, theirId, last, outcome.msk);
@@ -120,6 +122,7 @@ function methodsOf(
   context: IkeContext,
   connection: HandshakeOwner,
   link: Authenticator,
+  rounds: Rounds,
 ): Method<Outcome>[] {
   const { credentials, remoteId } = connection.settings;
   const users = credentials.logins?.users;
@@ -134,8 +137,9 @@ function methodsOf(
   }
   if (tls) {
     const run = function* (): Task<Outcome> {
-      const { chain, msk } = yield* checkCertificate(link, tls);
+      const { chain, msk } = yield* rounds.presumeFailure(checkCertificate(link, tls));
       const proven = userOfCertificate(chain.leaf, users);
+      if ('code' in proven) throw new LoginFailure(proven.code, proven.reason);
       if (remoteId === 'any' || chain.leaf.identities.some((each) => admits(remoteId, each)))
         return { method: 'eap-tls', proven, chain, msk };
       const reason = `the certificate has no name that fits ${quoteIdentity(remoteId)}`;
@@ -151,6 +155,7 @@ function methodsOf(
 class Rounds {
   isRefused = false;
   #hasAnswered = false;
+  #isCounted = false;
   readonly #deadlineMs: number;
 
   /** `opening` goes before the first packet. */
@@ -165,8 +170,22 @@ class Rounds {
     const request = yield* this.send(packet);
     const answer = request.find(PayloadType.EAP);
     if (!answer) throw new LoginFailure('eap_skipped', 'the client left EAP before its end');
-    if (!this.isRefused) yield* this.#waitForTurn();
+    if (!this.isRefused && !this.#isCounted) yield* this.#waitForTurn();
     return answer;
+  }
+
+  /**
+   * Counts against the source from now, unless the method succeeds. RADIUS answers late, a client of
+   * PEAP learns the outcome before we do and can just leave, and TLS connections are few.
+   */
+  *presumeFailure<Result>(method: Task<Result>): Task<Result> {
+    const { sa, ends } = this.halfOpen;
+    const { loginThrottle, nowMs } = sa.context;
+    this.#isCounted = true;
+    loginThrottle.noteFailure(ends.remote, nowMs);
+    const result = yield* method;
+    loginThrottle.withdrawFailure(ends.remote);
+    return result;
   }
 
   *send(body: Uint8Array): Task<Payloads> {
@@ -215,9 +234,9 @@ class Rounds {
     for (;;) {
       const delayMs = loginThrottle.delayMs(ends.remote, clock.nowMs);
       if (delayMs === 0) return;
-      if (clock.nowMs + delayMs > latestMs)
+      if (clock.nowMs >= latestMs)
         throw new LoginFailure(THROTTLED, 'too many logins from this address have failed');
-      yield* sleep(clock, delayMs);
+      yield* sleep(clock, Math.min(delayMs, TURN_STEP_MS));
     }
   }
 }

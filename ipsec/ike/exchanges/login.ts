@@ -18,8 +18,8 @@ import type { Authenticated, HalfOpenSa, HandshakeOwner } from './handshake.js';
 
 export const ABANDONED = 'login_abandoned';
 export const THROTTLED = 'login_throttled';
-/** The failures that tell a guesser something. */
-const GUESSES = ['wrong_password', 'unknown_user', 'radius_rejected'];
+/** The failures that tell a guesser something, and that were not counted in advance. */
+const GUESSES = ['wrong_password', 'unknown_user'];
 
 export interface UserProof {
   readonly method: LoginMethod;

@@ -80,6 +80,47 @@ t.test('a plain certificate proves its user, whatever IDi says', async (t) => {
   t.same(server.users(), []);
 });
 
+for (const [method, login] of [
+  ['a signature', undefined],
+  ['EAP-TLS', loginOf('alice')],
+]) {
+  t.test(`refused by ${method}: a certificate whose user is no longer listed`, async (t) => {
+    const server = startWithCa({ localId: parseIdentity(NAME) });
+    server.reload({ users: usersOf({ alice: PASSWORD }) });
+    await dial(server, login, certified(carol, [root]));
+    t.same(server.users(), []);
+    t.match(server.failures()[0], { reason_code: 'unlisted_certificate', message: /"carol"/ });
+  });
+}
+
+t.test('a certificate gets the rights of the tunnel that lists its user', async (t) => {
+  const settings = { localId: parseIdentity(NAME) };
+  const server = startServer({ users: usersOf({}) }, certified(gateway, [root]), settings);
+  const second = server.serve({ users }, { name: 'second' });
+  await dial(server, undefined, certified(carol, [root]));
+  t.same([server.users(), second.sessions.length], [[], 1]);
+});
+
+t.test('without users, every certificate gets in, until there are some', async (t) => {
+  const server = startServer({}, certified(gateway, [root]), { localId: parseIdentity(NAME) });
+  await dial(server, undefined, certified(carol, [root]));
+  t.same(server.users(), ['carol']);
+  server.reload({ users: usersOf({ alice: PASSWORD }) });
+  t.same(server.users(), []);
+});
+
+t.test('one address cannot take all the TLS connections', async (t) => {
+  const server = startServer({}, certified(gateway, [root]));
+  const stalling = { step() {}, close() {} };
+  let opened = 0;
+  server.eap.openTls = () => (opened++, stalling);
+  for (let index = 0; index < 14; index++) server.dial(loginOf('carol'), certified(carol, [root]));
+  await settle(server.world, () => opened === 10);
+  const untilMs = server.world.nowMs + 500;
+  await settle(server.world, () => server.world.nowMs >= untilMs);
+  t.equal(opened, 10);
+});
+
 t.test('without ca, no certificate gets in', async (t) => {
   const server = startServer({ users }, certified(gateway));
   await dial(server, undefined, certified(carol, [root]));

@@ -78,13 +78,30 @@ t.test('a wrong password and a wrong name look alike, except in our log', async 
   );
   const seenOf = ({ world }) => world.sent.map(({ atMs, bytes }) => [atMs, bytes.length]);
   t.same(seenOf(wrong), seenOf(unknown));
-  t.same([wrong.client, unknown.client].map(outcomeOf), ['login_refused', 'login_refused']);
+  t.same([wrong.client, unknown.client].map(outcomeOf), Array(2).fill('password_refused'));
   t.ok(seenOf(wrong).at(-1)[0] > 2000, 'the refusal is held back');
   const remote = G.address;
   t.match(wrong.server.failures(), [{ reason_code: 'wrong_password', user: 'Alice', remote }]);
   t.match(unknown.server.failures(), [{ reason_code: 'unknown_user', remote }]);
   t.notMatch(JSON.stringify(unknown.server.log), /carol|guess/);
   t.equal(wrong.server.connection.report().state, 'waiting');
+});
+
+t.test('a refused password is tried too seldom to lock an account', async (t) => {
+  const { server, client, world } = logIn(loginOf('alice', 'old'), { durationMs: 600_000 });
+  t.equal(server.ike.logins.failed, 3);
+  const { route } = client.initiator;
+  for (const next of [undefined, route]) client.setRoute(next);
+  world.run(3_000_000);
+  t.equal(server.ike.logins.failed, 3, 'even if the network comes and goes');
+  world.run(600_000);
+  t.equal(server.ike.logins.failed, 4);
+  client.restart();
+  world.run(2000);
+  t.equal(server.ike.logins.failed, 5, 'unless the operator asks');
+  client.setCredentials({ ...GROUP_KEY, login: alice });
+  world.run(2000);
+  t.equal(outcomeOf(client), 'up', 'or corrects it');
 });
 
 t.test('a user without a password cannot log in by one', async (t) => {
@@ -208,7 +225,7 @@ t.test('refused: a server whose AUTH is not made with the key from EAP', async (
 
 for (const [title, text, code] of [
   ['does not know the password', `\x03\x02\x00\x2eS=${'0'.repeat(40)}`, 'server_unproven'],
-  ['sends a Failure that is cut short', '\x04\x02\x00\x09', 'login_refused'],
+  ['sends a Failure that is cut short', '\x04\x02\x00\x09', 'password_refused'],
   ['sends an empty message', '', 'server_unproven'],
 ]) {
   t.test(`refused: a server that ${title}`, async (t) => {

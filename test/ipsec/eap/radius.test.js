@@ -5,12 +5,13 @@ import {
   ACCEPT,
   answerTo,
   attributesOf,
+  CHALLENGE,
   keysOf,
   msChapServer,
   RADIUS,
   REJECT,
 } from './radius-server.js';
-import { loginOf, outcomeOf, PASSWORD, startServer } from './support.js';
+import { loginOf, outcomeOf, PASSWORD, startServer, usersOf } from './support.js';
 
 /** `atAccept` may change the server's last answer, or give options for `answerTo`. */
 function logIn(atAccept = () => {}, password = PASSWORD) {
@@ -81,7 +82,10 @@ for (const [change, reason] of [
 
 t.test('a wrong password counts, even if the server would allow a retry', async (t) => {
   const { server, client, requests } = logIn(undefined, 'guess');
-  t.same([outcomeOf(client), server.ike.logins.failed, requests.length], ['login_refused', 1, 2]);
+  t.same(
+    [outcomeOf(client), server.ike.logins.failed, requests.length],
+    ['password_refused', 1, 2],
+  );
 });
 
 t.test('accounting counts past 4 GiB, and ends with the session', async (t) => {
@@ -101,4 +105,46 @@ t.test('accounting counts past 4 GiB, and ends with the session', async (t) => {
   );
   t.same(numbers(requests[2], [42, 52, 43, 53, 47, 48, 49]), [5, 2, 2 ** 31, 0, 3, 4, 2]);
   t.same(requests[2][44], first[44]);
+});
+
+/** `count` clients at one address. `answer` gets each request, and its login's `msChapServer`. */
+function crowd(count, password, answer = (bytes, serve) => serve(bytes)) {
+  const server = startServer({ radius: RADIUS });
+  const logins = new Map();
+  server.eap.askRadius = ({ bytes, take }, done) => {
+    const id = `${attributesOf(bytes)[44]}`;
+    if (!logins.has(id)) logins.set(id, msChapServer(PASSWORD));
+    const { code, attributes, keys = [] } = answer(bytes, logins.get(id));
+    server.world.after(50, () => done(take(answerTo(bytes, code, [...attributes, ...keys]))));
+    return () => {};
+  };
+  for (let index = 0; index < count; index++) server.dial(loginOf(`user${index}`, password));
+  server.world.run(4000);
+  return { server, tried: logins.size };
+}
+
+t.test('of guesses that arrive together, ten reach the server', async (t) => {
+  t.equal(crowd(16, 'guess').tried, 10);
+});
+
+t.test('a guess counts even if the client leaves without a refusal, as after PEAP', async (t) => {
+  // Another method in place of the verdict makes our client leave, and soon try again.
+  const answer = (bytes, serve) =>
+    attributesOf(bytes)[24]
+      ? { code: CHALLENGE, attributes: [[79, [1, 51, 0, 6, 25, 0]]] }
+      : serve(bytes);
+  t.equal(crowd(8, 'guess', answer).tried, 10);
+});
+
+t.test('right passwords from one address cost it nothing', async (t) => {
+  const { server } = crowd(24, PASSWORD);
+  t.same(server.ike.logins, { succeeded: 24, failed: 0, throttled: 0, abandoned: 0 });
+});
+
+t.test('the sessions end when the tunnel no longer asks a RADIUS server', async (t) => {
+  for (const logins of [{}, { users: usersOf({ alice: PASSWORD }) }]) {
+    const { server, session } = logIn();
+    server.reload(logins);
+    t.ok(session.isOver);
+  }
 });

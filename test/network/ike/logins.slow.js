@@ -93,7 +93,7 @@ for (const [version, outer] of [
 ]) {
   t.test(`strongSwan logs in over IPv${outer}, with TLS ${version}`, async (t) => {
     const line = await createLine(t);
-    const users = { alice: { password: PASSWORD }, bob: { password: 'not x' } };
+    const users = { alice: { password: PASSWORD }, bob: { password: 'not x' }, carol: {} };
     const [gateway, peer] = await Promise.all([
       startGateway(line.g, serverConfig(line, { users })),
       startPeer(line, carol, CLIENTS, { tlsVersion: version, outer }),
