@@ -128,10 +128,10 @@ export class PoolConnection extends IkeConnection {
     earlier.findLast(isSilent)?.end(REPLACED, 'abandon');
   }
 
-  assign(session: Session, request: AddressRequest): Assignment {
+  assign(session: Session, request: AddressRequest, isInitialContact: boolean): Assignment {
     const names = namesOf(session);
     const addresses = request.families.flatMap(
-      (family) => this.#lend(session, family, request) ?? [],
+      (family) => this.#lend(session, family, request, isInitialContact) ?? [],
     );
     if (addresses.length === 0) {
       const families = [...this.#addresses.keys()];
@@ -207,20 +207,28 @@ export class PoolConnection extends IkeConnection {
     this.host.onChange();
   }
 
-  #lend(session: Session, family: Family, request: AddressRequest): string | undefined {
+  #lend(
+    session: Session,
+    family: Family,
+    request: AddressRequest,
+    isInitialContact: boolean,
+  ): string | undefined {
     const pool = this.#addresses.get(family);
     if (pool === undefined) return undefined;
     const client = leaseKey(namesOf(session));
     const wanted = request.addresses.find((address) => familyOf(address) === family);
     const address =
-      this.#takeOver(pool, session, wanted) ??
+      (isInitialContact ? undefined : this.#takeOver(pool, session, wanted)) ??
       this.#fixedAddress(pool, session, family) ??
       pool.choose(client, wanted);
     if (address) pool.hold(address, client, session);
     return address;
   }
 
-  /** A client that authenticates again names its address, and deletes its old IKE SA afterwards. */
+  /**
+   * A client that authenticates again names its address, and deletes its old IKE SA afterwards.
+   * One that sends INITIAL_CONTACT has no old one, so a holder that lives is another device.
+   */
   #takeOver(pool: AddressPool<Session>, session: Session, wanted?: string): string | undefined {
     const [holder, ...others] = wanted === undefined ? [] : pool.holdersOf(wanted);
     if (!holder || deviceKey(namesOf(holder)) !== deviceKey(namesOf(session))) return undefined;

@@ -9,6 +9,7 @@ import {
   requestPayload,
 } from '../message/cp-payload.js';
 import { FatalError } from '../message/errors.js';
+import { Notify } from '../message/numbers.js';
 import type { Payload, Payloads } from '../message/payloads.js';
 import {
   explainRefusal,
@@ -69,7 +70,8 @@ export function answerConfiguration(session: Session, request: Payloads): Payloa
   }
   try {
     if (asked === undefined) throw noAddressAsked();
-    return [replyPayload(connection.assign(session, asked))];
+    const isInitialContact = request.says(Notify.INITIAL_CONTACT);
+    return [replyPayload(connection.assign(session, asked, isInitialContact))];
   } catch (error) {
     session.endSoon(session.context.explain(error));
     throw error;

@@ -62,7 +62,7 @@ export interface SessionOwner {
   /** With a virtual IP: the latest. */
   assignment?: Assignment;
   /** With a pool: gives the session its addresses, or throws. */
-  assign?(session: Session, request: AddressRequest): Assignment;
+  assign?(session: Session, request: AddressRequest, isInitialContact: boolean): Assignment;
   /** Whether it is for us to ask for this child's SAs. */
   wants(child: ChildSettings): boolean;
   stopWanting(child: ChildSettings): void;

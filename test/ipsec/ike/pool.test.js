@@ -129,6 +129,30 @@ t.test(
   },
 );
 
+t.test('two devices with one profile do not take an address from each other', async (t) => {
+  const password = 'long enough for tests';
+  const { world, server, sessions } = startServer({ users: { anna: { password } } });
+  const logIn = (address) => startClient(world, address, { login: { user: 'anna', password } });
+  const sleeper = logIn('198.51.100.1');
+  world.sites.delete(sleeper.address);
+  const other = logIn('198.51.100.2');
+  world.run(5000);
+  t.equal(other.connection.assignment.addresses[0], '10.99.0.1', 'the silent one has made way');
+
+  world.sites.set(sleeper.address, sleeper);
+  sleeper.connection.restart();
+  world.run(120_000);
+  t.strictSame(
+    sessions().map(({ id, addresses }) => [id, addresses[0]]),
+    [
+      [2, '10.99.0.1'],
+      [3, '10.99.0.2'],
+    ],
+  );
+  t.ok(world.reaches(other, '10.99.0.1', server, G.host));
+  t.ok(world.reaches(sleeper, '10.99.0.2', server, G.host));
+});
+
 t.test('users', async (t) => {
   const password = 'long enough for tests';
   const users = {
