@@ -63,7 +63,9 @@ export async function initServer(options: ServerOptions): Promise<void> {
 2. Add a user, with a profile for their device (${FORMAT_NAMES.join(', ')}):
      sudo espgate user add alice --format apple -c ${config}
 3. Run the server:
-     sudo espgate run -c ${config}`),
+     sudo espgate run -c ${config}
+4. Check that no firewall on this host drops what the devices send:
+     sudo espgate doctor -c ${config}`),
   );
 }
 
