@@ -1,5 +1,5 @@
 // A tunnel that IKEv2 keys: its peer and its children.
-import { protocolOf } from '../../ipsec/ike/settings.js';
+import { ProtocolId } from '../../ipsec/ike/message/numbers.js';
 import type { PeerSettings } from '../../ipsec/ike/settings.js';
 import { MAX_CHILDREN, MAX_IKE_LIST_ITEMS } from '../limits.js';
 import type { ChildConfig, IkeTunnelConfig, TunnelBasics } from '../model.js';
@@ -100,7 +100,7 @@ function readMobike(
   const isWanted = tunnel.get('mobike') ?? (remoteKind === 'any' || isRemoteAccess);
   const canMove = (child: ChildConfig): boolean =>
     child.mode === 'tunnel' &&
-    protocolOf(child) === 'esp' &&
+    child.proposals.every(({ protocol }) => protocol === ProtocolId.esp) &&
     (isRemoteAccess || (child.localSubnets !== undefined && child.remoteSubnets !== undefined));
   const isPossible = via === undefined && tunnel.get('encap') !== 'raw' && children.every(canMove);
   if (isWanted && !isPossible && tunnel.owns('mobike')) {
