@@ -31,11 +31,16 @@ export async function preflight(setup: HostSetup, facts: HostFacts): Promise<str
     // Listing takes nft and NET_ADMIN, so it fails just as a change would.
     await listGuards();
   } catch (error) {
-    throw error instanceof HostError ? new HostError(error.message, OR_USERSPACE) : error;
+    throw offerUserspace(error);
   }
   refuseForeignDevices(setup.interfaces, await readLinks());
   const warnings = await checkTraffic(setup, facts);
   return [...(await checkVersions()), ...warnings];
+}
+
+/** For what keeps this process from using the kernel's stack at all. */
+export function offerUserspace(error: unknown): unknown {
+  return error instanceof HostError ? new HostError(error.message, OR_USERSPACE) : error;
 }
 
 /** The part that depends on what the tunnels carry. It starts no program. */

@@ -22,7 +22,7 @@ import { HostNotices } from './notices.js';
 import { HostObserver } from './observer.js';
 import type { Observation } from './observer.js';
 import { planHost } from './plan.js';
-import { checkTraffic, preflight } from './preflight.js';
+import { checkTraffic, offerUserspace, preflight } from './preflight.js';
 import { withAssignedRoutes } from './routing/assigned-routes.js';
 import { MainTable } from './routing/main-table.js';
 import type { Host, HostClient, HostFacts, HostSetup } from './setup.js';
@@ -79,8 +79,11 @@ export class HostReconciler implements Host {
     }
   }
 
+  /** It comes before the preflight, so it is the first to find nft or NET_ADMIN missing. */
   readRecords(): Promise<string[]> {
-    return readRecords();
+    return readRecords().catch((error: unknown) => {
+      throw offerUserspace(error);
+    });
   }
 
   observe(readSetup: () => HostSetup): Promise<Observation> {

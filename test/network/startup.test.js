@@ -79,7 +79,8 @@ t.test(
 
     const noTun = container(NETWORK_CAPABILITIES, 'mount -n -t tmpfs tmpfs /dev/net');
     await isRefused(config, noTun, /\/dev\/net\/tun is missing.*--device \/dev\/net\/tun/);
-    await isRefused(config, container(['net_raw']), /--cap-add NET_ADMIN/, false);
+    const orUserspace = /--cap-add NET_ADMIN; or set "stack: userspace"/;
+    await isRefused(config, container(['net_raw']), orUserspace, false);
     await isRefused(manualPair(line).g, container(['net_admin']), /--cap-add NET_RAW/);
 
     const withIke = { tunnels: { lab: ikeTunnel(line, 'g') } };
