@@ -89,6 +89,7 @@ export class Network {
 
   /** The configured ones, or else a peer's: that of the name's domain first. */
   async #dnsServers(name: string): Promise<readonly string[]> {
+    this.routes.checkRunning();
     const configured = this.gateway.config.userspace?.dns ?? [];
     if (configured.length > 0) return configured;
     const offers = (): PeerDns[] =>

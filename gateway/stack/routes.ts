@@ -1,6 +1,6 @@
 // Which of our addresses reaches a destination, and whether a tunnel carries that now. There is no
 // other way out, so every other outcome is an error.
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Family } from '../../ipsec/ip/address.js';
 import {
   addressToBytes,
@@ -64,7 +64,7 @@ export class Routes {
     const outside = (why: string): Error =>
       new NetworkError('ENETUNREACH', `${address} port ${port} ${why}`);
     for (const deadlineMs = performance.now() + GRACE_MS; ; await sleep(POLL_MS)) {
-      this.#checkRunning();
+      this.checkRunning();
       const route =
         this.#routeTo(remote) ?? this.dialled.find(({ device }) => !device.routes?.length);
       if (route === undefined) throw outside('is outside the remote subnets of every tunnel');
@@ -77,7 +77,7 @@ export class Routes {
       }
       const flow = [protocol, source, address, FIRST_DYNAMIC_PORT, port] as const;
       const { policy, child } = await this.gateway.packets.lookUp(route.device.id, [...flow]);
-      this.#checkRunning();
+      this.checkRunning();
       if (policy === undefined) throw outside(`cannot be reached from ${source}`);
       if (!this.gateway.tunnels.has(policy.tunnel)) throw outside(`is barred by ${policy.tunnel}`);
       if (child) return { local: addressToBytes(source), remote: addressToBytes(address) };
@@ -94,13 +94,18 @@ export class Routes {
     return this.#routes.filter(({ device }) => device.dns !== undefined);
   }
 
-  /** Waits a moment for the tunnel, as `find` does. */
+  /** Waits a moment for the tunnel, as `find` does, and then for the `update` that its coming up brings. */
   async waitUntilUp(route: Route): Promise<void> {
     for (const deadlineMs = performance.now() + GRACE_MS; ; await sleep(POLL_MS)) {
-      this.#checkRunning();
-      if (this.#isUp(route)) return;
+      this.checkRunning();
+      if (this.#isUp(route)) return nextTurn();
       this.#demand(route.policy.tunnel, deadlineMs);
     }
+  }
+
+  /** Before the start there are no routes, which says nothing of the tunnels. */
+  checkRunning(): void {
+    if (!this.gateway.running) throw new NetworkError('ENETDOWN', 'the tunnel is closed');
   }
 
   leadTo(protocol: number, address: string, port: number): boolean {
@@ -144,10 +149,6 @@ export class Routes {
   #isUp({ policy }: Route): boolean {
     const { state } = this.gateway.tunnels.get(policy.tunnel).status();
     return state === 'up' || state === 'partial';
-  }
-
-  #checkRunning(): void {
-    if (!this.gateway.running) throw new NetworkError('ENETDOWN', 'the tunnel is closed');
   }
 
   /** Asks for an SA as a packet would. Throws once there is no more reason to wait for it. */

@@ -189,7 +189,7 @@ export class TunnelSocket extends Duplex {
   };
 
   #abort(): void {
-    if (!this.#isClosed) this.#connection?.abort();
+    this.#connection?.abort();
     this.#isClosed = true;
     clearTimeout(this.#timer);
   }

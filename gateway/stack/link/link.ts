@@ -86,7 +86,9 @@ export class Link implements PacketSource<LinkDescription> {
     this.#readers.get(rings)?.stop();
     this.#readers.delete(rings);
     for (const [id, known] of this.#writers) if (known.rings === rings) this.#writers.delete(id);
-    if (this.#readers.size === 0) clearTimeout(this.#timer);
+    if (this.#readers.size > 0) return;
+    clearTimeout(this.#timer);
+    this.#timerAtMs = Infinity;
   }
 
   #transmit(packet: Packet): void {

@@ -15,11 +15,14 @@ const STATUSES: Readonly<Record<string, number>> = {
   ENETDOWN: 503,
   ETIMEDOUT: 504,
 };
-/** They concern one connection, and so do those that `Connection` names (RFC 9110 §7.6.1). */
+/**
+ * They concern one connection, and so do those that `Connection` names (RFC 9110 §7.6.1). No trailer
+ * is passed on, and Node throws if one is announced for a message that cannot have it.
+ */
 // prettier-ignore
 const HOP_BY_HOP = [
   'connection', 'keep-alive', 'proxy-authenticate', 'proxy-authorization', 'proxy-connection', 'te',
-  'upgrade',
+  'trailer', 'upgrade',
 ];
 /** No sender can have these removed: without them a body would pass for the next message. */
 const FRAMING = ['content-length', 'transfer-encoding'];
@@ -116,14 +119,26 @@ function passOn(service: Service, request: IncomingMessage, response: ServerResp
       fail(error);
     }
   });
+  onward.on('upgrade', (_answer, far) => {
+    far.destroy();
+    fail(new Error('the server has switched protocols unasked'));
+  });
   response.on('close', () => onward.destroy());
   request.pipe(onward);
 }
 
-function endToEndFields({ headers, headersDistinct }: IncomingMessage): NodeJS.Dict<string[]> {
+/** Not from `headersDistinct`, which in some versions of Node throws for a name such as `constructor`. */
+function endToEndFields({ headers, rawHeaders }: IncomingMessage): NodeJS.Dict<string[]> {
   const named = headers.connection?.toLowerCase().split(/\s*,\s*/) ?? [];
   const dropped = new Set([...HOP_BY_HOP, ...named.filter((name) => !FRAMING.includes(name))]);
-  return Object.fromEntries(Object.entries(headersDistinct).filter(([name]) => !dropped.has(name)));
+  const fields = new Map<string, string[]>();
+  for (let at = 0; at < rawHeaders.length; at += 2) {
+    const name = rawHeaders[at].toLowerCase();
+    const values = fields.get(name) ?? [];
+    values.push(rawHeaders[at + 1]);
+    if (!dropped.has(name)) fields.set(name, values);
+  }
+  return Object.fromEntries(fields);
 }
 
 function answerFor({ report }: Service, error: unknown): Answer {

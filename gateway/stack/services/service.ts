@@ -19,6 +19,8 @@ export interface Service {
   readonly listen: ListenAddress;
   /** Logs why a client was turned away. */
   readonly report: (error: unknown) => void;
+  /** For a connection of the host, which outlasts its service but not the gateway. */
+  readonly track: (near: Socket) => void;
 }
 
 export type Stop = () => void;
@@ -27,7 +29,11 @@ export function formatAddress({ host, port }: ListenAddress): string {
   return familyOf(host) === 6 ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
-export async function startServer(server: Server, { listen, report }: Service): Promise<Stop> {
+export async function startServer(
+  server: Server,
+  { listen, report, track }: Service,
+): Promise<Stop> {
+  server.on('connection', track);
   server.maxConnections = MAX_CLIENTS;
   await once(server.listen({ ...listen, backlog: MAX_CLIENTS }), 'listening');
   server.on('error', report);
@@ -38,13 +44,19 @@ export async function startServer(server: Server, { listen, report }: Service): 
 export function splice(near: Socket, far: TunnelSocket): void {
   const reset = (): void => {
     far.resetAndDestroy();
-    if (near.connecting) near.destroy();
-    else if (!near.destroyed) near.resetAndDestroy();
+    resetHostSocket(near);
   };
   if (near.destroyed || far.destroyed) return reset();
   near.on('error', reset).pipe(far.setKeepAlive(true, KEEPALIVE_MS));
   far.on('error', reset).pipe(near.setNoDelay());
   far.on('close', () => (far.readableEnded && far.writableFinished) || reset());
+}
+
+/** Node cannot reset a socket while it sends the end of its data, and would then never close it. */
+export function resetHostSocket(near: Socket): void {
+  const isEnding = near.writableEnded && near.writableLength === 0 && !near.writableFinished;
+  if (near.connecting || isEnding) near.destroy();
+  else if (!near.destroyed) near.resetAndDestroy();
 }
 
 /** In constant time. */

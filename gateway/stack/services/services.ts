@@ -1,10 +1,11 @@
 // The forwards, exposed ports and proxies of a configuration, and their changes at a reload.
+import type { Socket } from 'node:net';
 import type { ListenAddress, Relay, UserspaceConfig } from '../../../config/model.js';
 import type { Log } from '../../daemon/log.js';
 import { codeOf, Failure, messageOf } from '../../failure.js';
 import type { Network } from '../network.js';
 import { serveHttpProxy } from './http-proxy.js';
-import { formatAddress } from './service.js';
+import { formatAddress, resetHostSocket } from './service.js';
 import type { Service, Stop } from './service.js';
 import { serveSocks } from './socks.js';
 import { exposeTcp, forwardTcp } from './tcp-relay.js';
@@ -32,6 +33,7 @@ export class Services {
   /** A service looks its settings up at each use, so a reload need not close its port. */
   #targets = new Map<string, ListenAddress>();
   #login: UserspaceConfig['proxy']['login'];
+  readonly #connections = new Set<Socket>();
 
   constructor(
     private readonly network: Network,
@@ -56,7 +58,12 @@ export class Services {
   close(): void {
     for (const { stop } of this.#running.values()) stop();
     this.#running.clear();
+    this.#connections.forEach(resetHostSocket);
   }
+
+  readonly #track = (near: Socket): void => {
+    this.#connections.add(near.once('close', () => this.#connections.delete(near)));
+  };
 
   /** Stops first, since a new service may want the port of an old one. */
   async #become(wanted: ReadonlyMap<string, Wanted>): Promise<void> {
@@ -91,7 +98,8 @@ export class Services {
     ): string => {
       const name = `${kind} ${formatAddress(listen)}`;
       const report = (error: unknown): void => this.log.warn(`${name}: ${messageOf(error)}`);
-      services.set(name, { listen, start: () => start({ network: this.network, listen, report }) });
+      const service = { network: this.network, listen, report, track: this.#track };
+      services.set(name, { listen, start: () => start(service) });
       return name;
     };
     for (const direction of ['forward', 'expose'] as const) {

@@ -14,10 +14,14 @@ export function forwardTcp(service: Service, to: () => ListenAddress): Promise<S
   return startServer(server, service);
 }
 
-export function exposeTcp({ network, listen, report }: Service, to: () => ListenAddress): Stop {
+export function exposeTcp(
+  { network, listen, report, track }: Service,
+  to: () => ListenAddress,
+): Stop {
   const host = isEveryAddress(listen) ? undefined : listen.host;
   return network.listen({ host, port: listen.port, allowHalfOpen: true }, (far) => {
     const near = connect({ ...to(), allowHalfOpen: true });
+    track(near);
     near.on('error', report).once('connect', () => near.off('error', report));
     splice(near, far);
   });

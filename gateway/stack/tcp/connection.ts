@@ -105,8 +105,8 @@ export class TcpConnection implements Endpoints {
   /** Lets go of everything, and resets the connection unless it has ended. The handler hears no more. */
   abort(): void {
     this.handler = undefined;
-    if (this.state === 'time-wait') this.#receiver.discard();
-    else this.fail('ECONNABORTED');
+    this.#receiver.discard();
+    if (this.state !== 'time-wait') this.fail('ECONNABORTED');
   }
 
   /** 0 turns it off. */
@@ -354,11 +354,13 @@ export class TcpConnection implements Endpoints {
     this.#enter(this.#hasClosedFirst ? 'time-wait' : 'closed');
   }
 
+  /** In TIME-WAIT the stream has ended well, whatever ends the wait, and what is unread stays. */
   #close(code: string | undefined): void {
-    this.#sender.discard();
-    if (code && !this.handler) this.#receiver.discard();
     if (this.state === 'closed') return;
     if (this.state !== 'time-wait') this.#errorCode = code;
+    // One that fails before its handler has heard of it has never been open.
+    this.#isOpenDue = false;
+    this.#sender.discard();
     this.#enter('closed');
   }
 

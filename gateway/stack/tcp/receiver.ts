@@ -68,6 +68,7 @@ export class Receiver {
       }
     }
     if (isFin && end === last && last >= this.#receivedTo) this.#finAt = last;
+    if (this.hasFin) this.#ahead.dropThrough(Infinity);
   }
 
   noteDuplicate(start: number, end: number): void {
