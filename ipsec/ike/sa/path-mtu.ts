@@ -45,6 +45,14 @@ export class PathMtu {
     this.#routeMtu = routeMtu;
   }
 
+  /** Starts from what another session has learned, which `setRoute` keeps for the same path only. */
+  inherit(other: PathMtu): void {
+    this.limit = other.limit;
+    this.#routeMtu = other.#routeMtu;
+    this.#ends = other.#ends;
+    this.#raiseAtMs = other.#raiseAtMs;
+  }
+
   /** A tunnel that has not sent one large packet's worth since the last probe needs none. */
   dueMs(bytesOut: number): number {
     if (this.#search) return 0;

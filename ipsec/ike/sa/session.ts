@@ -170,11 +170,16 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     this.context = sa.context;
     this.id = this.context.nextSessionId++;
     this.path = sa.path;
+    // Authenticating again changes neither the path nor when a packet last came.
+    const earlier = peer.sessions.at(-1);
+    if (earlier) this.pathMtu.inherit(earlier.pathMtu);
     this.pathMtu.setRoute(sa.path.ends, sa.path.pathMtu);
+    sa.path.pathMtu = this.pathMtu.mtu;
     this.establishedAtMs = this.context.nowMs;
     this.startedAtEpochMs =
       this.context.clock.epochMs - (this.establishedAtMs - handshake.startedAtMs);
     this.liveness = new Liveness(connection.settings, this.establishedAtMs);
+    this.liveness.receivedAtEpochMs = earlier?.liveness.receivedAtEpochMs;
     this.succession = new Succession(this.context, () =>
       this.isNewest ? this.liveness.forgottenAtMs(this.sa.waitsSinceMs) : Infinity,
     );

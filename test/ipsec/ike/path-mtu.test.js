@@ -52,6 +52,21 @@ t.test('the MTU follows a path that narrows, and rises again when it widens', as
   t.equal(pair.g.connection.report().children[0].installed.pathMtu, 1500);
 });
 
+for (const name of 'gp') {
+  t.test(`the limit and the last packet's time outlast ${name}'s reauthentication`, async (t) => {
+    const pair = start(1300);
+    const { world, g } = pair;
+    world.runUntil(() => probedBy(pair));
+    const [old] = g.connection.sessions;
+    pair[name].connection.prove(() => {});
+    world.runUntil(() => g.connection.sessions.at(-1) !== old);
+    const { details, children } = g.connection.report();
+    t.equal(details.probedMtu, 1300);
+    t.same(new Set(children.map(({ installed }) => installed.pathMtu)), new Set([1300]));
+    t.type(details.receivedAtMs, 'number');
+  });
+}
+
 t.test('with CBC the result is less than a block short', async (t) => {
   const pair = start(1400, ike('aes128-sha256-prfsha256-x25519'));
   pair.world.runUntil(() => probedBy(pair));
