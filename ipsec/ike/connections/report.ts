@@ -152,7 +152,8 @@ function withSession(connection: Reportable, session: Session, hasChildren: bool
 }
 
 function unprovedPsk({ sessions, settings: { name } }: Reportable): Problem | undefined {
-  if (sessions.every(({ hasProvedPsk }) => hasProvedPsk)) return undefined;
+  if (sessions.every(({ hasProvedPsk, succession }) => hasProvedPsk || succession.hasSuccessor))
+    return undefined;
   const reason = `the peer has not used the new pre-shared key yet; once it has the key, run: espgate prove ${name}`;
   return { code: 'psk_unproved', reason };
 }

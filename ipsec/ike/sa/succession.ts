@@ -32,7 +32,7 @@ export class Succession {
   /** Why a successor is wanted now, if one is. */
   get cause(): Problem | undefined {
     const { nowMs } = this.context;
-    if (this.#successor?.isOver === false) return undefined;
+    if (this.hasSuccessor) return undefined;
     if (this.isProving) return PROVED;
     if (nowMs >= this.#reauthDueMs) return REAUTHENTICATED;
     return nowMs >= this.forgottenAtMs() ? FORGOTTEN : undefined;
@@ -42,6 +42,10 @@ export class Succession {
   get dueMs(): number {
     const times = [this.#reauthDueMs, this.forgottenAtMs()];
     return Math.min(...times.filter((atMs) => atMs > this.context.nowMs));
+  }
+
+  get hasSuccessor(): boolean {
+    return this.#successor?.isOver === false;
   }
 
   get isProving(): boolean {

@@ -79,6 +79,15 @@ for (const [name, other] of ['gp', 'pg']) {
   });
 }
 
+t.test('a key counts as proved as soon as the proof returns', async (t) => {
+  const { world, g, p } = startPair(psk('old'));
+  for (const { connection } of [g, p]) connection.setCredentials(psk('new').credentials);
+  let isDone = false;
+  g.connection.prove(() => (isDone = true));
+  world.runUntil(() => isDone);
+  t.same([g.connection.sessions.length, problemOf(g)], [2, undefined]);
+});
+
 t.test('a proof that gets no answer says so', async (t) => {
   const pair = startPair();
   pair.world.hold(pair.g, 'INIT request');
