@@ -45,7 +45,8 @@ async function commandTunnel(
   name = '',
 ): Promise<null> {
   const tunnel = await inTurn(({ tunnels }) => tunnels.get(name));
-  if (!tunnel[verb]) throw new Failure(`${name} has manual keys, so it cannot ${verb}`);
+  if (!tunnel[verb])
+    throw new Failure(`${name} has manual keys, and "${verb}" needs a tunnel with IKE`);
   await tunnel[verb]();
   return null;
 }

@@ -2,13 +2,11 @@
 // cannot be given up, so one that is too big is joined by an empty one with the same message id.
 // IKE fragments would be the standard way, but strongSwan 5.9 drops those of an INFORMATIONAL.
 import type { Message } from '../message/message.js';
-import { Exchange } from '../message/numbers.js';
+import { Exchange, Notify } from '../message/numbers.js';
 import { notify } from '../message/payloads.js';
 import type { PendingExchange, Session } from '../sa/session.js';
 import type { Task } from '../sa/task.js';
 
-/** A status type for private use. A peer ignores those that it does not know (RFC 7296 §3.10.1). */
-const PADDING = 60_899;
 /** Long enough for two tries, and for the round trip of a satellite link. */
 const PROBE_MS = 1500;
 
@@ -38,7 +36,7 @@ function* probe(session: Session, bytesOut: number): Task {
 /** Returns the size of the IP packet if it got through: `size`, less part of a cipher's block. */
 function* tryPacket({ sa, path }: Session, size: number): Task<number | undefined> {
   const paddedBy = (length: number): Message =>
-    sa.compose(Exchange.INFORMATIONAL, [notify(PADDING, new Uint8Array(length))]);
+    sa.compose(Exchange.INFORMATIONAL, [notify(Notify.MTU_PROBE, new Uint8Array(length))]);
   const { blockBytes } = sa.keys.suite.cipher;
   const room = size - path.overheadBytes - sa.seal(paddedBy(0), Infinity)[0].length;
   const request = paddedBy(room - (room % blockBytes));

@@ -72,6 +72,8 @@ export const Notify = {
   NO_PPK_AUTH: 16437,
   INTERMEDIATE_EXCHANGE_SUPPORTED: 16438,
   ADDITIONAL_KEY_EXCHANGE: 16441,
+  /** Ours, from the private range. A peer ignores a status that it does not know (RFC 7296 §3.10.1). */
+  MTU_PROBE: 60899,
 } as const;
 
 /** Lower notify types are errors (RFC 7296 §3.10.1). */
