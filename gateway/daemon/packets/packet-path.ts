@@ -109,19 +109,13 @@ export class PacketPath {
 
   /** A message may let the peer use an SA, so it waits until every SA before it is installed. */
   sendIke(datagram: Datagram, via?: string): void {
-    if (via !== undefined) {
-      const isTaken = this.thread.first.offer({
-        kind: 'send-via',
-        datagram: copyBytesIn(datagram),
-        via,
-      });
-      if (!isTaken) this.#drops.send_queue_full++;
-      return;
-    }
+    // At once if it can, since the carrier may be removed next.
+    if (via !== undefined && this.thread.isInStep) return this.#sendVia(datagram, via);
     if (this.#waitingDatagrams === MAX_WAITING_DATAGRAMS) return void this.#drops.send_queue_full++;
     this.#waitingDatagrams += 1;
     this.thread.whenApplied(() => {
       this.#waitingDatagrams -= 1;
+      if (via !== undefined) return this.#sendVia(datagram, via);
       this.ports.sendDatagram(datagram);
       this.#showToCaptures(datagram, CaptureDirection.Out);
     });
@@ -195,6 +189,11 @@ export class PacketPath {
       case 'congested':
         return this.ports.movePeer(thread, event.socket, event.remote);
     }
+  }
+
+  #sendVia(datagram: Datagram, via: string): void {
+    const command = { kind: 'send-via', datagram: copyBytesIn(datagram), via } as const;
+    if (!this.thread.first.offer(command)) this.#drops.send_queue_full++;
   }
 
   #receiveIke(datagram: Datagram): void {

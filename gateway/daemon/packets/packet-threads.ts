@@ -44,6 +44,8 @@ export class PacketThreads {
   #startedAtMs = 0;
   #isClosed = false;
   #lastId = 0;
+  /** Those that one thread may have applied and another not. */
+  #unevenInstalls = 0;
 
   constructor(options: PacketThreadsOptions) {
     const { threads } = (this.#options = options);
@@ -74,6 +76,14 @@ export class PacketThreads {
 
   sendKeying(command: KeyingCommand): void {
     this.#replicas.send(command);
+    if (command.kind !== 'install' || this.count === 1) return;
+    this.#unevenInstalls += 1;
+    this.whenApplied(() => (this.#unevenInstalls -= 1));
+  }
+
+  /** Whether every thread will have each SA by the time that the first gets to a command sent now. */
+  get isInStep(): boolean {
+    return this.#unevenInstalls === 0;
   }
 
   send(command: Command): void {

@@ -12,6 +12,14 @@ const DATAGRAM = {
 };
 const newFlag = () => new Int32Array(new SharedArrayBuffer(4));
 
+function install(path, policy) {
+  return path.keying.install({
+    ...{ policy, local: policy.local, remote: policy.remote, mode: 'tunnel' },
+    ...{ path: GATEWAYS[4], replayWindow: 64, pathMtu: 1500 },
+    ...{ inbound: [saOf('aes128gcm16', 300)], outbound: [saOf('aes128gcm16', 301)] },
+  });
+}
+
 /** `passSeconds` stands in for the clock. */
 function start(t, deviceModule = AWKWARD, threads = 1) {
   const errors = [];
@@ -60,6 +68,8 @@ t.test(
   'all threads are replaced with one that hangs, also in the midst of a hand-over',
   async (t) => {
     const { path, errors, passSeconds } = start(t, AWKWARD, 2);
+    // A thread that has never run is not replaced.
+    await path.thread.ask('listProducers');
     const hang = newFlag();
     path.thread.sendTo(0, { kind: 'attach-device', interfaceId: 0, device: { hang } });
     await path.thread.applied();
@@ -115,12 +125,26 @@ t.test('a child that is made while the status is read shows its producer', async
   const policy = policyOf();
   path.keying.addPolicy(policy);
   let child;
-  path.thread.whenApplied(() => {
-    child = path.keying.install({
-      ...{ policy, local: policy.local, remote: policy.remote, mode: 'tunnel' },
-      ...{ path: GATEWAYS[4], replayWindow: 64, pathMtu: 1500 },
-      ...{ inbound: [saOf('aes128gcm16', 300)], outbound: [saOf('aes128gcm16', 301)] },
-    });
-  });
+  path.thread.whenApplied(() => (child = install(path, policy)));
   t.same(await path.measure([policy.tunnel], () => child.driver), ['openssl']);
+});
+
+t.test('IKE in a carrying tunnel also waits until every thread has the new SA', async (t) => {
+  const { path } = start(t, AWKWARD, 2);
+  const [hang, policy] = [newFlag(), policyOf()];
+  path.keying.addPolicy(policy);
+  path.thread.sendTo(1, { kind: 'attach-device', interfaceId: 0, device: { hang } });
+  while (Atomics.load(hang, 0) === 0) await sleep(5);
+  install(path, policy);
+  path.sendIke(DATAGRAM, 'carrier');
+  // There is no such carrier, so sending shows as a drop.
+  const countSent = async () => {
+    await path.thread.first.ask('listProducers');
+    return path.countDrops().no_policy;
+  };
+  t.equal(await countSent(), 0);
+  Atomics.store(hang, 0, 2);
+  Atomics.notify(hang, 0);
+  await path.thread.applied();
+  t.equal(await countSent(), 1);
 });
