@@ -295,7 +295,8 @@ t.test('while the tunnel is down every client is refused, with the reason', asyn
     /503.*the tunnel lab is down: /s,
   );
   t.match((await curl(g, ...SOCKS, 'http://web.corp.test:8000/')).stderr, '(3)');
-  t.match((await curl(g, 'http://127.0.0.1:8001/')).stderr, /reset/);
+  // Without -v, curl does not name a reset that comes before it has seen the connection open.
+  t.match((await curl(g, '-v', 'http://127.0.0.1:8001/')).stderr, /reset/);
   t.match((await gateway.command('down')).stdout, /stopped. .* no guard to lift/);
   t.match(await gateway.process.exited, { code: 0 });
 });
