@@ -1,14 +1,6 @@
 import t from 'tap';
 import { ikeTunnel } from '../support/ike.js';
-import {
-  createLine,
-  iperf3,
-  manualPair,
-  ONCE,
-  ping,
-  reaches,
-  startGateway,
-} from '../support/index.js';
+import { createLine, iperf3, manualPair, ONCE, ping, startGateway } from '../support/index.js';
 
 for (const [title, limits] of [
   ['bytes, at both ends', { g: { bytes: '4MB' }, p: { bytes: '4MB' } }],
@@ -46,11 +38,14 @@ t.test('manual keys that have used up their sequence numbers say so', async (t) 
     };`,
   );
   const configs = manualPair(line, { replay_window: 64, inner: [4] });
-  const [g] = await Promise.all([
+  const [g, p] = await Promise.all([
     startGateway(line.g, configs.g, { nodeOptions: ['--import', nearTheEnd] }),
     startGateway(line.p, configs.p),
   ]);
-  t.ok(await reaches(line.a, line.b.address[4], ONCE), 'the last number is used');
+  // The answer may find the SAs gone already, so the peer's count is what shows the last number.
+  await ping(line.a, line.b.address[4], { ...ONCE, seconds: 1 });
+  await p.until(({ children }) => children[0].packets_in === 1);
   t.match(await g.until('down'), { reason_code: 'keys_exhausted', children: [] });
   t.equal((await ping(line.a, line.b.address[4], { seconds: 1 })).received, 0);
+  t.equal((await p.tunnel()).children[0].packets_in, 1, 'the last number is used, and no other');
 });
