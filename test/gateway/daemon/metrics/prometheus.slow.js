@@ -52,6 +52,7 @@ t.test('a scrape of many tunnels', async (t) => {
       ...(i === 1 ? credentials : { psk: `made up for the lab, number ${i}` }),
     };
   }
+  tunnels.t2 = { ...tunnels.t2, remote_subnets: undefined, pool: '10.99.0.0/24' };
   await startGateway(p, pair.p);
   const gateway = spawnGateway(g, { metrics: METRICS, tunnels });
   await until('the start', () => / running /.test(gateway.log), { timeoutMs: 300_000 });
