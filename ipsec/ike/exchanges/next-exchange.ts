@@ -3,7 +3,7 @@
 import { isTemporary } from '../message/errors.js';
 import type { IkeError } from '../message/errors.js';
 import { Notify } from '../message/numbers.js';
-import { PeerRefusal } from '../negotiation/failures.js';
+import { isPutOff, PeerRefusal } from '../negotiation/failures.js';
 import type { TrafficSelectors } from '../negotiation/traffic-selectors.js';
 import type { Backoff } from '../sa/backoff.js';
 import type { ChildSa } from '../sa/child-sa.js';
@@ -128,14 +128,14 @@ function ikeRekey(session: Session): PendingExchange {
   };
 }
 
-/** Returns whether it was a real failure, and not just two exchanges that collided. */
+/** Returns whether it was a real failure, and not just a peer that was out of step. */
 function retryRekey(
   session: Session,
   kind: 'child-rekey' | 'ike-rekey',
   backoff: Backoff,
   error?: IkeError,
 ): boolean {
-  if (error === undefined || isTemporary(error)) {
+  if (error === undefined || isTemporary(error) || isPutOff(error)) {
     backoff.deferToPeer();
     return false;
   }
