@@ -10,6 +10,8 @@ import type { Task } from '../sa/task.js';
 import { answerMobike, natQuestion, takeNatAnswer } from './mobike.js';
 
 const MAX_REMEMBERED_SPIS = 256;
+/** So that a message fits in 576 bytes: strongSwan drops an INFORMATIONAL that is fragmented. */
+const MAX_DELETIONS = 64;
 
 export function* checkLiveness(session: Session): Task {
   session.liveness.noteCheck(session.context.nowMs);
@@ -19,8 +21,10 @@ export function* checkLiveness(session: Session): Task {
 }
 
 export function* deleteChildren(session: Session): Task {
-  const pendingDeletes = [...session.pendingDeletes];
-  const children = session.children.filter(({ state }) => state !== 'live');
+  const pendingDeletes = session.pendingDeletes.slice(0, MAX_DELETIONS);
+  const children = session.children
+    .filter(({ state }) => state !== 'live')
+    .slice(0, MAX_DELETIONS - pendingDeletes.length);
   for (const child of children) child.state = 'deleting';
   yield* session.sa.request(
     Exchange.INFORMATIONAL,
@@ -41,7 +45,10 @@ export function answerInformational(session: Session, sa: IkeSa, request: Payloa
   } else {
     session.planReauthentication(readAuthLifetimeMs(request));
     const mobike = answerMobike(session, sa, request);
-    sa.respond([...deletePayloads(removeChildren(session, deletions)), ...mobike]);
+    const halves = removeChildren(session, deletions);
+    sa.respond([...deletePayloads(halves.slice(0, MAX_DELETIONS)), ...mobike]);
+    session.pendingDeletes.push(...halves.slice(MAX_DELETIONS));
+    if (halves.length > MAX_DELETIONS) session.advanceSoon();
   }
 }
 
