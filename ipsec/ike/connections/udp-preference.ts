@@ -13,6 +13,8 @@ import { TrafficTrials } from './traffic-trials.js';
 
 /** After one Child SA is refused, other selectors and other children get this long. */
 const CHILD_GRACE_MS = 1500;
+/** How long raw ESP is kept. It doubles from the first of these to the second. */
+const KEPT_MS = [3_600_000, 86_400_000] as const;
 
 /** What went wrong in UDP. */
 const Cause = {
@@ -39,20 +41,24 @@ export class UdpPreference {
   #latest?: Attempt;
   /** Makes the next attempt raw. */
   #suspected?: Cause;
-  /** Makes every attempt raw. */
+  /** Makes every attempt raw, but not for ever: one packet that was tampered with can be the cause. */
   #confirmed?: Cause;
+  #confirmedAtMs = 0;
+  #keptMs: number = KEPT_MS[0];
+  #newestSession?: Session;
   #wasRefused = false;
   /** A peer that is slow on port 500 too may have been given up too soon, so UDP gets one more try. */
   #slowness: 'unseen' | 'seen' | 'tried' = 'unseen';
   #trials = new TrafficTrials();
   readonly #childTimer: Timer;
 
-  constructor(clock: Clock) {
+  constructor(private readonly clock: Clock) {
     this.#childTimer = new Timer(clock, () => this.#latest?.session?.reauthenticate());
   }
 
   /** Says whether the attempt that begins on `path` asks for UDP. */
   begin(path: IkePath, settings: ConnectionSettings): boolean {
+    if (this.#mayRetry) this.#retry();
     const cause = this.#confirmed ?? this.#suspected;
     const asksForUdp = !cause && prefersUdp(settings, familyOf(path.remote.address));
     const isPatient = this.#isProvisional && this.#latest?.session !== undefined;
@@ -68,6 +74,7 @@ export class UdpPreference {
     this.#wasRefused = false;
     this.#trials = new TrafficTrials();
     this.#slowness = 'unseen';
+    this.#keptMs = KEPT_MS[0];
     this.#childTimer.clear();
   }
 
@@ -104,6 +111,7 @@ export class UdpPreference {
 
   onEstablished(session: Session): void {
     this.#wasRefused = false;
+    this.#newestSession = session;
     if (this.#latest?.path === session.path) this.#latest.session = session;
   }
 
@@ -121,7 +129,7 @@ export class UdpPreference {
     if (this.#childTimer.isSet) this.#suspected = undefined;
     this.#childTimer.clear();
     if (this.#isProvisional) session.reauthenticate();
-    else if (this.#latest.cause !== Cause.NoTraffic) this.#confirmed = this.#latest.cause;
+    else if (this.#latest.cause !== Cause.NoTraffic) this.#confirm(this.#latest.cause);
   }
 
   /** Some peers that are set to raw ESP move IKE to port 4500, and say nothing of their ESP. */
@@ -138,7 +146,7 @@ export class UdpPreference {
     const trials = this.#trials;
     if (session.liveness.isReceiving) {
       trials.noteReceived(session);
-      if (cause === Cause.NoTraffic) this.#confirmed = cause;
+      if (cause === Cause.NoTraffic) this.#confirm(cause);
     } else if (this.#isUdpByChoice(session.path)) {
       if (trials.isDue(session)) this.#replace(session, Cause.NoTraffic);
     } else if (cause === Cause.NoTraffic && !this.#confirmed) {
@@ -148,6 +156,25 @@ export class UdpPreference {
       // That may have been a moment's fault, on a path that drops raw ESP.
       if (trials.isDue(session)) this.#returnToUdp(session);
     }
+  }
+
+  #confirm(cause?: Cause): void {
+    if (!this.#confirmed) this.#confirmedAtMs = this.clock.nowMs;
+    this.#confirmed = cause;
+  }
+
+  /** A session that works outlives a handshake that fails, but not a Child SA that carries nothing. */
+  get #mayRetry(): boolean {
+    const cause = this.#confirmed;
+    if (!cause || this.clock.nowMs < this.#confirmedAtMs + this.#keptMs) return false;
+    const isConnected = this.#newestSession?.isOver === false;
+    return !isConnected || cause === Cause.Silence || cause === Cause.Refusal;
+  }
+
+  #retry(): void {
+    this.#confirmed = undefined;
+    this.#keptMs = Math.min(2 * this.#keptMs, KEPT_MS[1]);
+    this.#trials = new TrafficTrials();
   }
 
   #returnToUdp(session: Session): void {

@@ -10,6 +10,7 @@ import {
   P,
   problemOf,
   psk,
+  QUIET,
   startEnd,
   startPair,
   stateOf,
@@ -292,4 +293,39 @@ t.test('while no host answers, trials become rare', async (t) => {
     pingAbsentHost(pair, 300);
     t.equal(attemptsOf(pair.world, pair.g) - before, 2);
   }
+});
+
+const HOUR_MS = 3_600_000;
+
+function renewAfter({ world, g }, delayMs) {
+  world.tickMs = 10_000;
+  world.run(delayMs);
+  world.tickMs = 50;
+  const before = attemptsOf(world, g);
+  const stop = stream({ world, g, p: world.sites.get(P.address) }, 200);
+  g.connection.sessions[0].reauthenticate();
+  world.run(15_000);
+  stop();
+  return [attemptsOf(world, g) - before, encapOf(g)];
+}
+
+t.test('a later IKE SA tries UDP again, ever more rarely, and loses nothing', async (t) => {
+  const pair = startPair(QUIET, QUIET, Object.assign(new World(), { fate: without4500 }));
+  t.same(renewAfter(pair, HOUR_MS / 2), [1, 'raw']);
+  t.same(renewAfter(pair, HOUR_MS / 2), [2, 'raw']);
+  pair.world.fate = () => [10];
+  t.same(renewAfter(pair, HOUR_MS), [1, 'raw']);
+  t.same(renewAfter(pair, HOUR_MS), [1, 'udp']);
+  t.equal(problemOf(pair.g), undefined);
+});
+
+t.test('after one raw packet, UDP waits until there is no traffic to lose', async (t) => {
+  const pair = startPair(QUIET);
+  const { world, g, p } = pair;
+  g.connection.peerMoved(g.connection.report().children[0].installed, P.address, 0);
+  world.run(10_000);
+  t.same(renewAfter(pair, HOUR_MS), [1, 'raw']);
+  p.connection.sessions[0].end({ code: 'closed', reason: 'by the test' }, 'delete');
+  world.run(3000);
+  t.equal(encapOf(g), 'udp');
 });
