@@ -31,11 +31,16 @@ interface Source {
   readonly uris: readonly string[];
   crl?: Crl;
   problem?: string;
+  isCrowdedOut?: boolean;
+  /** An authenticated peer has needed it. Other sources give way when room is short. */
+  isProven?: boolean;
   /** The handshakes that wait, until the first attempt is over. */
   waiting?: (() => void)[];
   isUsed: boolean;
   timer?: NodeJS.Timeout;
 }
+
+class NoRoom extends Error {}
 
 export class HttpCrlFetcher implements CrlFetcher {
   readonly #sources = new Map<string, Source>();
@@ -51,7 +56,7 @@ export class HttpCrlFetcher implements CrlFetcher {
     return [...this.#sources.values()].flatMap(({ crl }) => crl ?? []);
   }
 
-  lookUp(certificate: Certificate, issuer: Certificate): FetchedCrl {
+  lookUp(certificate: Certificate, issuer: Certificate, isAuthenticated: boolean): FetchedCrl {
     const uris = crlUrisOf(certificate).filter(isFetchable).slice(0, this.limits.urisPerSource);
     if (uris.length === 0) return { problem: 'the certificate names no HTTP address for a CRL' };
     // By key too, so that no CA can speak for another of its name.
@@ -63,11 +68,13 @@ export class HttpCrlFetcher implements CrlFetcher {
       this.log.warn(`${problem}, so not from ${printable(uris[0])}`, {
         reason_code: 'crl_fetch_failed',
       });
-      return { problem };
+      return { problem, isCrowdedOut: true };
     }
     source.isUsed = true;
-    const { crl, problem, waiting } = source;
-    return { crl, problem, whenTried: waiting && ((resume) => void waiting.push(resume)) };
+    source.isProven ||= isAuthenticated;
+    const { crl, problem, isCrowdedOut, waiting } = source;
+    const whenTried = waiting && ((resume: () => void) => void waiting.push(resume));
+    return { crl, problem, isCrowdedOut, whenTried };
   }
 
   /** Forgets each source that nothing has looked up since the last call. */
@@ -83,11 +90,20 @@ export class HttpCrlFetcher implements CrlFetcher {
   }
 
   #add(name: string, place: Pick<Source, 'certificate' | 'issuer' | 'uris'>): Source | undefined {
-    if (this.#sources.size === this.limits.sources) return undefined;
+    if (this.#sources.size === this.limits.sources && !this.#dropUnproven()) return undefined;
     const source = { ...place, waiting: [], isUsed: true };
     this.#sources.set(name, source);
     void this.#refresh(name, source);
     return source;
+  }
+
+  /** Drops the oldest that `isWorth` it and that no handshake waits for. Says whether there was one. */
+  #dropUnproven(isWorth: (source: Source) => boolean = () => true): boolean {
+    const found = [...this.#sources].find(
+      ([, source]) => !source.isProven && !source.waiting && isWorth(source),
+    );
+    if (found) this.#drop(...found);
+    return found !== undefined;
   }
 
   #drop(name: string, { timer }: Source): void {
@@ -109,7 +125,7 @@ export class HttpCrlFetcher implements CrlFetcher {
     ).unref();
     if (source.crl !== before) {
       this.log.info('fetched a CRL', { issuer: source.crl?.issuer });
-      this.onNewCrl();
+      if (source.isProven) this.onNewCrl();
     }
     for (const resume of waiting) resume();
   }
@@ -117,21 +133,24 @@ export class HttpCrlFetcher implements CrlFetcher {
   /** Gives the problem, unless one address has a current CRL. */
   async #tryEach(source: Source): Promise<string | undefined> {
     const problems = [];
+    let isCrowdedOut = false;
     for (const uri of source.uris) {
       try {
         source.crl = newerOf(source, await this.#download(uri, source));
         if (source.crl.nextUpdateMs < Date.now()) throw new Error('it has expired');
         return undefined;
       } catch (error) {
+        isCrowdedOut ||= error instanceof NoRoom;
         problems.push(`${uri} gives no current CRL: ${messageOf(error)}`);
       }
     }
+    source.isCrowdedOut = isCrowdedOut;
     return printable(problems.join('; '));
   }
 
   /** Redirections are not followed: anyone on the way could forge one, and only the CA may aim us. */
-  async #download(uri: string, { crl: replaced }: Source): Promise<Buffer> {
-    const { bytes: maxBytes, bytesInAll, timeoutMs } = this.limits;
+  async #download(uri: string, source: Source): Promise<Buffer> {
+    const { bytes: maxBytes, timeoutMs } = this.limits;
     const { get } = await (/^https/i.test(uri) ? import('node:https') : import('node:http'));
     const signal = AbortSignal.timeout(timeoutMs);
     const chunks: Buffer[] = [];
@@ -148,8 +167,7 @@ export class HttpCrlFetcher implements CrlFetcher {
         bytes += chunk.length;
         this.#bytesUnderWay += chunk.length;
         if (bytes > maxBytes) throw new Error(`it is over ${maxBytes} bytes`);
-        if (this.#bytesHeldBeside(replaced) + this.#bytesUnderWay > bytesInAll)
-          throw new Error(`all CRLs come to over ${bytesInAll} bytes`);
+        this.#makeRoomFor(source);
         chunks.push(chunk);
       }
       return Buffer.concat(chunks);
@@ -157,6 +175,14 @@ export class HttpCrlFetcher implements CrlFetcher {
       throw signal.aborted ? new Error(`it takes over ${timeoutMs / 1000} s`) : error;
     } finally {
       this.#bytesUnderWay -= bytes;
+    }
+  }
+
+  #makeRoomFor(source: Source): void {
+    const { bytesInAll } = this.limits;
+    while (this.#bytesHeldBeside(source.crl) + this.#bytesUnderWay > bytesInAll) {
+      if (!this.#dropUnproven((other) => other !== source && other.crl !== undefined))
+        throw new NoRoom(`all CRLs come to over ${bytesInAll} bytes`);
     }
   }
 

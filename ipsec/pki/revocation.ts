@@ -17,10 +17,13 @@ export class Revocation {
     private readonly path: Path,
     private readonly store: TrustStore,
     private readonly pki: PkiServices,
+    { isAuthenticated }: { isAuthenticated: boolean },
   ) {
     this.#fetched = path
       .slice(1)
-      .map((issuer, index) => (store.policy.fetch ? pki.fetcher.lookUp(path[index], issuer) : {}));
+      .map((issuer, index) =>
+        store.policy.fetch ? pki.fetcher.lookUp(path[index], issuer, isAuthenticated) : {},
+      );
   }
 
   /** Whether a fetched CRL lists one of them, which also ends a session. */
@@ -35,7 +38,7 @@ export class Revocation {
   unknown(epochMs: number): Rejection | undefined {
     const retryAfter = this.#fetched.find(({ whenTried }) => whenTried)?.whenTried;
     if (retryAfter) return { code: 'crl_missing', reason: 'a CRL is being fetched', retryAfter };
-    return this.store.policy.strict ? this.#uncovered(epochMs) : undefined;
+    return this.store.policy.strict ? this.#uncovered(epochMs) : this.#crowdedOut();
   }
 
   warnings(epochMs: number): string[] {
@@ -45,6 +48,16 @@ export class Revocation {
       return `${crlOf(certificate)} expired on ${formatTime(expiryMs)}; it still revokes, but fetch a new one`;
     });
     return [...new Set(warnings)];
+  }
+
+  /** Or else whoever fills the fetcher would turn the check off. */
+  #crowdedOut(): Rejection | undefined {
+    const index = this.#fetched.findIndex(
+      ({ isCrowdedOut }, each) => isCrowdedOut && this.#newestMs(each) === undefined,
+    );
+    if (index < 0) return undefined;
+    const reason = `there is no room for ${crlOf(this.path[index])}: ${this.#fetched[index].problem}; put it in crl`;
+    return { code: 'crl_missing', reason };
   }
 
   #uncovered(epochMs: number): Rejection | undefined {

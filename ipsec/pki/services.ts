@@ -38,8 +38,11 @@ export interface PathFault {
 }
 
 export interface CrlFetcher {
-  /** What it has from the distribution points of a certificate whose path is valid. */
-  lookUp(certificate: Certificate, issuer: Certificate): FetchedCrl;
+  /**
+   * What it has from the distribution points of a certificate whose path is valid. Unless the peer
+   * `isAuthenticated`, that may be a copy of another's.
+   */
+  lookUp(certificate: Certificate, issuer: Certificate, isAuthenticated: boolean): FetchedCrl;
 }
 
 export interface FetchedCrl {
@@ -47,6 +50,8 @@ export interface FetchedCrl {
   readonly crl?: Crl;
   /** Why the latest attempt failed. */
   readonly problem?: string;
+  /** The problem is a limit of ours, which other peers have used up. */
+  readonly isCrowdedOut?: boolean;
   /** Only while the first attempt is under way. */
   readonly whenTried?: (resume: () => void) => void;
 }

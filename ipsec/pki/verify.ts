@@ -51,7 +51,7 @@ export class Verifier {
   verifyChain(sent: Ders, epochMs: number, pki: PkiServices): TrustedChain | Rejection {
     const path = this.#pathOf(sent, epochMs, pki);
     if ('code' in path) return path;
-    const revocation = new Revocation(path, this.store, pki);
+    const revocation = new Revocation(path, this.store, pki, { isAuthenticated: false });
     const rejection = revocation.listed() ?? revocation.unknown(epochMs);
     if (rejection) return rejection;
     const certificates = path.map(({ der }) => der);
@@ -71,8 +71,8 @@ export class Verifier {
     if ('code' in path) return path;
     if (isSameList(path, ders)) validatedBy.set(ders, this.caDigest);
     const ownChain = this.ownChain.filter(({ notAfterMs }) => notAfterMs >= sinceMs);
-    const rejection =
-      new Revocation(path, this.store, pki).listed() ?? ownExpiryOf(ownChain, epochMs);
+    const revocation = new Revocation(path, this.store, pki, { isAuthenticated: true });
+    const rejection = revocation.listed() ?? ownExpiryOf(ownChain, epochMs);
     return rejection ?? { notAfterMs: nextExpiryMs([...path, ...ownChain], epochMs) };
   }
 

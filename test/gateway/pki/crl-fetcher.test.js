@@ -47,6 +47,7 @@ t.test('a CRL is fetched once, refreshed, and never rolled back', async (t) => {
   answers.set('/root.crl', empty);
   const [first, second] = await Promise.all([judge(peer), judge(peer)]);
   t.same([first.code, second.code, asked], ['ok', 'ok', ['/gone', '/root.crl']]);
+  t.notOk(recheck(first).code);
   answers.set('/root.crl', revoking);
   await once(news, 'crl');
   t.equal(recheck(first).code, 'certificate_revoked');
@@ -71,8 +72,6 @@ for (const [answer, code, reason, limits] of [
   [(response) => response.writeHead(302, { location: '/x' }).end(), 'crl_missing', /status 302/],
   [(response) => response.write('0'), 'crl_missing', /takes over 0.1 s/, { timeoutMs: 100 }],
   [empty, 'crl_missing', /over 100 bytes/, { bytes: 100 }],
-  [empty, 'crl_missing', /all CRLs come to over/, { bytesInAll: 100 }],
-  [empty, 'crl_missing', /from 0 places already/, { sources: 0 }],
 ]) {
   t.test(`only crl_strict refuses after ${reason}`, async (t) => {
     answers.set('/root.crl', answer);
@@ -110,14 +109,26 @@ t.test('another list of the same CA does not undo a revocation', async (t) => {
 });
 
 t.test('the limit on all CRLs holds for downloads that overlap', async (t) => {
-  const { fetcher, judge } = start(t, undefined, { bytesInAll: empty.pem.length + 10 });
+  const { fetcher, judge, recheck } = start(t, undefined, { bytesInAll: empty.pem.length + 10 });
   const other = root.issue('other', published('/late.crl'));
   const late = new Promise((resolve) => answers.set('/late.crl', resolve));
   const verdict = judge(other);
   const response = await late;
   answers.set('/root.crl', empty);
-  await judge(peer);
+  recheck(await judge(peer));
   response.end(empty.pem);
   t.match(await verdict, { reason: /all CRLs come to over/ });
   t.equal(fetcher.crls.length, 1);
 });
+
+for (const limits of [{ sources: 1 }, { bytesInAll: revoking.pem.length + 10 }]) {
+  t.test(`copied certificates let nobody past ${Object.keys(limits)} unchecked`, async (t) => {
+    const { judge, recheck } = start(t, { fetch: true }, limits);
+    const other = root.issue('other', published('/other.crl'));
+    answers.set('/root.crl', revoking).set('/other.crl', revoking);
+    await judge(other);
+    t.equal((await judge(peer)).code, 'certificate_revoked', 'what a copy brought gives way');
+    t.notOk(recheck(await judge(other)).code);
+    t.match(await judge(peer), { code: 'crl_missing', reason: /no room/ }, "a peer's does not");
+  });
+}
