@@ -19,7 +19,7 @@ import type { PeerRoute } from './route-to-peer.js';
 import { findRoute } from './route.js';
 import type { SpdPosition } from './spd-position.js';
 import { DISABLED, REMNANT } from './tunnel.js';
-import type { DownReason, Tunnel, TunnelContext } from './tunnel.js';
+import type { DownReason, Pool, Tunnel, TunnelContext } from './tunnel.js';
 import { NO_DNS, withAssignment } from './virtual-ip.js';
 
 const UNGUARDED: DownReason = {
@@ -39,7 +39,7 @@ export class IkeTunnel implements Tunnel {
   readonly #routeToPeer: RouteToPeer;
   /** They discard the traffic of new policies until the host guards it. */
   readonly #blockPolicies = new Set<Policy>();
-  /** It discards what the clients of a pool send to each other. */
+  /** It discards what passes between our pool's clients and those of any pool. */
   #isolation?: Policy;
   /** How many changes of our virtual IP the host has yet to make. */
   #pendingAssignments = 0;
@@ -71,7 +71,6 @@ export class IkeTunnel implements Tunnel {
     const address = remoteKind === 'address' ? remote : undefined;
     const ends = { local: local ?? this.#peerRoute.route?.source, remote: address };
     for (const child of this.#children.values()) child.between(ends);
-    this.#isolateClients();
     // Even a disabled tunnel guards the address that its peer's name stands for.
     this.#routeToPeer.lookUp();
     if (enabled) {
@@ -110,6 +109,23 @@ export class IkeTunnel implements Tunnel {
 
   renewCredentials({ keying }: IkeTunnelConfig): void {
     this.#connection?.setCredentials(keying.credentials);
+  }
+
+  /** Two clients reach each other only if the tunnels of both allow it. */
+  isolateClients(pools: readonly Pool[]): void {
+    const { name, pool } = this.#config;
+    if (!pool) return;
+    const local = pools
+      .filter(({ clientToClient }) => !clientToClient || !pool.clientToClient)
+      .flatMap(({ ranges }) => ranges);
+    const before = this.#isolation;
+    if (isDeepStrictEqual(local, before?.local ?? [])) return;
+    const { order, interfaceId } = this.#position;
+    const place = { tunnel: name, order: order - JUST_AHEAD, interfaceId };
+    this.#isolation =
+      local.length > 0 ? { ...place, action: 'discard', local, remote: pool.ranges } : undefined;
+    if (this.#isolation) this.#context.keying.addPolicy(this.#isolation);
+    if (before) this.#context.keying.removePolicy(before);
   }
 
   revalidate(): void {
@@ -289,17 +305,6 @@ export class IkeTunnel implements Tunnel {
   #noteChange(): void {
     const status = (): TunnelStatus => this.#condition(this.#connection?.report());
     if (this.#connection) this.#context.events.noteChange(this.#config.name, { status });
-  }
-
-  #isolateClients(): void {
-    const { name, pool } = this.#config;
-    if (!pool || pool.clientToClient) return;
-    const { order, interfaceId } = this.#position;
-    this.#isolation = {
-      ...{ tunnel: name, action: 'discard', order: order - JUST_AHEAD, interfaceId },
-      ...{ local: pool.ranges, remote: pool.ranges },
-    };
-    this.#context.keying.addPolicy(this.#isolation);
   }
 
   /** What our device should now be, if the server has given us something new or is gone. */

@@ -83,6 +83,7 @@ export class TunnelSet implements KeyingEvents {
       this.#byName.set(member.config.name, member);
       member.tunnel.start();
     }
+    this.#isolateClients();
   }
 
   /** Stops the tunnels that are not among `members`, and starts those that are new. */
@@ -111,6 +112,7 @@ export class TunnelSet implements KeyingEvents {
       tunnel.renewCredentials?.(config);
     }
     keying.reorderPolicies(orders);
+    this.#isolateClients();
     return changes;
   }
 
@@ -165,6 +167,12 @@ export class TunnelSet implements KeyingEvents {
 
   lost(child: InstalledChild): void {
     this.#ownerOf(child.policy)?.lost?.(child);
+  }
+
+  #isolateClients(): void {
+    const members = [...this.#byName.values()];
+    const pools = members.flatMap(({ config }) => (isManual(config) ? [] : (config.pool ?? [])));
+    for (const { tunnel } of members) tunnel.isolateClients?.(pools);
   }
 
   #ownerOf(policy: Policy): Tunnel | undefined {

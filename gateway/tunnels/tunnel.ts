@@ -23,6 +23,8 @@ export interface TunnelContext {
   setCarrier(interfaceId: number, isUp: boolean): void;
 }
 
+export type Pool = NonNullable<IkeTunnelConfig['pool']>;
+
 /** Why a tunnel is not up. */
 export interface DownReason {
   readonly state: Exclude<TunnelState, 'up'>;
@@ -62,6 +64,8 @@ export interface Tunnel extends Partial<KeyingEvents> {
 
   // Only with negotiated keys.
   renewCredentials?(config: IkeTunnelConfig): void;
+  /** Takes the pools of all tunnels, whenever they may have changed. */
+  isolateClients?(pools: readonly Pool[]): void;
   revalidate?(): void;
   peerCertificates?(): (readonly Uint8Array[])[];
   /** Resolves once every SA has been replaced. */
