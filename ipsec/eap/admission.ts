@@ -13,7 +13,7 @@ const COMMON_NAME = '2.5.4.3';
 const TEXT_TYPES: readonly number[] = [IDENTITY_TYPES.fqdn, IDENTITY_TYPES.email];
 
 /** The identity is what tells one user's sessions from another's. */
-export interface ProvenUser extends Pick<Login, 'user' | 'account' | 'keys'> {
+export interface ProvenUser extends Pick<Login, 'user' | 'account' | 'keys' | 'isNameUnproven'> {
   readonly identity: Identity;
 }
 

@@ -24,6 +24,8 @@ export type LoginMethod = 'password' | 'certificate' | 'eap-tls' | 'radius';
 
 /** A user's proof, which stays with the session. */
 export interface Login {
+  /** A valid user has logged in, but may have given another's name. */
+  readonly isNameUnproven?: boolean;
   readonly user: User;
   readonly method: LoginMethod;
   /** The `identityKey` of IDi. It is not proven, so it may only tell one user's devices apart. */

@@ -33,6 +33,8 @@ const [MPPE_SEND_KEY, MPPE_RECV_KEY] = [16, 17];
 const EAP_MTU = 1100;
 /** After these IKE does without an MSK (RFC 7296 §2.16). After any other, it must be there. */
 const KEYLESS_TYPES: readonly number[] = [EapType.Md5, EapType.Otp, EapType.Gtc];
+/** These check a secret of the EAP identity. PEAP, TTLS and TLS check that of another name. */
+const NAME_PROVING_TYPES: readonly number[] = [...KEYLESS_TYPES, EapType.MsChapV2];
 /** Values of Framed-IP-Address that leave the choice to us (RFC 2865 §5.8). */
 const NOT_ASSIGNED = ['255.255.255.255', '255.255.255.254', '0.0.0.0'];
 
@@ -48,11 +50,13 @@ export function* relay(
   client: RadiusClient,
 ): Task<Accepted> {
   let response: EapContent = { type: EapType.Identity, data: identity };
+  let method: number = EapType.Identity;
   let answer = yield* ask(client, identity, encodeEap(EapCode.Response, link.id, response), []);
   while (answer.code === RadiusCode.AccessChallenge) {
     const request = requestIn(answer);
     // The server may allow another try, which would be a guess that is not counted.
     if (isPasswordFailure(request)) throw rejection(request);
+    method = request.type;
     response = yield* link.ask(request, request.id);
     const eap = encodeEap(EapCode.Response, link.id, response);
     answer = yield* ask(client, identity, eap, answer.all(Attribute.State).slice(0, 1));
@@ -60,7 +64,7 @@ export function* relay(
   if (answer.code !== RadiusCode.AccessAccept) throw rejection();
   const msk = mskIn(answer);
   if (msk || KEYLESS_TYPES.includes(response.type))
-    return { proven: userIn(answer, identity), msk, acceptance: answer };
+    return { proven: userIn(answer, identity, method), msk, acceptance: answer };
   throw new LoginFailure(
     'radius_failed',
     `the RADIUS server accepts the user after EAP type ${response.type}, but sends no MS-MPPE keys`,
@@ -112,7 +116,7 @@ function mskIn(answer: Answer): Buffer | undefined {
 }
 
 /** The server may know a truer name than the one that the client began with (RFC 7296 §2.16). */
-function userIn(answer: Answer, identity: Buffer): ProvenUser {
+function userIn(answer: Answer, identity: Buffer, method: number): ProvenUser {
   const addressIn = (type: number, length: number): string[] => {
     const value = answer.all(type).at(0);
     return value?.length === length ? [bytesToAddress(value)] : [];
@@ -121,5 +125,14 @@ function userIn(answer: Answer, identity: Buffer): ProvenUser {
     ...addressIn(Attribute.FramedIpAddress, 4).filter((each) => !NOT_ASSIGNED.includes(each)),
     ...addressIn(Attribute.FramedIpv6Address, 16),
   ];
-  return userOfName(answer.all(Attribute.UserName).at(0) ?? identity, addresses);
+  const name = answer.all(Attribute.UserName).at(0) ?? identity;
+  // A server may just repeat the name that it was given, with or without its realm.
+  const isNameUnproven = !NAME_PROVING_TYPES.includes(method) && bare(name) === bare(identity);
+  return { ...userOfName(name, addresses), isNameUnproven };
+}
+
+/** Without `DOMAIN\` and `@realm`. */
+function bare(name: Buffer): string {
+  const text = name.toString().toLowerCase();
+  return text.slice(text.lastIndexOf('\\') + 1).split('@')[0];
 }

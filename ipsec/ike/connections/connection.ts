@@ -3,7 +3,6 @@ import { recheckLogin } from '../../eap/admission.js';
 import type { InstalledChild } from '../../keying.js';
 import type { Credentials, Validity } from '../../pki/credentials.js';
 import { formatIdentity, identityKey } from '../../pki/identity.js';
-import type { Identity } from '../../pki/identity.js';
 import type { Selector } from '../../spd/selector.js';
 import type { Connection, ConnectionReport } from '../api.js';
 import type { Authenticated, Handshake } from '../exchanges/handshake.js';
@@ -71,6 +70,8 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   /** Our address on the latest route. It outlasts the gap between one address and the next. */
   #localAddress?: string;
   #mayCallBack = true;
+  /** We connect only because of a packet that anyone could have sent. */
+  #isCallingBack = false;
   /** The session for which we last set out to make a successor. */
   #predecessor?: Session;
 
@@ -183,6 +184,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     this.initiator.backoff.reset();
     this.initiator.forgetRefusedPassword();
     this.initiator.udp.forget();
+    this.#isCallingBack = false;
     for (const child of this.settings.children) this.#want(child);
   }
 
@@ -217,7 +219,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   get isOnlyContact(): boolean {
-    return this.peers.size === 0 && this.shared.pad.isUnique(this);
+    return this.peers.size === 0 && !this.#isCallingBack && this.shared.pad.isUnique(this);
   }
 
   wants(child: ChildSettings): boolean {
@@ -248,7 +250,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     if (this.isClosed) throw temporary('the tunnel was removed');
     const verdict = this.#recheck(authenticated, this.shared.context.clock.epochMs);
     if ('code' in verdict) throw rejected(verdict);
-    if (this.peers.size < MAX_PEERS || this.peers.has(this.peerKey(authenticated.identity))) return;
+    if (this.peers.size < MAX_PEERS || this.peers.has(this.peerKey(authenticated))) return;
     throw rejected({
       code: 'too_many_peers',
       reason: `the tunnel has ${MAX_PEERS} peers, which is the most; spread them over several tunnels`,
@@ -262,7 +264,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     isInitialContact: boolean,
   ): Session {
     const { sa, suite } = handshake;
-    const key = this.peerKey(authenticated.identity);
+    const key = this.peerKey(authenticated);
     const { context, childSas } = this.shared;
     const peer =
       this.peers.get(key) ??
@@ -304,10 +306,14 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     return session;
   }
 
-  /** Once: the peer uses SAs from before our start, so even a tunnel that only waits connects. */
+  /**
+   * Once: the peer seems to use SAs from before our start, so even a tunnel that only waits connects.
+   * It sends no INITIAL_CONTACT, which could end the SAs of a gateway that shares our identity.
+   */
   callBack(): void {
     if (!this.#mayCallBack) return;
     this.#mayCallBack = false;
+    this.#isCallingBack = !this.needsSession;
     for (const child of this.settings.children) this.#want(child);
   }
 
@@ -347,8 +353,8 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   /** Sessions with the same key are one peer's, and share their Child SAs. */
-  protected peerKey(identity: Identity): string {
-    return identityKey(identity);
+  protected peerKey({ identity, login }: Authenticated): string {
+    return login?.isNameUnproven ? `${this.shared.context.nextSessionId}` : identityKey(identity);
   }
 
   // For sessions
@@ -501,6 +507,7 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   #onDown(why: Problem): void {
     this.lastErrors.note('ike', why, why.code === 'peer_closed' ? 'info' : 'warn');
     this.#wanted.clear();
+    this.#isCallingBack = false;
     this.initiator.backoff.fail();
     this.initiator.initiateSoon();
     this.host.onRetry();

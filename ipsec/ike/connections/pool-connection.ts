@@ -32,19 +32,25 @@ const PROBE_MS = 2000;
 const PROBE_STEP_MS = 250;
 /** Of the sessions that go by the same names, only the oldest few are asked. */
 const MAX_PROBED = 8;
+const MAX_SESSIONS_OF_USER = 16;
 
 const WAITING = { code: 'waiting_for_peer', reason: 'it waits for a client to connect' };
 const DISCONNECTED = { code: 'disconnected', reason: 'the operator ended the session' };
 const ADDRESS_TAKEN = { code: 'replaced', reason: "its address is another user's fixed one" };
+const TOO_MANY = {
+  code: 'replaced',
+  reason: `the user has over ${MAX_SESSIONS_OF_USER} sessions, so the one that was silent longest is closed`,
+};
 
 /** Who a client has proved to be, and with a login what it calls its device. */
-type Names = Pick<Authenticated, 'identity' | 'login'>;
+type Names = Pick<Authenticated, 'identity' | 'login'> & { readonly sessionId?: number };
 
 export class PoolConnection extends IkeConnection {
   readonly #pool: PoolSettings;
   readonly #addresses: ReadonlyMap<Family, AddressPool<Session>>;
   /** Those that have an address, oldest first. */
   readonly #byDevice = new Map<string, Set<Session>>();
+  readonly #byUser = new Map<string, Set<Session>>();
   #reserved: ReadonlySet<string>;
   #sessionCount = 0;
   #refusal?: Problem;
@@ -111,7 +117,7 @@ export class PoolConnection extends IkeConnection {
    * So does one that holds the user's fixed address, since not every client sends the notify.
    */
   *makeWay(names: Names, request: Payloads): Task {
-    if (!readAddressRequest(request)) return;
+    if (!readAddressRequest(request) || names.login?.isNameUnproven) return;
     const namesakes = firstOf(this.#byDevice.get(deviceKey(names)) ?? [], MAX_PROBED);
     const fixedHolders = (names.login?.user.addresses ?? [])
       .flatMap((address) => this.#addresses.get(familyOf(address))?.holdersOf(address) ?? [])
@@ -130,6 +136,7 @@ export class PoolConnection extends IkeConnection {
 
   assign(session: Session, request: AddressRequest, isInitialContact: boolean): Assignment {
     const names = namesOf(session);
+    if (request.families.some((family) => this.#addresses.has(family))) this.#makeRoomFor(session);
     const addresses = request.families.flatMap(
       (family) => this.#lend(session, family, request, isInitialContact) ?? [],
     );
@@ -146,8 +153,8 @@ export class PoolConnection extends IkeConnection {
       local: names.login?.user.subnets,
       remote: addresses.map((address) => prefixSelector(address)),
     });
-    const key = deviceKey(names);
-    this.#byDevice.set(key, (this.#byDevice.get(key) ?? new Set()).add(session));
+    addTo(this.#byDevice, deviceKey(names), session);
+    addTo(this.#byUser, userKey(names), session);
     this.#sessionCount += 1;
     this.#refusal = undefined;
     names.login?.accounting?.start(addresses, () => session.peer.children.usage);
@@ -193,9 +200,8 @@ export class PoolConnection extends IkeConnection {
     session.handshake.login?.accounting?.stop(code);
     for (const address of session.assignment.addresses)
       this.#addresses.get(familyOf(address))?.release(address, session);
-    const key = deviceKey(namesOf(session));
-    const ofDevice = this.#byDevice.get(key);
-    if (ofDevice?.delete(session) && ofDevice.size === 0) this.#byDevice.delete(key);
+    removeFrom(this.#byDevice, deviceKey(namesOf(session)), session);
+    removeFrom(this.#byUser, userKey(namesOf(session)), session);
     this.#sessionCount -= 1;
     if (this.#refusal?.code === POOL_FULL) this.#refusal = undefined;
     this.host.log('info', `a client has left: ${reason}`, {
@@ -205,6 +211,18 @@ export class PoolConnection extends IkeConnection {
     const report = sessionReport(session);
     this.host.onEvent?.({ event: 'session_down', session: report, problem: { code, reason } });
     this.host.onChange();
+  }
+
+  /** A shared key alone proves no user, so a limit would only let its holders end one another. */
+  #makeRoomFor(session: Session): void {
+    const { login, certificates } = session.handshake;
+    if (!login && certificates.length === 0) return;
+    const others = [...(this.#byUser.get(userKey(namesOf(session))) ?? [])];
+    if (others.length < MAX_SESSIONS_OF_USER) return;
+    const quietest = others.reduce((one, other) =>
+      other.liveness.heardAtMs < one.liveness.heardAtMs ? other : one,
+    );
+    quietest.end(TOO_MANY, 'abandon');
   }
 
   #lend(
@@ -239,16 +257,17 @@ export class PoolConnection extends IkeConnection {
 
   /** It goes to the first of the user's devices. Another user can have it only from before a reload. */
   #fixedAddress(pool: AddressPool<Session>, session: Session, family: Family): string | undefined {
-    const user = session.handshake.login?.user;
-    const address = user?.addresses.find((each) => familyOf(each) === family);
+    const { login } = session.handshake;
+    const address = login?.user.addresses.find((each) => familyOf(each) === family);
     if (address === undefined) return undefined;
     if (!pool.includes(address)) {
       const message = `the fixed address ${address} is not in the pool, so the user gets another`;
       return void this.host.log('warn', message, fieldsOf(session));
     }
     const holders = pool.holdersOf(address);
-    if (holders.some(({ handshake }) => handshake.login?.user.name === user?.name))
-      return undefined;
+    const mayStay = ({ handshake: { login: held } }: Session): boolean =>
+      login?.isNameUnproven || (!held?.isNameUnproven && held?.user.name === login?.user.name);
+    if (holders.some(mayStay)) return undefined;
     for (const holder of holders) holder.end(ADDRESS_TAKEN, 'delete');
     return address;
   }
@@ -260,18 +279,32 @@ function reservedBy({ logins }: Credentials, { dns }: PoolSettings): Set<string>
   return new Set([...fixed, ...dns.servers]);
 }
 
-function namesOf({ identity, handshake }: Session): Names {
-  return { identity, login: handshake.login };
+function addTo(groups: Map<string, Set<Session>>, key: string, session: Session): void {
+  groups.set(key, (groups.get(key) ?? new Set()).add(session));
 }
 
-function deviceKey({ identity, login }: Names): string {
-  return JSON.stringify([identityKey(identity), login?.device]);
+function removeFrom(groups: Map<string, Set<Session>>, key: string, session: Session): void {
+  const group = groups.get(key);
+  if (group?.delete(session) && group.size === 0) groups.delete(key);
+}
+
+function namesOf({ id, identity, handshake }: Session): Names {
+  return { identity, login: handshake.login, sessionId: id };
+}
+
+/** A session whose name is unproven shares its keys with no other. */
+function userKey({ identity, login, sessionId }: Names): string {
+  return login?.isNameUnproven ? `session ${sessionId}` : identityKey(identity);
+}
+
+function deviceKey(names: Names): string {
+  return JSON.stringify([userKey(names), names.login?.device]);
 }
 
 /** A device that goes by its private address has another name on each network. */
 function leaseKey(names: Names): string {
   const type = Number.parseInt(names.login?.device ?? '');
-  return deviceKey(ADDRESS_TYPES.includes(type) ? { identity: names.identity } : names);
+  return ADDRESS_TYPES.includes(type) ? userKey(names) : deviceKey(names);
 }
 
 function fieldsOf({

@@ -3,6 +3,7 @@ import t from 'tap';
 import { range, udp } from '../support/packets.js';
 import {
   assertAgreement,
+  carriesTraffic,
   G,
   ikeSpisOf,
   P,
@@ -84,7 +85,25 @@ t.test('a tunnel that waits calls back a peer that uses SAs from before the cras
   strayAt(pair.p, g);
   hints.discard();
   t.ok(world.runUntil(() => stateOf(pair.p) === 'up') < 500);
+  world.run(2100);
+  t.ok(carriesTraffic(world, pair.p, g), 'once the old Child SA has made way');
+  world.run(60_000);
   assertAgreement(pair);
+});
+
+t.test('a standby that a forged packet makes call ends no SA of the active gateway', async (t) => {
+  const { world, g, p } = startPair({}, OPEN);
+  const [active] = p.connection.sessions;
+  const standby = world.site('192.0.2.2');
+  standby.connect({
+    ...{ to: P.address, localId: active.identity },
+    children: [{ local: [G.subnet], remote: [P.subnet], start: 'wait' }],
+  });
+  world.run(1000);
+  const [local, remote] = [standby, P].map(({ address }) => ({ address, port: 0 }));
+  standby.ike.receiveStray({ spi: 4711, bytes: 100, local, remote });
+  world.run(60_000);
+  t.same([p.connection.sessions.length, active.isOver, g.warnings], [2, false, []]);
 });
 
 t.test('forged hints cost a check every 2 s, and no SA or packet', async (t) => {

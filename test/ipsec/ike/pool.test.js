@@ -273,3 +273,22 @@ t.test('a client that got no address gets no Child SA before its session ends', 
   phone.connect({ asks: [] });
   t.hasStrict(phone.rekeyChild(undefined, false), { errors: [FAILED_CP_REQUIRED], sources: [] });
 });
+
+t.test("a user's seventeenth session takes the place of a silent one", async (t) => {
+  const password = 'long enough for tests';
+  const users = { anna: { password }, ben: { password } };
+  const { world, sessions } = startServer({ users });
+  const logIn = (user, host) =>
+    startClient(world, `198.51.100.${host}`, { login: { user, password } });
+  for (const host of range(16, 1)) logIn('anna', host);
+  world.sites.delete('198.51.100.5');
+  world.run(30_000);
+  const [silent] = sessions().splice(4, 1);
+  logIn('anna', 17);
+  logIn('ben', 18);
+  t.strictSame(
+    sessions().map(({ user }) => user),
+    [...Array(16).fill('anna'), 'ben'],
+  );
+  t.notOk(sessions().some(({ id }) => id === silent.id));
+});
