@@ -277,12 +277,16 @@ t.test('a client that got no address gets no Child SA before its session ends', 
 t.test("a user's seventeenth session takes the place of a silent one", async (t) => {
   const password = 'long enough for tests';
   const users = { anna: { password }, ben: { password } };
-  const { world, sessions } = startServer({ users });
+  const { world, server, sessions } = startServer({ users });
   const logIn = (user, host) =>
-    startClient(world, `198.51.100.${host}`, { login: { user, password } });
+    startClient(world, `198.51.100.${host}`, {
+      login: { user, password },
+      local_id: `device${host}`,
+    });
   for (const host of range(16, 1)) logIn('anna', host);
   world.sites.delete('198.51.100.5');
-  world.run(30_000);
+  for (const session of server.connection.sessions.toSpliced(4, 1)) session.checkLiveness();
+  world.run(1000);
   const [silent] = sessions().splice(4, 1);
   logIn('anna', 17);
   logIn('ben', 18);
