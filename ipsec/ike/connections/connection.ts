@@ -28,17 +28,16 @@ import { Session } from '../sa/session.js';
 import type { ErrorKind, SessionExchanges, SessionOwner } from '../sa/session.js';
 import { WantedChild } from '../sa/wanted-child.js';
 import type { ChildSettings, ConnectionHost, ConnectionSettings, Ends } from '../settings.js';
+import { prove, rekey } from './commands.js';
 import type { InitiationLimit } from './initiation-limit.js';
 import { Initiator } from './initiator.js';
 import type { InitiatorOwner } from './initiator.js';
 import { PeerDeletions } from './peer-deletions.js';
-import { LastErrors, oneWay, reportOf } from './report.js';
+import { LastErrors, missingAt, oneWay, reportOf } from './report.js';
 import type { Reportable } from './report.js';
 
 /** With `remote_id: any`, whoever has the secret can make up identities. */
 const MAX_PEERS = 10_000;
-/** Enough to fill the sentence that lists them. */
-const MAX_LISTED_PAIRS = 40;
 
 const CLOSED = { code: 'closed', reason: 'the tunnel was stopped' };
 const RESTARTED = { code: 'restarted', reason: 'the tunnel was restarted' };
@@ -154,28 +153,11 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   }
 
   rekey(done: (failure?: string) => void): void {
-    const { sessions } = this;
-    if (sessions.length === 0)
-      return done('the tunnel is not connected, so there is nothing to rekey');
-    if (!this.#hasChildSa) return done(this.#noChildSa());
-    const failures: (string | undefined)[] = [];
-    const settle = (failure?: string): void => {
-      if (failures.push(failure) < sessions.length) return;
-      done(failures.find(Boolean) ?? (this.#hasChildSa ? undefined : this.#noChildSa()));
-    };
-    for (const session of sessions) session.rekey(settle);
+    rekey(this, done);
   }
 
   prove(done: (failure?: string) => void): void {
-    const session = this.sessions.at(-1);
-    if (this.settings.credentials.kind !== 'psk') return done('the tunnel has no pre-shared key');
-    if (!session) return done('the tunnel is not connected; its next handshake tries the key');
-    if (!this.initiator.route || this.peers.size > 1)
-      return done('only the peer can connect to this tunnel; have it authenticate again');
-    if (session.takeover) return done('the tunnel is authenticating again just now; try again');
-    session.succession.prove(done);
-    this.initiator.backoff.reset();
-    session.advance();
+    prove(this, done);
   }
 
   restart(): void {
@@ -366,24 +348,9 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
     else session.notAfterMs = verdict.notAfterMs;
   }
 
-  /** The first pairs of subnets that should have a Child SA, and have none with any peer. */
-  missingAt({ wantedChildren, peer }: Session): TrafficSelectors[] {
-    const others = [...this.peers.values()].filter((other) => other !== peer);
-    const missing: TrafficSelectors[] = [];
-    for (const { settings, coverage } of wantedChildren) {
-      if (coverage.isComplete || (settings.start === 'on-demand' && !this.wants(settings)))
-        continue;
-      for (const pair of coverage.missing()) {
-        if (others.some(({ children }) => children.serves(pair))) continue;
-        if (missing.push(pair) === MAX_LISTED_PAIRS) return missing;
-      }
-    }
-    return missing;
-  }
-
   onChildUp(session: Session, { terms, installed }: ChildSa): void {
     this.initiator.udp.onChildUp(session);
-    if (this.lastErrors.get('child') && this.missingAt(session).length === 0)
+    if (this.lastErrors.get('child') && missingAt(this, session).length === 0)
       this.lastErrors.clear('child');
     const fields = {
       child: terms.settings.name,
@@ -468,15 +435,6 @@ export class IkeConnection implements Connection, InitiatorOwner, SessionOwner, 
   /** Without a route we have initiated nothing, which spares a hub the search. */
   get #dueForReauthentication(): Session | undefined {
     return this.initiator.route && this.sessions.find(({ succession }) => succession.cause);
-  }
-
-  get #hasChildSa(): boolean {
-    return this.sessions.some(({ children }) => children.some(({ isCurrent }) => isCurrent));
-  }
-
-  #noChildSa(): string {
-    const cause = this.report().problem?.reason;
-    return `the tunnel has no Child SA to rekey${cause ? `: ${cause}` : ''}`;
   }
 
   #recheck(

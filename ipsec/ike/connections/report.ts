@@ -17,6 +17,9 @@ import type { PeerDeletions } from './peer-deletions.js';
 
 type Condition = Pick<ConnectionReport, 'state' | 'problem'>;
 
+/** Enough to fill the sentence that lists them. */
+const MAX_LISTED_PAIRS = 40;
+
 const WAITING_FOR_TRAFFIC = {
   code: 'waiting_for_traffic',
   reason: 'it connects when a packet needs it, or when the peer does',
@@ -53,7 +56,24 @@ export interface Reportable extends Pick<SessionOwner, 'settings' | 'peers' | 'w
   readonly initiator: Initiator;
   readonly lastErrors: LastErrors;
   readonly deletions: PeerDeletions;
-  missingAt(session: Session): TrafficSelectors[];
+}
+
+/** The first pairs of subnets that should have a Child SA, and have none with any peer. */
+export function missingAt(
+  connection: Reportable,
+  { wantedChildren, peer }: Session,
+): TrafficSelectors[] {
+  const others = [...connection.peers.values()].filter((other) => other !== peer);
+  const missing: TrafficSelectors[] = [];
+  for (const { settings, coverage } of wantedChildren) {
+    if (coverage.isComplete || (settings.start === 'on-demand' && !connection.wants(settings)))
+      continue;
+    for (const pair of coverage.missing()) {
+      if (others.some(({ children }) => children.serves(pair))) continue;
+      if (missing.push(pair) === MAX_LISTED_PAIRS) return missing;
+    }
+  }
+  return missing;
 }
 
 export function reportOf(connection: Reportable): ConnectionReport {
@@ -120,7 +140,7 @@ function withoutSession(connection: Reportable): Condition {
 
 function withSession(connection: Reportable, session: Session, hasChildren: boolean): Condition {
   const { lastErrors } = connection;
-  const missing = connection.missingAt(session);
+  const missing = missingAt(connection, session);
   const cause = lastErrors.get('child');
   const rekeyFailure = lastErrors.get('child-rekey') ?? lastErrors.get('ike-rekey');
   if (missing.length === 0 && hasChildren) {
