@@ -99,7 +99,9 @@ export async function wait(
     // A gateway that starts after us may listen elsewhere than the default.
     if (!isNamed) socket = (await findGatewaySocket(ANSWER_MS / 2)) ?? socket;
     const status = await ask(socket, { command: 'status', name }, deadline).catch((error) => {
-      if (!(error instanceof NotRunning) || isPast(START_GRACE_MS)) throw error;
+      // Until a gateway without privileges has its socket, the default one is out of our reach.
+      const isBarred = !isNamed && codeOf((error as Error).cause) === 'EACCES';
+      if (!(error instanceof NotRunning || isBarred) || isPast(START_GRACE_MS)) throw error;
     });
     if (!status) continue;
     const [{ state, reason }] = status.tunnels;

@@ -88,7 +88,9 @@ function explain(path: string, error: unknown): Failure {
     case 'ABORT_ERR':
       return new Failure(`the gateway at ${path} does not answer`);
     case 'EACCES':
-      return new Failure(`${path} is for the gateway's own user. Try again with sudo.`);
+      return new Failure(`${path} is for the gateway's own user. Try again with sudo.`, {
+        cause: error,
+      });
     default: {
       const why = error instanceof SyntaxError ? 'its reply is incomplete' : messageOf(error);
       return new Failure(`cannot talk to the gateway at ${path}: ${why}`);
