@@ -67,7 +67,8 @@ const cases = await placeCases(line, [
   },
   ...ALGORITHMS.map(([ike, theirIke, esp, theirEsp]) => ({
     title: `${ike} and ${esp}`,
-    ours: { ike, esp },
+    // The emulated peer takes so long over large groups that asking for UDP would be given up.
+    ours: { ike, esp, encap: 'raw' },
     theirs: { ike: theirIke, esp: theirEsp },
   })),
 ]);

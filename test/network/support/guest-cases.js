@@ -3,6 +3,7 @@ import { ping } from './traffic.js';
 
 export const GUEST_PSK = 'made up for the guest, and long enough';
 
+const MAX_RESTARTS = 5;
 const ECHO_PORT = 7;
 const STREAM_BYTES = 200_000;
 const ECHO_SERVER = `require('net').createServer((peer) => peer.pipe(peer))
@@ -54,12 +55,16 @@ export function expectedEncap({ nat, role, outer = 4, tunnel: { encap, mode, ah,
   return nat || asksForUdp ? 'udp' : 'raw';
 }
 
-/** A guest that is slow to answer may get raw ESP first. */
-export function settlesOn(gateway, { name }, encap) {
-  return gateway.until(
-    ({ children }) => children.length === 1 && children[0].encap === encap,
-    name,
-  );
+/** A guest that is slow to answer gets raw ESP. A restart asks for UDP again, with its modules loaded. */
+export async function settlesOn(gateway, { name }, encap) {
+  const isSettled = ({ children }) => children.length === 1 && children[0].encap === encap;
+  const hasGivenUp = ({ reason_code }) => encap === 'udp' && reason_code === 'udp_failed';
+  for (let restarts = 0; restarts < MAX_RESTARTS; restarts++) {
+    const status = await gateway.until((one) => isSettled(one) || hasGivenUp(one), name);
+    if (isSettled(status)) return;
+    await gateway.ask('restart', name);
+  }
+  await gateway.until(isSettled, name);
 }
 
 /** M maps each address one to one, in both directions, as a cloud does. */
