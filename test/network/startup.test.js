@@ -194,8 +194,9 @@ t.test('a tunnel waits for a route, and follows its source address and MTU', asy
   t.match(up, { local: '192.0.2.9', reason: null, children: [{ mtu: 1446 }] });
 
   await g.ip('route replace default via 192.0.2.254 src 192.0.2.1 mtu 1400');
-  const moved = await tunnelBecomes(gateway, 'moved', ({ local }) => local === '192.0.2.1');
-  t.equal(moved.children[0].mtu, 1346);
+  await tunnelBecomes(gateway, 'moved', ({ local }) => local === '192.0.2.1');
+  // The answer that first shows the address may have measured the SAs just before the move.
+  t.equal((await gateway.tunnel()).children[0].mtu, 1346);
   await until('the device to follow', async () =>
     /mtu 1346/.test(await g.run('ip link show esp0')),
   );
