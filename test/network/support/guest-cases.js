@@ -4,6 +4,7 @@ import { ping } from './traffic.js';
 export const GUEST_PSK = 'made up for the guest, and long enough';
 
 const MAX_RESTARTS = 5;
+const SETTLE_MS = 10_000;
 const ECHO_PORT = 7;
 const STREAM_BYTES = 200_000;
 const ECHO_SERVER = `require('net').createServer((peer) => peer.pipe(peer))
@@ -55,13 +56,15 @@ export function expectedEncap({ nat, role, outer = 4, tunnel: { encap, mode, ah,
   return nat || asksForUdp ? 'udp' : 'raw';
 }
 
-/** A guest that is slow to answer gets raw ESP. A restart asks for UDP again, with its modules loaded. */
-export async function settlesOn(gateway, { name }, encap) {
+/**
+ * A guest that is slow to answer gets raw ESP, and may meanwhile call us itself, which is raw too.
+ * A restart asks for UDP again.
+ */
+export async function settlesOn(gateway, { name, role }, encap) {
   const isSettled = ({ children }) => children.length === 1 && children[0].encap === encap;
-  const hasGivenUp = ({ reason_code }) => encap === 'udp' && reason_code === 'udp_failed';
-  for (let restarts = 0; restarts < MAX_RESTARTS; restarts++) {
-    const status = await gateway.until((one) => isSettled(one) || hasGivenUp(one), name);
-    if (isSettled(status)) return;
+  const restarts = role === 'initiator' && encap === 'udp' ? MAX_RESTARTS : 0;
+  for (let left = restarts; left > 0; left--) {
+    if (await gateway.until(isSettled, name, { timeoutMs: SETTLE_MS }).catch(() => false)) return;
     await gateway.ask('restart', name);
   }
   await gateway.until(isSettled, name);
@@ -94,7 +97,8 @@ function translate(m, cases) {
 export async function placeCases(line, specs) {
   const cases = specs
     .flatMap((spec) =>
-      ['initiator', 'responder'].map((role) => ({
+      // The guest calls first, so that it has loaded its modules by the time that we wait for it.
+      ['responder', 'initiator'].map((role) => ({
         ...spec,
         role,
         title: `${spec.title}, as ${role}`,
