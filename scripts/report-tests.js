@@ -3,10 +3,15 @@
 import { Parser } from 'tap-parser';
 import { stringify } from 'yaml';
 
+const SUMMARY_COLUMNS = 400;
+
 const totals = { passed: 0, failed: 0, skipped: 0 };
+/** Said again at the end, where the logs in their details cannot bury them. */
+const summaries = [];
 
 function fail(title, details = '') {
   totals.failed++;
+  summaries.push(`failed: ${title.slice(0, SUMMARY_COLUMNS)}`);
   console.log(`FAIL ${title}\n${details.replace(/^(?=.)/gm, '     ')}`.trimEnd());
 }
 
@@ -42,6 +47,7 @@ parser.on('assert', ({ ok, skip, name, time }) => {
 parser.on('complete', ({ ok }) => {
   if (totals.failed === 0 && !(ok && totals.passed > 0)) fail('the test run is incomplete');
   for (const check of process.argv.slice(2)) fail(check);
+  for (const summary of summaries) console.log(summary);
   const { passed, failed, skipped } = totals;
   console.log(`${passed} passed, ${failed} failed${skipped ? `, ${skipped} skipped` : ''}`);
   process.exitCode = failed ? 1 : 0;
