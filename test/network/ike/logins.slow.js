@@ -1,5 +1,4 @@
 // Logins with strongSwan as client and as server, and with FreeRADIUS behind us.
-import { basename } from 'node:path';
 import t from 'tap';
 import { Pki } from '../../support/certificates.js';
 import { debianRoot, inRoot } from '../support/debian.js';
@@ -129,8 +128,7 @@ for (const [version, outer] of [
 
 const byPassword = { login: { user: 'alice', password: PASSWORD } };
 const byTls = { login: { user: 'carol@example.org' }, ...keysOf(carol) };
-// By its name in swanctl's own folder, since a strongSwan in another root cannot see ours.
-const signing = { auth: 'pubkey', certs: basename(server.certFile) };
+const signing = { auth: 'pubkey', certs: server.certFile };
 
 for (const [title, ours, local, auth, version, outer] of [
   ['a password', byPassword, signing, 'eap-mschapv2'],

@@ -5,13 +5,16 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 
-const SCRIPT = join(import.meta.dirname, '../../../scripts/debian-root.sh');
+const PROJECT = join(import.meta.dirname, '../../..');
+const SCRIPT = join(PROJECT, 'scripts/debian-root.sh');
 
 const ENTER = `set -e
-  mkdir -p "$0$1"
   mount --rbind / "$0/host"
-  for folder in /dev /proc /run /sys "$1"; do mount --rbind "$folder" "$0$folder"; done
-  shift
+  for folder in /dev /proc /run /sys "$1" "$2"; do
+    mkdir -p "$0$folder"
+    mount --rbind "$folder" "$0$folder"
+  done
+  shift 2
   PATH=/usr/sbin:/usr/bin exec chroot "$0" "$@"`;
 
 /** The folder with `packages` of `release`. The first call for them downloads. */
@@ -19,9 +22,9 @@ export async function debianRoot(release, packages) {
   return (await promisify(execFile)(SCRIPT, [release, ...packages])).stdout.trim();
 }
 
-/** To put before a command. It then sees the lab's files as ever, and all others under /host. */
+/** To put before a command. It sees the lab and the project as ever, and the rest under /host. */
 export function inRoot(root) {
-  return ['unshare', '--mount', 'bash', '-c', ENTER, root, tmpdir()];
+  return ['unshare', '--mount', 'bash', '-c', ENTER, root, tmpdir(), PROJECT];
 }
 
 /** Fills `folder`, which is meant for PATH, with commands that run the root's own. */
