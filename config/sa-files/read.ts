@@ -1,9 +1,9 @@
 // Reads key files, and tells their formats apart by what they hold.
 import { ConfigError, Refusal, Report } from '../diagnostic.js';
-import type { Diagnostic } from '../diagnostic.js';
+import type { Advice, Diagnostic } from '../diagnostic.js';
 import { MAX_FILE_BYTES } from '../limits.js';
 import type { Environment } from '../values/secret.js';
-import { readTextFile } from '../yaml/text-file.js';
+import { decodeText, readRawFile } from '../yaml/text-file.js';
 import { readAhTable } from './ah-table.js';
 import { CHARON_KEY, CHARON_THREAD, readCharonLog } from './charon.js';
 import type { Keys, SaEntry } from './entry.js';
@@ -19,8 +19,22 @@ const MAX_WILDCARD_ENTRIES = 256;
 const MAX_MISTAKES_SHOWN = 20;
 const MAX_LINE_CHARACTERS = 65_536;
 
-/** `ip -c` writes these into a file too, and is a common alias. */
-const COLOUR_CODE = /\p{Cc}\[[\d;]{0,16}m/gu;
+/** `ip -c` writes colours into a file too, and a pager rubs out its prompt. */
+const TERMINAL_CODE = /\p{Cc}\[[\d;]{0,16}[mKD]|[\b]/gu;
+/** A terminal's log has a pager's prompts, and may have the time before each line. */
+const LINE_PREFIX =
+  /^(\[[\w /.-]{0,24}\d\d:\d\d:\d\d[\w .:+-]{0,16}\])?( {0,8}-- ?More ?--(\(\d+%\))?)?/gm;
+/** What is given by mistake, by its first bytes. */
+const NOT_TEXT: readonly (readonly [RegExp, Advice])[] = [
+  [
+    /^(1f8b|fd377a58|28b52ffd|504b0304)/,
+    { problem: 'this key file is compressed', fix: 'unpack it' },
+  ],
+  [
+    /^(a1b2(c3d4|3c4d)|(d4c3|4d3c)b2a1|0a0d0d0a.{8}(1a2b3c4d|4d3c2b1a))/,
+    { problem: 'this is a capture', fix: 'give the file with the keys to --sa' },
+  ],
+];
 const CONFIGURATION = /^[ \t{]*["']?(tunnels|include)["']?[ \t]*:/m;
 const NO_KEYS: Keys = { entries: [], ikeKeys: [] };
 
@@ -77,17 +91,20 @@ export async function readSaFiles(
 }
 
 async function readSaFile(file: string, env: Environment, report: Report): Promise<Keys> {
-  const read = readTextFile(file, MAX_FILE_BYTES, 'this key file');
+  const read = readRawFile(file, MAX_FILE_BYTES, 'this key file');
   // What was given in place of a file's name may be the secret itself, as tcpdump takes it.
   const name = /:|0x[\da-f]{16}/i.test(file) ? '--sa' : file;
   if (read instanceof Refusal) return report.mistake({ file: name }, read) ?? NO_KEYS;
-  if (CONFIGURATION.test(read.text)) {
+  const mistaken = NOT_TEXT.find(([start]) => start.test(read.bytes.toString('hex', 0, 12)));
+  if (mistaken) return report.mistake({ file }, mistaken[1]) ?? NO_KEYS;
+  const saved = decodeText(read.bytes);
+  if (CONFIGURATION.test(saved)) {
     // Its libraries take longer to load than most captures take to replay.
     const { readConfiguration } = await import('./configuration.js');
     return { ...NO_KEYS, entries: readConfiguration(file, env, report) };
   }
 
-  const text = read.text.replace(COLOUR_CODE, '');
+  const text = saved.replace(TERMINAL_CODE, '').replace(LINE_PREFIX, '');
   const lines = text.split('\n').map((line) => line.trim());
   const long = lines.findIndex((line) => line.length > MAX_LINE_CHARACTERS);
   if (long >= 0) {

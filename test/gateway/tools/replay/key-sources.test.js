@@ -1,8 +1,10 @@
 // Keys from charon's log, setkey and FortiOS, and the ciphers that only old captures have.
+import { gzipSync } from 'node:zlib';
 import t from 'tap';
-import { pcap } from './support/pcap.js';
+import { replay } from 'espgate/replay';
+import { pcap, pcapng } from './support/pcap.js';
 import { newSa, plainPackets, tunnel } from './support/sas.js';
-import { fixture, hex, play, trace } from './support/traces.js';
+import { fixture, hex, play, scratchFile, trace } from './support/traces.js';
 
 const text = (name) => fixture(`key-sources/${name}`).toString();
 const [wire, handshake] = ['wire', 'charon'].map((name) => fixture(`key-sources/${name}.pcap`));
@@ -18,6 +20,28 @@ t.test('setkey and a FortiGate give three pings', async (t) => {
     }
     await t.rejects(play(wire, keys.replace(/0c0d0e0f/, '0c')), /:\d+: .*(has 13|part of it)/);
   }
+});
+
+t.test("a terminal's log gives the same", async (t) => {
+  const prefixes = [
+    '[2024-01-02 10:11:12.123] ',
+    '[Tue Jan 02 10:11:12.123 2024] ',
+    '--More--          ',
+    ' --More-- \b\b\b\b   \b\b\b\b',
+    '\u001B[7m--More--(42%)\u001B[27m\u001B[K',
+  ];
+  for (const keys of ['setkey-D.txt', 'fortigate.txt'].map(text)) {
+    for (const prefix of prefixes) {
+      const form = eachLine((line) => prefix + line, keys);
+      t.same(protocols(await play(wire, form)), [1, 1, 1], JSON.stringify(prefix));
+    }
+  }
+});
+
+t.test('a file that is not text is called what it is', async (t) => {
+  const withKeys = (bytes) => replay({ capture: wire, sa: scratchFile(bytes) });
+  await t.rejects(withKeys(gzipSync(log)), /is compressed/);
+  for (const capture of [wire, pcapng([])]) await t.rejects(withKeys(capture), /is a capture/);
 });
 
 const words = (key) => key.slice(2).replace(/.{8}/g, ' $&');
