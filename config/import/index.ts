@@ -29,6 +29,7 @@ export interface Imported {
 
 /** Trying this many secrets for a connection costs about as much as reading one setting. */
 const OWNERS_PER_STEP = 50;
+const TOO_MANY_SECRETS = 'there are too many secrets to compare with each connection';
 const MAX_INLINE_LENGTH = 100;
 
 /** Throws a ConfigError if the files cannot be read or parsed. An absent `dialect` is guessed. */
@@ -45,13 +46,15 @@ export function importStrongSwan(
       isStarter(source) || dialect === 'libreswan'
         ? readStarter(source, sources, findings, hostAddresses, dialect)
         : readSwanctl(source, sources, findings);
-    const owners = setup.sharedKeys.reduce((sum, key) => sum + key.owners.length, 0);
     const secrets = setup.passwords.reduce((sum, { owners }) => sum + owners.length, 0);
     const psks = new PskChooser(setup, hostAddresses, findings);
     const connections = setup.connections.flatMap((connection) => {
       const each = psks.oneForEachPeer(connection);
-      sources.spend((each.length * owners) / OWNERS_PER_STEP, { file });
-      if (connection.authentication.eap) sources.spend(secrets, { file });
+      for (const one of new Set([connection, ...each])) {
+        const owners = psks.candidates(one).reduce((sum, key) => sum + key.owners.length, 0);
+        sources.spend(owners / OWNERS_PER_STEP, { file }, TOO_MANY_SECRETS);
+      }
+      if (connection.authentication.eap) sources.spend(secrets, { file }, TOO_MANY_SECRETS);
       if (each.length > 1) sources.spend(each.length * connection.children.length, { file });
       return each;
     });

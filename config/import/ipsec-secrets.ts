@@ -1,10 +1,10 @@
-// ipsec.secrets(5): one entry a line, `IDS : TYPE SECRET`.
+// ipsec.secrets(5): entries of the form `IDS : TYPE SECRET`.
 import { existsSync } from 'node:fs';
 import type { Findings } from './findings.js';
 import type { Password } from './logins.js';
-import type { KeyFile } from './model.js';
+import type { Dialect, KeyFile } from './model.js';
 import { secretBytes, sharedKey } from './shared-keys.js';
-import type { SharedKey } from './shared-keys.js';
+import type { SharedKey } from './key-ring.js';
 import type { Source, Sources } from './sources.js';
 
 export interface Secrets {
@@ -19,24 +19,28 @@ export interface Secrets {
 const SEPARATOR = /(?<!:):\s*(PSK|RSA|ECDSA|BLISS|PKCS8|P12|EAP|NTLM|XAUTH|PIN)\s+/i;
 /** Quotes know no escapes here. */
 const TOKENS = /"([^"]*)"|'([^']*)'|(\S+)/g;
+const INCLUDE = /^include\s+(\S+)/;
 
-export function readSecrets(file: string, sources: Sources, findings: Findings): Secrets {
+export function readSecrets(
+  file: string,
+  dialect: Dialect,
+  sources: Sources,
+  findings: Findings,
+): Secrets {
   const secrets: Secrets = { sharedKeys: [], passwords: [], privateKeys: [], pkcs12: [] };
   const parse = ({ file, text, encoding }: Source): void => {
-    for (const [index, typed] of text.split('\n').entries()) {
-      const entry = typed.trim();
-      const place = { file, line: index + 1 };
-      if (entry === '' || entry.startsWith('#')) continue;
+    for (const { line, entry } of entriesIn(text, dialect)) {
+      const place = { file, line };
       sources.spend(1, place);
-      const pattern = /^include\s+(\S+)/.exec(entry)?.[1];
+      const pattern = INCLUDE.exec(entry)?.[1];
       const parts = pattern ? undefined : split(entry);
       if (pattern) sources.include(pattern, place, parse);
       else if (!parts) {
         const fix = 'write IDS : PSK "SECRET" on one line, with spaces around the colon';
         findings.lose(place, 'this entry is not understood', fix);
       } else if (['PSK', 'EAP', 'XAUTH', 'NTLM'].includes(parts.type)) {
-        const secret = { ...place, text: parts.first.text, encoding };
-        const key = sharedKey(secret, parts.ids, parts.first.quoted);
+        const word = dialect === 'libreswan' ? withoutTextPrefix(parts.first) : parts.first;
+        const key = sharedKey({ ...place, text: word.text, encoding }, parts.ids, word.quoted);
         if (parts.type === 'PSK') secrets.sharedKeys.push(key);
         else secrets.passwords.push({ ...key, isHash: parts.type === 'NTLM' });
         if (parts.second) findings.warn(place, 'text after the secret is ignored', 'check it');
@@ -53,6 +57,41 @@ export function readSecrets(file: string, sources: Sources, findings: Findings):
   };
   if (existsSync(file)) sources.read(file, parse);
   return secrets;
+}
+
+/** In Libreswan an indented line continues the entry above it, unless each is an entry itself. */
+function entriesIn(text: string, dialect: Dialect): { line: number; entry: string }[] {
+  const entries: { line: number; parts: string[]; hasType: boolean }[] = [];
+  for (const [index, typed] of text.split('\n').entries()) {
+    const part = (dialect === 'libreswan' ? withoutComment(typed) : typed).trim();
+    if (part === '' || part.startsWith('#')) continue;
+    const hasType = SEPARATOR.test(`${part} `);
+    const above = dialect === 'libreswan' && /^\s/.test(typed) ? entries.at(-1) : undefined;
+    if (
+      !above ||
+      (above.hasType && hasType) ||
+      INCLUDE.test(part) ||
+      INCLUDE.test(above.parts[0])
+    ) {
+      entries.push({ line: index + 1, parts: [part], hasType });
+    } else {
+      above.parts.push(part);
+      above.hasType ||= hasType || above.parts.at(-2)?.endsWith(':') === true;
+    }
+  }
+  return entries.map(({ line, parts }) => ({ line, entry: parts.join(' ') }));
+}
+
+function withoutComment(line: string): string {
+  const comment = [...line.matchAll(TOKENS)].find(([token]) => token.startsWith('#'));
+  return line.slice(0, comment?.index);
+}
+
+/** Beside `0x` and `0s`, Libreswan has `0t` for text. */
+function withoutTextPrefix(word: Word): Word {
+  return !word.quoted && /^0t./i.test(word.text)
+    ? { text: word.text.slice(2), quoted: true }
+    : word;
 }
 
 interface Word {

@@ -8,7 +8,7 @@ import type { Stanza } from './starter-syntax.js';
 const SIGNS: Record<Dialect, RegExp> = {
   libreswan: new RegExp(
     String.raw`^((ikev2|phase2|phase2alg|salifetime|(left|right)(subnets|vti|interface-ip|ckaid)|` +
-      String.raw`encapsulation|narrowing|aggrmode|esn|protostack|logfile|nssdir|failureshunt|` +
+      String.raw`encapsulation|narrowing|aggrmode|esn|protostack|logfile|nssdir|secretsfile|failureshunt|` +
       String.raw`negotiationshunt|(ipsec|vti|mark|replay|retransmit|sha2|initial|ikev1|nat|nic)-[\w-]+)=|` +
       String.raw`(ike|esp|ah)=.*[;+]|(ike|esp)=.*(aes_gcm|-dh\d)|auto=(ondemand|up|keep)$|(left|right)id=%fromcert$)`,
   ),

@@ -8,7 +8,7 @@ import type { Findings } from './findings.js';
 import { Match, matchOf, parseId } from './identities.js';
 import type { ImportedAuth, ImportedConnection, ImportedEap, Keys } from './model.js';
 import type { Options } from './options.js';
-import type { SharedKey } from './shared-keys.js';
+import type { SharedKey } from './key-ring.js';
 import { commonMethod } from './shared-options.js';
 import type { Method } from './shared-options.js';
 

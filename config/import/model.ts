@@ -1,7 +1,7 @@
 // A connection of strongSwan or Libreswan, whichever format it came from.
 import type { Place } from '../diagnostic.js';
 import type { Password } from './logins.js';
-import type { SharedKey } from './shared-keys.js';
+import type { SharedKey } from './key-ring.js';
 
 /** Keys and values of our own configuration. */
 export type Keys = Record<string, unknown>;

@@ -1,19 +1,13 @@
 // Pre-shared keys: their spellings, and which one the daemon takes for two identities.
 import { isUtf8 } from 'node:buffer';
 import { isAddress } from '../../ipsec/ip/address.js';
-import type { Place } from '../diagnostic.js';
 import type { Findings } from './findings.js';
 import { isAddressId, Match, matchOf, parseId } from './identities.js';
 import type { Id } from './identities.js';
+import { KeyRing } from './key-ring.js';
+import type { SharedKey } from './key-ring.js';
 import type { ImportedConnection, Keys, Setup } from './model.js';
 import type { Setting } from './scanner.js';
-
-export interface SharedKey {
-  readonly place: Place;
-  /** Absent if its encoding is broken. */
-  readonly bytes?: Buffer;
-  readonly owners: readonly Id[];
-}
 
 /** The bits of a match in Libreswan's secrets.c, and the sums of them that count. */
 const Bit = { Default: 1, Any: 2, Remote: 4, Local: 8 };
@@ -50,7 +44,7 @@ function decode(text: string): Buffer | undefined {
 }
 
 export class PskChooser {
-  private readonly keys: readonly SharedKey[];
+  private readonly ring: KeyRing;
   /** The identities that some connection names, for either end. */
   private readonly named: ReadonlySet<string>;
 
@@ -59,7 +53,7 @@ export class PskChooser {
     private readonly hostAddresses: readonly string[],
     private readonly findings: Findings,
   ) {
-    this.keys = setup.sharedKeys;
+    this.ring = new KeyRing(setup.sharedKeys);
     const ids = setup.connections.flatMap((one) => [...this.ours(one), ...likelyPeer(one)]);
     this.named = new Set(ids.map(({ key }) => key));
   }
@@ -82,11 +76,13 @@ export class PskChooser {
     const ours = this.ours(connection).map(({ key }) => key);
     const isPeer = ({ kind, key }: Id): boolean => kind === 'one' && !ours.includes(key);
     const peers = new Map(
-      this.keys.flatMap(({ owners }) => owners.filter(isPeer).map(({ key, text }) => [key, text])),
+      this.ring.all.flatMap(({ owners }) =>
+        owners.filter(isPeer).map(({ key, text }) => [key, text]),
+      ),
     );
     const isForOthers = ({ owners }: SharedKey): boolean =>
       !owners.some(isPeer) || owners.some(({ kind }) => kind !== 'one');
-    if (peers.size < 2 || this.keys.some(isForOthers)) return [connection];
+    if (peers.size < 2 || this.ring.all.some(isForOthers)) return [connection];
     return [...peers.values()].map((remoteId) => ({
       ...connection,
       name: `${name}-${remoteId.replace(/^@+/, '')}`,
@@ -94,9 +90,18 @@ export class PskChooser {
     }));
   }
 
+  /** The keys that may matter to a connection. */
+  candidates(connection: ImportedConnection): readonly SharedKey[] {
+    const peer = likelyPeer(connection).at(0);
+    const isKnown =
+      connection.authentication.remoteId !== undefined || isAddress(connection.remote);
+    return peer && isKnown ? this.ring.candidates(this.ours(connection), peer) : this.ring.all;
+  }
+
   /** The `psk`, and `remote_id`, which a key's owner narrows where the connection names none. */
   choose(connection: ImportedConnection): Keys | undefined {
-    const { findings, keys } = this;
+    const { findings } = this;
+    const keys = this.candidates(connection);
     const { authentication, place } = connection;
     const [us, peer] = [this.ours(connection), likelyPeer(connection)];
     const isLibreswan = this.setup.dialect === 'libreswan';
@@ -122,7 +127,7 @@ export class PskChooser {
       findings.lose(at, problem, "list the peer's identity with the right one");
     } else {
       if (isLibreswan) this.nameKeyOfOtherHost(connection, key, peer);
-      else this.nameRivals(key, us, peer, place);
+      else this.nameRivals(connection, key, us, peer);
       this.nameOtherPeers(connection, remoteId, key, peer);
     }
     if (top === Match.None) {
@@ -134,15 +139,16 @@ export class PskChooser {
 
   /** strongSwan signs with one key, and verifies with any that fits either end. */
   private nameRivals(
+    connection: ImportedConnection,
     chosen: SharedKey,
     us: readonly Id[],
     peer: readonly Id[],
-    { at }: Place,
   ): void {
+    const { at } = connection.place;
     const [forUs, forPeer] = [fit(chosen, us), fit(chosen, peer)];
     const isOurs = (owner: Id): boolean => us.some((id) => id.key === owner.key);
     const isRegex = ({ kind }: Id): boolean => kind === 'regex';
-    for (const other of this.keys) {
+    for (const other of this.candidates(connection)) {
       const { owners, place } = other;
       if (forUs < Match.Exact && owners.every(isOurs) && differ(other, chosen)) {
         const problem =
@@ -157,13 +163,18 @@ export class PskChooser {
 
   /** Libreswan needs our identity to find a pair's key, and off the gateway we may not know it. */
   private nameKeyOfOtherHost(
-    { authentication, local, place: { at } }: ImportedConnection,
+    connection: ImportedConnection,
     chosen: SharedKey,
     peer: readonly Id[],
   ): void {
+    const {
+      authentication,
+      local,
+      place: { at },
+    } = connection;
     const namesPeer = (key: SharedKey): boolean => fit(key, peer) === Match.Exact;
     if ((authentication.localId ?? local) !== undefined || namesPeer(chosen)) return;
-    const key = this.keys.find(
+    const key = this.candidates(connection).find(
       (other) => other.owners.length > 1 && namesPeer(other) && differ(other, chosen),
     );
     if (!key) return;
@@ -190,7 +201,9 @@ export class PskChooser {
       !this.named.has(owner.key) &&
       !(isFixed && (isAddressId(owner) || owner.kind === 'addresses')) &&
       matchOf(owner, admitted) !== Match.None;
-    const key = this.keys.find((other) => other.owners.some(isLeftOut) && differ(other, chosen));
+    const key = this.ring.all.find(
+      (other) => other.owners.some(isLeftOut) && differ(other, chosen),
+    );
     if (!key) return;
     const problem = 'a peer with a secret of its own, such as this one, cannot use the tunnel';
     const fix = 'add a tunnel with a remote_id for each';

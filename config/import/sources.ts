@@ -19,6 +19,7 @@ export interface Source {
 /** As in strongSwan. */
 const MAX_INCLUDE_DEPTH = 10;
 const MAX_STEPS = 2_000_000;
+const TOO_MANY_SETTINGS = `with inheritance, there are over ${MAX_STEPS} settings`;
 const MAX_STARS_WITH_CLASS = 3;
 const CHARACTER_CLASS = /\[[!^]?[\w.-]{1,64}\]/g;
 
@@ -63,10 +64,10 @@ export class Sources {
   }
 
   /** Inheritance multiplies a file's size, so work that grows with it is counted. */
-  spend(steps: number, place: Place): void {
+  spend(steps: number, place: Place, problem = TOO_MANY_SETTINGS): void {
     this.stepsLeft -= steps;
     if (this.stepsLeft >= 0) return;
-    stop(place, `with inheritance, there are over ${MAX_STEPS} settings`, 'import it in parts');
+    stop(place, problem, 'import it in parts');
   }
 
   /** A pipe has no real path. */

@@ -1,5 +1,6 @@
 // The meaning of ipsec.conf(5).
-import { dirname, join, resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
 import { canonicalAddress, isAddress } from '../../ipsec/ip/address.js';
 import type { Findings } from './findings.js';
 import { readSecrets } from './ipsec-secrets.js';
@@ -65,8 +66,10 @@ export function readStarter(
   }
   const rules = isLibreswan ? LIBRESWAN_RULES : RULES;
   let isUnique = true;
+  let secretsName = 'ipsec.secrets';
   for (const options of configs.map(open)) {
     isUnique = shared.readUnique(options, 'uniqueids') ?? isUnique;
+    if (isLibreswan) secretsName = options.text('secretsfile') ?? secretsName;
     options.finish(rules);
   }
   const authorities = file.all('ca').flatMap((stanza) => readAuthority(open(stanza), folder));
@@ -79,7 +82,17 @@ export function readStarter(
     const peer = JSON.stringify({ ...connection, name: null, place: null, children: null });
     if (!peers.get(peer)?.children.push(...connection.children)) peers.set(peer, connection);
   }
-  const secrets = readSecrets(join(dirname(source.file), 'ipsec.secrets'), sources, findings);
+  const secretsFile = isAbsolute(secretsName)
+    ? secretsName
+    : join(dirname(source.file), secretsName);
+  const secrets = readSecrets(secretsFile, dialect, sources, findings);
+  const needsPsk = [...peers.values()].some(
+    ({ authentication }) => authentication.method === 'psk',
+  );
+  if (needsPsk && !existsSync(secretsFile)) {
+    const fix = 'copy the secrets there, or import the ipsec.conf that includes this connection';
+    findings.lose({ file: secretsFile }, 'this file does not exist', fix);
+  }
   const locate = (key: KeyFile): KeyFile => ({
     ...key,
     file: resolve(folder, 'private', key.file),

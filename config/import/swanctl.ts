@@ -18,7 +18,7 @@ import { filesIn } from './pki-files.js';
 import { defaultProposals, readProposals } from './proposals.js';
 import { RULES } from './rules.js';
 import { secretBytes, sharedKey } from './shared-keys.js';
-import type { SharedKey } from './shared-keys.js';
+import type { SharedKey } from './key-ring.js';
 import * as shared from './shared-options.js';
 import { loseReauthentication, warnOfNoRekey } from './shared-options.js';
 import type { Source, Sources } from './sources.js';
@@ -172,7 +172,10 @@ class SwanctlReader {
       ...ends,
       authentication: this.authentication(options, groups),
       access: readAccess(options, 'vips', 'pools', (pool) => this.pools.get(pool)),
-      proposals: readProposals(options, 'proposals', 'ike') ?? defaultProposals(options, 'ike'),
+      // A connection that only holds policies, like pfSense's `bypass`, negotiates nothing.
+      proposals:
+        readProposals(options, 'proposals', 'ike') ??
+        (children.length > 0 ? defaultProposals(options, 'ike') : []),
       isUnique: shared.readUnique(options, 'unique'),
       isChildless: readChildless(options),
       forcesUdp: options.flag('encap'),

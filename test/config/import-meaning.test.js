@@ -3,6 +3,8 @@ import { X509Certificate } from 'node:crypto';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { parseId } from '#config/import/identities.js';
+import { KeyRing } from '#config/import/key-ring.js';
 import { openssl, Pki } from '../support/certificates.js';
 import { directory, files, run, starter, swanctl } from './import-support.js';
 
@@ -307,4 +309,54 @@ t.test('PKCS#12', async (t) => {
   for (const result of [current(container, 'wrong'), current(padded), current('text')]) {
     t.match(result, { yaml: /^$/, losses: 'own.p12: this PKCS#12 file cannot be opened' });
   }
+});
+
+t.test("Libreswan's secrets", async (t) => {
+  const rsa = ': RSA\t{\n\t# RSA 2192 bits\n\tModulus: 0xabc\n\t}\n';
+  for (const [secrets, psk] of [
+    ['192.0.2.1 192.0.2.2 :\n   PSK "a #b"\n : PSK "other"', 'a #b'],
+    ['192.0.2.1 # us\n\n# and them\n\t192.0.2.2\n\t: PSK\n\t"right"\n: PSK "other"', 'right'],
+    [' : PSK "other"\n 192.0.2.1 192.0.2.2 : PSK "right"', 'right'],
+    [`${rsa}192.0.2.1 192.0.2.2: PSK "right"`, 'right'],
+    [': PSK 0tright', 'right'],
+    [': PSK "0tright"', '0tright'],
+  ]) {
+    const { tunnels, losses } = libreswan([], secrets);
+    t.same([losses, tunnels?.c.psk], ['', psk], secrets);
+  }
+  t.equal(starter([], ': PSK 0tright').tunnels.c.psk, '0tright', 'strongSwan has no such prefix');
+
+  const conn = 'conn c\n left=192.0.2.1\n right=192.0.2.2\n authby=secret\n auto=add\n';
+  const moved = files({
+    'ipsec.conf': `config setup\n secretsfile=keys/all\n${conn}`,
+    'ipsec.secrets': ': PSK "stale"',
+    'keys/all': ': PSK "right"',
+  });
+  t.same([moved.losses, moved.tunnels.c.psk], ['', 'right']);
+  t.match(files({ 'ipsec.d/c.conf': conn }).losses, 'ipsec.d/ipsec.secrets: this file does not');
+});
+
+t.test('a connection of policies alone draws no warning about proposals', async (t) => {
+  const { policies, warnings } = files({
+    'swanctl.conf': `connections {
+      bypass { children { lan { mode = pass\n start_action = trap
+        local_ts = 10.0.0.0/24\n remote_ts = 10.0.0.0/24 } } }
+      c { remote_addrs = 192.0.2.2\n proposals = aes128-sha256-x25519
+        local { auth = psk }\n remote { auth = psk }
+        children { c { esp_proposals = aes128gcm16 } } } }
+      secrets { ike { secret = a secret that is long enough } }`,
+  });
+  t.equal(policies.length, 1);
+  t.notMatch(warnings, 'proposals');
+});
+
+t.test("a hub's connection is compared with its own keys, not those of other peers", async (t) => {
+  const key = (...ids) => ({ owners: ids.map(parseId) });
+  const spokes = Array.from({ length: 1000 }, (_, n) => key('hub.test', `s${n}.test`));
+  const [own, wide] = [key('hub.test'), key('*.test')];
+  const ring = new KeyRing([own, ...spokes, wide]);
+  const candidates = (peer) => ring.candidates([parseId('hub.test')], parseId(peer));
+  t.strictSame(candidates('S7.test'), [own, spokes[7], wide]);
+  t.equal(candidates('stranger.test'), ring.all);
+  t.equal(candidates('*.test'), ring.all);
 });
