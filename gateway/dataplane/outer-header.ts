@@ -4,7 +4,7 @@ import { OuterHeader } from '../../ipsec/datapath/outer-header.js';
 import type { Datagram } from '../../ipsec/ike/api.js';
 import { bytesToAddress, type Family } from '../../ipsec/ip/address.js';
 import { writePayloadChecksum } from '../../ipsec/ip/checksum.js';
-import { finishHeader } from '../../ipsec/ip/header.js';
+import { addressLength, finishHeader, sourceOffset } from '../../ipsec/ip/header.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet, PacketPool } from '../../ipsec/packet.js';
 
@@ -33,9 +33,10 @@ export function isPlainUdp(packet: Packet): boolean {
 }
 
 export function addressesOf(packet: Packet): { source: string; destination: string } {
-  const [offset, length] = familyOfPacket(packet) === 4 ? [12, 4] : [8, 16];
+  const family = familyOfPacket(packet);
+  const length = addressLength(family);
   const addressAt = (at: number): string => bytesToAddress(packet.bytes.subarray(at, at + length));
-  const source = packet.start + offset;
+  const source = packet.start + sourceOffset(family);
   return { source: addressAt(source), destination: addressAt(source + length) };
 }
 

@@ -2,14 +2,16 @@
 import type { Verdict } from '../../ipsec/drops.js';
 import type { Family } from '../../ipsec/ip/address.js';
 import {
+  addressLength,
   FRAGMENT_HEADER_BYTES,
   FRAGMENT_OFFSET_MASK,
   IP_HEADER_BYTES,
+  sourceOffset,
 } from '../../ipsec/ip/header.js';
 import { ICMP_HEADER_BYTES, isIcmpError } from '../../ipsec/ip/icmp.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet } from '../../ipsec/packet.js';
-import { ADDRESS_BYTES, pathOf, SOURCE_OFFSET } from './ip.js';
+import { pathOf } from './ip.js';
 import type { Ip } from './ip.js';
 import type { Path } from './tcp/tcp.js';
 
@@ -85,11 +87,11 @@ export class Icmp {
     const payload = findQuotedPayload(packet, quote);
     if (payload === undefined) return 'pass';
     if (payload.start + LEAST_QUOTED_BYTES > end) return 'truncated';
-    const source = quote + SOURCE_OFFSET[family];
-    const destination = source + ADDRESS_BYTES[family];
+    const source = quote + sourceOffset(family);
+    const destination = source + addressLength(family);
     const path = {
       local: bytes.slice(source, destination),
-      remote: bytes.slice(destination, destination + ADDRESS_BYTES[family]),
+      remote: bytes.slice(destination, destination + addressLength(family)),
     };
     this.onError(
       path,

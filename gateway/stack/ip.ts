@@ -9,11 +9,13 @@ import {
 } from '../../ipsec/ip/checksum.js';
 import { Fragmenter } from '../../ipsec/ip/fragment.js';
 import {
+  addressLength,
   DEFAULT_HOP_LIMIT,
   DONT_FRAGMENT,
   finishHeader,
   IP_HEADER_BYTES,
   parseIp,
+  sourceOffset,
 } from '../../ipsec/ip/header.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import { Reassembler } from '../../ipsec/ip/reassembly.js';
@@ -40,9 +42,6 @@ export interface IpOptions {
   readonly transmit: (packet: Packet) => void;
 }
 
-/** Where the source address is in each header. The destination follows it. */
-export const SOURCE_OFFSET = { 4: 12, 6: 8 } as const;
-export const ADDRESS_BYTES = { 4: 4, 6: 16 } as const;
 const IPV6_MIN_MTU = 1280;
 /** What is sent there is dropped, and counted. */
 const NOWHERE: Egress = { id: -1, mtu: IPV6_MIN_MTU };
@@ -77,8 +76,8 @@ export class Ip implements IpLayer {
     const { view, start, family, payloadStart } = packet;
     if (family === 4 && checksumOf(sumWords(view, start, payloadStart)) !== 0)
       return 'bad_checksum';
-    const source = start + SOURCE_OFFSET[family];
-    if (isGroup(packet, source) || isGroup(packet, source + ADDRESS_BYTES[family]))
+    const source = start + sourceOffset(family);
+    if (isGroup(packet, source) || isGroup(packet, source + addressLength(family)))
       return 'no_listener';
     if (packet.isFragment) {
       this.#reassembler.tick(this.#options.now());
@@ -126,8 +125,8 @@ export class Ip implements IpLayer {
       view.setUint32(start, 0x60000000);
       bytes[start + 7] = DEFAULT_HOP_LIMIT;
     }
-    bytes.set(local, start + SOURCE_OFFSET[family]);
-    bytes.set(remote, start + SOURCE_OFFSET[family] + local.length);
+    bytes.set(local, start + sourceOffset(family));
+    bytes.set(remote, start + sourceOffset(family) + local.length);
     packet.interfaceId = id;
     packet.family = family;
     packet.protocol = protocol;
@@ -157,10 +156,10 @@ export class Ip implements IpLayer {
 
 /** The path on which a packet was received. */
 export function pathOf({ bytes, start, family }: Packet): Path {
-  const source = start + SOURCE_OFFSET[family];
-  const destination = source + ADDRESS_BYTES[family];
+  const source = start + sourceOffset(family);
+  const destination = source + addressLength(family);
   return {
-    local: bytes.slice(destination, destination + ADDRESS_BYTES[family]),
+    local: bytes.slice(destination, destination + addressLength(family)),
     remote: bytes.slice(source, destination),
   };
 }

@@ -1,13 +1,11 @@
 // A run: packets of one flow that follow each other, as the segments of a frame do. The policy is
 // looked up for the first, and holds for the others. A lone packet is a run of one.
+import { sourceOffset } from '../ip/header.js';
 import type { Packet } from '../packet.js';
 import type { Spd } from '../spd/spd.js';
 
 /** The two ports, or what stands in their place. Selectors look no further. */
 const PORTS_BYTES = 4;
-/** Source and destination lie side by side in both families. */
-const IPV4_ADDRESSES_AT = 12;
-const IPV6_ADDRESSES_AT = 8;
 
 export class Run<Decision> {
   #decision: Decision | undefined = undefined;
@@ -27,7 +25,7 @@ export class Run<Decision> {
     if (family !== this.#family || packet.protocol !== this.#protocol) return undefined;
     if (packet.interfaceId !== this.#interfaceId || this.spd.revision !== this.#revision)
       return undefined;
-    const at = start + (family === 4 ? IPV4_ADDRESSES_AT : IPV6_ADDRESSES_AT);
+    const at = start + sourceOffset(family);
     for (let word = 0, words = family === 4 ? 2 : 8; word < words; word++)
       if (view.getInt32(at + 4 * word) !== this.#addresses[word]) return undefined;
     return this.#decision;
@@ -43,7 +41,7 @@ export class Run<Decision> {
     this.#family = family;
     this.#protocol = packet.protocol;
     this.#ports = view.getInt32(packet.payloadStart);
-    const at = start + (family === 4 ? IPV4_ADDRESSES_AT : IPV6_ADDRESSES_AT);
+    const at = start + sourceOffset(family);
     for (let word = 0, words = family === 4 ? 2 : 8; word < words; word++)
       this.#addresses[word] = view.getInt32(at + 4 * word);
   }

@@ -3,6 +3,7 @@ import type { Verdict } from '../drops.js';
 import { numberToBytes } from '../ip/address.js';
 import type { Family } from '../ip/address.js';
 import { adjustChecksum, sumWords } from '../ip/checksum.js';
+import { addressLength, sourceOffset } from '../ip/header.js';
 import { Quote } from '../ip/icmp.js';
 import { Protocol } from '../ip/protocols.js';
 import type { Packet } from '../packet.js';
@@ -19,7 +20,6 @@ const CHECKSUM_OFFSETS: Readonly<Partial<Record<number, number>>> = {
 };
 const ICMP_CHECKSUM_OFFSET = 2;
 const IPV4_CHECKSUM_OFFSET = 10;
-const ADDRESSES = { 4: { offset: 12, bytes: 4 }, 6: { offset: 8, bytes: 16 } } as const;
 
 /** A mapping in one direction. */
 interface Rule {
@@ -82,8 +82,8 @@ function rewrite(
   destinationRules: readonly Rule[],
 ): boolean {
   const { view, family, end } = packet;
-  const { offset, bytes } = ADDRESSES[family];
-  const at = header.start + offset;
+  const bytes = addressLength(family);
+  const at = header.start + sourceOffset(family);
   const before = sumWords(view, at, at + 2 * bytes);
   if (!mapAddress(packet, at, sourceRules) || !mapAddress(packet, at + bytes, destinationRules)) {
     return false;

@@ -2,6 +2,7 @@
 import type { Verdict } from '../drops.js';
 import type { Packet } from '../packet.js';
 import { bytesToAddress } from './address.js';
+import type { Family } from './address.js';
 import { adjustChecksum, checksumOf, sumWords } from './checksum.js';
 import { Protocol } from './protocols.js';
 
@@ -117,16 +118,25 @@ export function movePayloadStart(packet: Packet, payloadStart: number): void {
   if (headerBytes > 0) packet.bytes.copyWithin(packet.start, start, start + headerBytes);
 }
 
-export function sourceAddress({ bytes, start, family }: Packet): string {
-  return bytesToAddress(
-    family === 4 ? bytes.subarray(start + 12, start + 16) : bytes.subarray(start + 8, start + 24),
-  );
+/** Where the source address is in the header. The destination follows it. */
+export function sourceOffset(family: Family): number {
+  return family === 4 ? 12 : 8;
 }
 
-export function destinationAddress({ bytes, start, family }: Packet): string {
-  return bytesToAddress(
-    family === 4 ? bytes.subarray(start + 16, start + 20) : bytes.subarray(start + 24, start + 40),
-  );
+export function addressLength(family: Family): number {
+  return family === 4 ? 4 : 16;
+}
+
+export function sourceAddress(packet: Packet): string {
+  return addressAt(packet, sourceOffset(packet.family));
+}
+
+export function destinationAddress(packet: Packet): string {
+  return addressAt(packet, sourceOffset(packet.family) + addressLength(packet.family));
+}
+
+function addressAt({ bytes, start, family }: Packet, offset: number): string {
+  return bytesToAddress(bytes.subarray(start + offset, start + offset + addressLength(family)));
 }
 
 // IPv4 options (RFC 791 §3.1), as fragmentation and AH walk them.

@@ -1,6 +1,7 @@
 // The fields of a packet that selectors look at, as one small array of numbers.
 import { addressToBytes, bytesToNumber, familyOf } from '../ip/address.js';
 import type { Family } from '../ip/address.js';
+import { sourceOffset } from '../ip/header.js';
 import { Quote } from '../ip/icmp.js';
 import { Protocol } from '../ip/protocols.js';
 import type { Packet } from '../packet.js';
@@ -99,7 +100,7 @@ export class Flow {
 
   #readAddresses(view: DataView, header: number, source: number): void {
     const words = addressWords(this.family);
-    const at = header + (this.family === 4 ? 12 : 8);
+    const at = header + sourceOffset(this.family);
     for (let word = 0; word < words; word++) {
       this.fields[addressField(source, word)] = view.getInt32(at + word * 4) ^ TOP_BIT;
       this.fields[addressField(1 - source, word)] =
@@ -133,7 +134,7 @@ function usesPorts(protocol: number): boolean {
 
 function isSentToQuotedSource({ view, start, family }: Packet, quote: number): boolean {
   const addressBytes = addressWords(family) * 4;
-  const source = family === 4 ? 12 : 8;
+  const source = sourceOffset(family);
   for (let at = source; at < source + addressBytes; at += 4) {
     if (view.getInt32(quote + at) !== view.getInt32(start + addressBytes + at)) return false;
   }

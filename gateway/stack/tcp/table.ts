@@ -1,4 +1,5 @@
 // Finds a connection by its addresses and ports, with no allocation for a packet.
+import { addressLength, sourceOffset } from '../../../ipsec/ip/header.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import type { Endpoints } from './wire.js';
 
@@ -33,9 +34,8 @@ export class ConnectionTable<Connection extends Endpoints> {
   /** For a packet that has come. */
   findFor(packet: Packet, localPort: number, remotePort: number): Connection | undefined {
     const { bytes, start, family } = packet;
-    return family === 4
-      ? this.#find(bytes, start + 12, 4, localPort, remotePort)
-      : this.#find(bytes, start + 8, 16, localPort, remotePort);
+    const at = start + sourceOffset(family);
+    return this.#find(bytes, at, addressLength(family), localPort, remotePort);
   }
 
   /** The remote address is at `at`, and the local one follows it. */

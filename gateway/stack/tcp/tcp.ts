@@ -3,6 +3,7 @@
 import type { Packet } from '../../../ipsec/packet.js';
 import { Random } from '../../../ipsec/random.js';
 import type { FillRandom } from '../../../ipsec/random.js';
+import { pathOf } from '../ip.js';
 import { BufferBudget } from './buffer.js';
 import { isOpening, TcpConnection } from './connection.js';
 import type { ConnectionOwner, TcpHandler } from './connection.js';
@@ -224,12 +225,6 @@ export class Tcp {
     const stepMs = deadlineMs - nowMs > COARSE_FROM_MS ? COARSE_STEP_MS : 1;
     this.#scanAtMs = Math.min(this.#scanAtMs, Math.ceil(deadlineMs / stepMs) * stepMs);
   }
-}
-
-function pathOf({ bytes, start, family }: Packet): Path {
-  const [at, length] = family === 4 ? [start + 12, 4] : [start + 8, 16];
-  const copy = (from: number): Uint8Array => Uint8Array.from(bytes.subarray(from, from + length));
-  return { remote: copy(at), local: copy(at + length) };
 }
 
 function listenerKey(address: Uint8Array | undefined, port: number): string {

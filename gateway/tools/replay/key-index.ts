@@ -1,7 +1,7 @@
 // Finds the entries of the key files that could be a packet's SA.
 import type { Pattern, SaEntry } from '../../../config/sa-files/entry.js';
 import { exactAddress } from '../../../config/sa-files/values.js';
-import { destinationAddress } from '../../../ipsec/ip/header.js';
+import { addressLength, destinationAddress, sourceOffset } from '../../../ipsec/ip/header.js';
 import { NAT_T_PORT, Protocol } from '../../../ipsec/ip/protocols.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import { protectionOf } from '../../../ipsec/sad/sa.js';
@@ -172,7 +172,7 @@ function matchesAddress(pattern: Pattern | undefined, address: Uint8Array): bool
 }
 
 function addressOf({ bytes, start, family }: Packet, end: 'source' | 'destination'): Uint8Array {
-  const length = family === 4 ? 4 : 16;
-  const at = start + (family === 4 ? 12 : 8) + (end === 'source' ? 0 : length);
+  const length = addressLength(family);
+  const at = start + sourceOffset(family) + (end === 'source' ? 0 : length);
   return bytes.subarray(at, at + length);
 }

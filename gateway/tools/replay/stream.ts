@@ -1,6 +1,6 @@
 // The packets of a capture that share a protocol, an SPI and both addresses, and the SA that they get.
 import type { SaEntry } from '../../../config/sa-files/entry.js';
-import { destinationAddress, sourceAddress } from '../../../ipsec/ip/header.js';
+import { destinationAddress, sourceAddress, sourceOffset } from '../../../ipsec/ip/header.js';
 import type { Packet } from '../../../ipsec/packet.js';
 import type { Sa } from '../../../ipsec/sad/sa.js';
 import { verifies } from './key-index.js';
@@ -142,5 +142,5 @@ function addressWords({ family }: Packet): number {
 }
 
 function addressWord({ view, start, family }: Packet, index: number): number {
-  return view.getInt32(start + (family === 4 ? 12 : 8) + 4 * index);
+  return view.getInt32(start + sourceOffset(family) + 4 * index);
 }
