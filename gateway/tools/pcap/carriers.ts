@@ -2,8 +2,17 @@
 import { UDP_HEADER_BYTES } from '../../../ipsec/ip/header.js';
 import { Protocol } from '../../../ipsec/ip/protocols.js';
 import type { Packet } from '../../../ipsec/packet.js';
-import { byteAt, EtherType, ipIfVersionFits, skip, stripHeaders, wordAt } from './link.js';
-import type { Span } from './link.js';
+import {
+  byteAt,
+  EtherType,
+  ipIfVersionFits,
+  NEXT_PROTOCOLS,
+  skip,
+  stripHeaders,
+  stripWifi,
+  wordAt,
+} from './headers.js';
+import type { Span } from './headers.js';
 
 /** How many may lie around one packet. */
 export const MAX_CARRIERS = 8;
@@ -27,6 +36,7 @@ const BY_UDP_PORT = new Map<number, Strip>([
   [4754, stripGre],
   [4789, stripVxlan],
   [4790, stripVxlan],
+  [5247, stripCapwap],
   [6081, stripGeneve],
   [6635, () => EtherType.Mpls],
   // Linux's default, from before VXLAN had a port assigned.
@@ -55,6 +65,7 @@ export function stripCarrier(packet: Packet): boolean {
 }
 
 const Gre = { Checksum: 0x8000, Routing: 0x4000, Key: 0x2000, Sequence: 0x1000, Ack: 0x80 };
+const WCCP = 0x883e;
 const ERSPAN = 0x88be;
 const ERSPAN_3 = 0x22eb;
 
@@ -69,6 +80,8 @@ function stripGre(span: Span): number {
     hasRoute = byteAt(span, 3) > 0;
     span.start += 4 + byteAt(span, 3);
   }
+  // Version 2 puts a redirect header first, and nothing but the lack of an IPv4 header says so.
+  if (type === WCCP) return skip(span, byteAt(span, 0) >> 4 === 4 ? 0 : 4, EtherType.Ip);
   // Type I has no header of its own, and is told from type II by having no sequence number.
   if (type === ERSPAN) return skip(span, flags & Gre.Sequence ? 8 : 0, EtherType.Ethernet);
   return type === ERSPAN_3 ? stripErspan3(span) : skip(span, 0, type);
@@ -80,22 +93,27 @@ function stripErspan3(span: Span): number {
   return skip(span, hasSubheader ? 20 : 12, isIp ? EtherType.Ip : EtherType.Ethernet);
 }
 
-const VXLAN_NEXT_PROTOCOLS: Readonly<Partial<Record<number, number>>> = {
-  1: EtherType.Ip,
-  2: EtherType.Ipv6,
-  3: EtherType.Ethernet,
-  5: EtherType.Mpls,
-};
-
 /** RFC 7348. A flag of the Generic Protocol Extension says that the header names what follows. */
 function stripVxlan(span: Span): number {
-  const next = byteAt(span, 0) & 0x04 ? VXLAN_NEXT_PROTOCOLS[byteAt(span, 3)] : EtherType.Ethernet;
+  const next = byteAt(span, 0) & 0x04 ? NEXT_PROTOCOLS[byteAt(span, 3)] : EtherType.Ethernet;
   return skip(span, 8, next ?? EtherType.None);
 }
 
 /** RFC 8926 §3.4. */
 function stripGeneve(span: Span): number {
   return skip(span, 8 + 4 * (byteAt(span, 0) & 0x3f), wordAt(span, 2));
+}
+
+const Capwap = { Native: 0x0100, Fragment: 0x80, KeepAlive: 0x08 };
+
+/** RFC 5415 §4.3. A first byte other than zero announces DTLS. */
+function stripCapwap(span: Span): number {
+  const flags = wordAt(span, 2);
+  if (byteAt(span, 0) !== 0 || flags & (Capwap.Fragment | Capwap.KeepAlive)) return EtherType.None;
+  span.start += 4 * (byteAt(span, 1) >> 3);
+  if (!(flags & Capwap.Native)) return EtherType.Ethernet;
+  // The version of 802.11 is zero, so bits in its place are the direction of a swapped header.
+  return stripWifi(span, (byteAt(span, 0) & 0x03) !== 0);
 }
 
 const GTP_USER_DATA = 0xff;

@@ -96,8 +96,8 @@ t.test('damage fails the replay, after all that came before', async (t) => {
   const zipped = gzipSync(pcap(v4.wire));
   zipped[zipped.length - 6] ^= 1;
   t.match(await play(zipped, v4.dump), { ok: false, failures: [/gzip is corrupt/] });
-  const wifi = await play(pcap(v4.wire, { linkType: 127 }), v4.dump);
-  t.match(wifi, { ok: false, warnings: [/link type 127/] });
+  const usb = await play(pcap(v4.wire, { linkType: 189 }), v4.dump);
+  t.match(usb, { ok: false, warnings: [/link type 189/] });
   await t.rejects(play(Buffer.from('not a capture'), v4.dump), /neither pcap nor pcapng/);
   await t.rejects(play(Buffer.alloc(0), v4.dump), /empty/);
 });

@@ -85,6 +85,26 @@ t.test('carriers nest eight deep', async (t) => {
   t.same(failures, ['nothing was decrypted: frames lie inside more than 8 tunnels']);
 });
 
+t.test('802.11 in CAPWAP is read unless it is encrypted, a fragment, or no data', async (t) => {
+  const [, wifi] = FRAMINGS['802.11'];
+  const capwap = (header, control) =>
+    carried((packet, ends) => {
+      const data = Buffer.concat([
+        bytes(`${header} 00000000 ${control}`),
+        wifi(packet).subarray(2),
+      ]);
+      return udp({ ...ends, df: false, ports: [5247, 50_000], data });
+    });
+  await givesAll(t, capwap('00100300', '0802'));
+  const others = [
+    capwap('01100300', '0802'),
+    capwap('00100380', '0802'),
+    capwap('00100300', '0842'),
+    capwap('00100300', '8000'),
+  ];
+  t.match((await play(others.flat(), keys)).failures, [/no ESP or AH; it holds UDP port 5247/]);
+});
+
 t.test('a snap length is blamed, and booked with the SA inside', async (t) => {
   const capture = pcap(carried(CARRIERS.VXLAN, traces[0].wire.slice(0, 1)), { snapLength: 120 });
   t.match((await play(capture, keys)).sas, [{ dropped: { snap_length: 1 } }]);

@@ -23,6 +23,13 @@ function nflog(packet, bigEndian) {
   );
 }
 
+/** `control` is the frame control, and `rest` what the header has after the sequence number. */
+const wifi = (packet, control = '0801', rest = '') =>
+  join(control, '0000', MACS, '005056f3f3f3 1000', rest, 'aaaa03000000', typeOf(packet), packet);
+const pktap = (linkType, frame) => join('6c000000 01000000', linkType, Buffer.alloc(96), frame);
+const openBsdFamily = (packet) => (isIpv4(packet) ? '02' : '18');
+const nextOf = (packet) => (isIpv4(packet) ? '01' : '02');
+
 /** Each has its link type, what makes a frame of an IP packet, and whether its file is big-endian. */
 export const FRAMINGS = {
   NFLOG: [239, (p) => nflog(p, false)],
@@ -41,6 +48,30 @@ export const FRAMINGS = {
   'MPLS in a VLAN': [1, (p) => join(MACS, '81000001 8847', LABELS, p)],
   'MPLS in PPP': [9, (p) => join('ff030281', LABELS, p)],
   'a pseudowire': [1, (p) => join(MACS, '8847', LABELS, '00000001', ethernet(p, '81000001'))],
+  pflog: [117, (p) => join('3d', openBsdFamily(p), Buffer.alloc(62), p)],
+  "OpenBSD's pflog": [117, (p) => join('64', openBsdFamily(p), Buffer.alloc(98), p)],
+  enc: [109, (p) => join(openBsdFamily(p), '000000 00000001 00000000', p)],
+  PKTAP: [258, (p) => pktap('01000000', ethernet(p))],
+  "PKTAP by Apple's number": [149, (p) => pktap('0c000000', p)],
+  PPI: [192, (p) => join('00000800 01000000', ethernet(p))],
+  '802.11 behind PPI': [192, (p) => join('00001000 69000000 30750400 00000000', wifi(p))],
+  802.11: [105, (p) => wifi(p)],
+  '802.11 with four addresses': [105, (p) => wifi(p, '0803', '005056f3f3f4')],
+  '802.11 with QoS and HT control': [105, (p) => wifi(p, '8882', '0000 00000000')],
+  radiotap: [127, (p) => join('00000800 00000000', wifi(p, '8801', '0000'))],
+  'radiotap with padding and FCS': [
+    127,
+    (p) => join('00000900 02000000 30', wifi(p, '8801', '0000 0000'), '01020304'),
+  ],
+  Juniper: [178, (p) => join('4d474300', ethernet(p))],
+  'Juniper with extensions, without Ethernet': [
+    178,
+    (p) => join('4d474383 0003 030101', isIpv4(p) ? '02' : '06', '000000', p),
+  ],
+  PBB: [1, (p) => join(MACS, '88a80001 88e7 00000100', ethernet(p, '81000001'))],
+  'VN-Tag': [1, (p) => ethernet(p, '8926 80010002')],
+  'Cisco metadata': [1, (p) => ethernet(p, '81000001 8909 01010001 0007')],
+  NSH: [1, (p) => join(MACS, '894f 0fc601', nextOf(p), '000001ff', Buffer.alloc(16), p)],
 };
 
 const over = (protocol, make) => (packet, ends) =>
@@ -73,7 +104,7 @@ export const CARRIERS = {
   'GRE in UDP': overUdp(4754, (p) => join('0000', typeOf(p), p)),
   VXLAN: overUdp(4789, (p) => join('08000000 00000100', ethernet(p, '88a80001 81000002'))),
   "VXLAN on Linux's port": overUdp(8472, (p) => join('08000000 00000100', ethernet(p))),
-  'VXLAN-GPE': overUdp(4790, (p) => join('0c0000', isIpv4(p) ? '01' : '02', '00000100', p)),
+  'VXLAN-GPE': overUdp(4790, (p) => join('0c0000', nextOf(p), '00000100', p)),
   Geneve: overUdp(6081, (p) => join('00006558 00000100', ethernet(p))),
   'Geneve with an option': overUdp(6081, (p) =>
     join('0200', typeOf(p), '00000100 ffff0101 00000007', p),
@@ -83,6 +114,15 @@ export const CARRIERS = {
   'GTP-U with extensions': overUdp(2152, (p) => gtp('34', join('00000085 01100940 01086800', p))),
   L2TP: overUdp(1701, (p) => join('0a02 00010001 00000000 0002 0000 ff0300', pppOf(p), p)),
   TZSP: overUdp(37_008, (p) => join('01000001 00 0a01c8 01', ethernet(p))),
+  'NSH in VXLAN-GPE': overUdp(4790, (p) =>
+    join('0c000004 00000100 0fc20203 000001ff', ethernet(p)),
+  ),
+  WCCP: over(47, (p) => join('0000883e', isIpv4(p) ? '' : '00000000', p)),
+  'WCCP 2': over(47, (p) => join('0000883e 00000001', p)),
+  CAPWAP: overUdp(5247, (p) => join('00100200 00000000', ethernet(p))),
+  "802.11 in Cisco's CAPWAP": overUdp(5247, (p) =>
+    join('00200320 00000000 04c81e00 6c000000', wifi(p, '0108')),
+  ),
 };
 
 export const OUTER_ENDS = [
