@@ -2,7 +2,12 @@
 import { checkDriversSuffice, readCrypto } from './crypto.js';
 import { ConfigError, inFileOrder, Report } from './diagnostic.js';
 import type { Diagnostic } from './diagnostic.js';
-import { DEFAULT_CONTROL_SOCKET, DEFAULT_INTERFACE, DEFAULT_MARK } from './model.js';
+import {
+  DEFAULT_CONTROL_SOCKET,
+  DEFAULT_INTERFACE,
+  DEFAULT_MARK,
+  userControlSocket,
+} from './model.js';
 import type { Config, CryptoConfig, GuardConfig } from './model.js';
 import { readPolicies } from './policies.js';
 import { CRYPTO, FILE, INTERFACE, LOG, TUNNEL } from './schema.js';
@@ -18,7 +23,7 @@ import { readForGuard, readTunnel } from './tunnel/tunnel.js';
 import type { Readers } from './tunnel/tunnel.js';
 import { pathFrom, SecretReader } from './values/secret.js';
 import type { Environment } from './values/secret.js';
-import { readSocketPath, userControlSocket } from './values/socket-path.js';
+import { readSocketPath } from './values/socket-path.js';
 import { gatherTunnels } from './yaml/include.js';
 import { readObject } from './yaml/object.js';
 import { Section } from './yaml/section.js';

@@ -1,5 +1,7 @@
 // The configuration after checking: defaults are filled in, secrets read and paths absolute.
 // All but certificate credentials is plain data, which `isDeepStrictEqual` can compare.
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import type { ChildSettings, PeerSettings, PoolSettings } from '../ipsec/ike/settings.js';
 import type { Mode, SaParams } from '../ipsec/keying.js';
@@ -10,6 +12,11 @@ import type { Translation } from '../ipsec/spd/translation.js';
 export const DEFAULT_CONTROL_SOCKET = '/run/espgate/control.sock';
 export const DEFAULT_INTERFACE = 'esp0';
 export const DEFAULT_MARK = 0x45535000;
+
+/** The default of `control` with `stack: userspace`. */
+export function userControlSocket(): string {
+  return join(tmpdir(), `espgate-${process.geteuid?.()}`, 'control.sock');
+}
 
 export const LOG_LEVELS = ['error', 'warn', 'info', 'debug'] as const;
 export const LOG_FORMATS = ['text', 'json'] as const;

@@ -1,15 +1,8 @@
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import type { Place, Report } from '../diagnostic.js';
 import { pathFrom } from './secret.js';
 
 /** The size of `sun_path`, less its terminator. A longer path would be cut short. */
 const MAX_SOCKET_PATH_BYTES = 107;
-
-/** The default of `control` with `stack: userspace`. */
-export function userControlSocket(): string {
-  return join(tmpdir(), `espgate-${process.geteuid?.()}`, 'control.sock');
-}
 
 export function readSocketPath(
   typed: string | undefined,

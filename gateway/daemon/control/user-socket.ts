@@ -1,7 +1,7 @@
 // The usual control socket of `stack: userspace`. Its folder is in a place where every user can write.
 import { lstatSync, mkdirSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { userControlSocket } from '../../../config/values/socket-path.js';
+import { userControlSocket } from '../../../config/model.js';
 import { Failure, messageOf } from '../../failure.js';
 
 const FIX = 'Set "control" to a path that this user can write.';

@@ -1,5 +1,5 @@
 // The commands that need no privileges. Those that change a host are in test/network/.
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -120,4 +120,18 @@ t.test('status as text', async (t) => {
     '   3  bad_padding: the ESP padding is invalid',
     'IKE messages turned away: 2 refused',
   ]);
+});
+
+t.test('only a command that reads a configuration spends time on loading its parsers', (t) => {
+  function parsersLoadedBy(...args) {
+    const [node, ...rest] = espgate(...args);
+    const options = { env: { NODE_DEBUG: 'esm' }, encoding: 'utf8', maxBuffer: 2 ** 26 };
+    const { stderr } = spawnSync(node, rest, options);
+    return ['yaml', 'zod'].filter((name) => stderr.includes(`node_modules/${name}/`));
+  }
+  const missing = join(folder, 'missing');
+  t.same(parsersLoadedBy('check', '-c', missing), ['yaml', 'zod']);
+  t.same(parsersLoadedBy('status', '--socket', missing), []);
+  t.same(parsersLoadedBy('replay', missing, '--sa', missing), []);
+  t.end();
 });
