@@ -36,9 +36,12 @@ export class Packet {
   /** A fragment that does not begin its datagram, and so shows no ports. */
   isLaterFragment = false;
 
-  /** The SAs crossed so far are the first `saCount`. */
-  readonly sas: Sa[] = [];
+  /** How many SAs it has crossed. */
   saCount = 0;
+  /** The SA at work, or the last one crossed. Only valid while `saCount` is above 0. */
+  sa = undefined as unknown as Sa;
+  /** Those before it. Most packets have none, and reading a list would cost them a cache miss. */
+  readonly #earlierSas: Sa[] = [];
   /** Inbound: the SA that the bundle calls for next. */
   awaited: Sa | undefined = undefined;
   /** Outbound: the tunnel that has to carry this packet, whatever the SPD says. */
@@ -78,17 +81,25 @@ export class Packet {
     return this.slotEnd - TAILROOM_BYTES - this.start;
   }
 
-  /** The SA at work, or the last one crossed. Only valid while `saCount` is above 0. */
-  get sa(): Sa {
-    return this.sas[this.saCount - 1];
+  /** Counted from the first that it crossed. */
+  saAt(index: number): Sa {
+    return index === this.saCount - 1 ? this.sa : this.#earlierSas[index];
   }
 
   /** Records an SA, unless the packet has met it before or has crossed too many. */
   cross(sa: Sa): Verdict {
-    if (this.saCount === MAX_SAS_PER_PACKET) return 'loop';
-    for (let i = 0; i < this.saCount; i++) if (this.sas[i] === sa) return 'loop';
-    this.sas[this.saCount++] = sa;
+    if (this.saCount > 0) {
+      if (!this.#mayCross(sa)) return 'loop';
+      this.#earlierSas[this.saCount - 1] = this.sa;
+    }
+    this.sa = sa;
+    this.saCount += 1;
     return 'pass';
+  }
+
+  #mayCross(sa: Sa): boolean {
+    for (let i = 0; i < this.saCount; i++) if (this.saAt(i) === sa) return false;
+    return this.saCount < MAX_SAS_PER_PACKET;
   }
 
   reset(): void {

@@ -4,7 +4,7 @@ import { OuterHeader } from '../../ipsec/datapath/outer-header.js';
 import type { Datagram } from '../../ipsec/ike/api.js';
 import { bytesToAddress, type Family } from '../../ipsec/ip/address.js';
 import { writePayloadChecksum } from '../../ipsec/ip/checksum.js';
-import { addressLength, finishHeader, sourceOffset } from '../../ipsec/ip/header.js';
+import { addressLength, sourceOffset } from '../../ipsec/ip/header.js';
 import { Protocol } from '../../ipsec/ip/protocols.js';
 import type { Packet, PacketPool } from '../../ipsec/packet.js';
 
@@ -53,8 +53,7 @@ export function asPacket(pool: PacketPool, { bytes, local, remote }: Datagram): 
   packet.headerBytes = packet.trafficClass = 0;
   packet.mayFragment = true;
   header.prependUdp(packet);
-  header.prependIp(packet);
-  finishHeader(packet);
+  if (header.prependIp(packet) !== 'pass') return void pool.release(packet);
   writePayloadChecksum(packet);
   return packet;
 }

@@ -126,8 +126,7 @@ export class Outbound implements Pipeline {
 
     const { header } = child;
     if (header.udpBytes > 0) header.prependUdp(packet);
-    if (packet.headerBytes === 0) header.prependIp(packet);
-    const verdict = finishHeader(packet);
+    const verdict = packet.headerBytes === 0 ? header.prependIp(packet) : finishHeader(packet);
     if (verdict !== 'pass') return verdict;
     if (child.via === undefined && packet.length <= child.pathMtu) {
       this.#ports.transmit(packet);
@@ -220,8 +219,8 @@ export class Outbound implements Pipeline {
     if (verdict !== 'pass') return verdict;
     if (sa.protocol === Protocol.Esp) return espOutput(packet, sa);
     if (sa.protocol === Protocol.Ipcomp) return ipcompOutput(packet, sa);
-    if (packet.headerBytes === 0) child.header.prependIp(packet);
-    return ahOutput(packet, sa);
+    const prepended = packet.headerBytes === 0 ? child.header.prependIp(packet) : 'pass';
+    return prepended === 'pass' ? ahOutput(packet, sa) : prepended;
   }
 
   /** Into the carrying tunnel, or in fragments. Neither way has a UDP socket to add the checksum. */

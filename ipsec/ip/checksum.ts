@@ -10,11 +10,6 @@ export function sumWords(view: DataView, start: number, end: number): number {
     const second = view.getInt32(at + 4);
     sum += (first >>> 16) + (first & 0xffff) + (second >>> 16) + (second & 0xffff);
   }
-  for (; at + 7 < end; at += 8) {
-    const first = view.getInt32(at);
-    const second = view.getInt32(at + 4);
-    sum += (first >>> 16) + (first & 0xffff) + (second >>> 16) + (second & 0xffff);
-  }
   for (; at + 1 < end; at += 2) sum += view.getUint16(at);
   return at < end ? sum + (view.getUint8(at) << 8) : sum;
 }

@@ -76,7 +76,7 @@ function copyHeader(packet: Packet, fragment: Packet): void {
   fragment.interfaceId = packet.interfaceId;
   fragment.tag = packet.tag;
   fragment.sequenceLow = packet.sequenceLow;
-  for (let i = 0; i < packet.saCount; i++) fragment.cross(packet.sas[i]);
+  for (let i = 0; i < packet.saCount; i++) fragment.cross(packet.saAt(i));
 }
 
 function markIpv4(fragment: Packet, offset: number, hasMore: boolean, id: number): void {

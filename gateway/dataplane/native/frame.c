@@ -12,6 +12,7 @@ typedef struct {
   size_t transport, checksum_at;
   size_t header_bytes; // repeated in each segment; 0 if the frame is one plain packet
   size_t segment_payload, segments;
+  uint32_t ip_sum, transport_sum; // of the repeated headers; IPv4's less its checksum
 } frame;
 
 static bool parse_segmentation(frame *self, const virtio_header *virtio) {
@@ -34,6 +35,9 @@ static bool parse_segmentation(frame *self, const virtio_header *virtio) {
   if (self->header_bytes >= self->length) return false;
   self->segment_payload = virtio->gso_size;
   self->segments = (self->length - self->header_bytes - 1) / self->segment_payload + 1;
+  self->ip_sum =
+      sum_header(self->ip, ip_header_bytes(self->ip)) + (uint16_t)~load16(self->ip + IPV4_CHECKSUM);
+  self->transport_sum = sum_header(self->ip + self->transport, transport_bytes);
   return true;
 }
 
@@ -74,30 +78,50 @@ static void copy_whole(const frame *self, uint8_t *to) {
   store16(to + self->checksum_at, transport_checksum(sum));
 }
 
-static void adjust_tcp(const frame *self, size_t index, uint8_t *tcp) {
-  store32(tcp + TCP_SEQUENCE, load32(tcp + TCP_SEQUENCE) + index * self->segment_payload);
-  if (index > 0) tcp[TCP_FLAGS] &= ~TCP_CWR;
-  if (index + 1 < self->segments) tcp[TCP_FLAGS] &= ~(TCP_FIN | TCP_PSH);
+// Writes a word of a segment's headers, and returns what that adds to their sum (RFC 1624 §3). It
+// reads the frame, since a load from the segment would have to wait for the copy.
+static uint32_t replace_word(const frame *self, uint8_t *to, size_t at, uint16_t value) {
+  store16(to + at, value);
+  return value + (uint16_t)~load16(self->ip + at);
+}
+
+static void adjust_ip(const frame *self, size_t index, uint8_t *to, size_t length) {
+  if (!is_ipv4(self->ip)) {
+    store16(to + IPV6_LENGTH, length - IPV6_BYTES);
+    return;
+  }
+  uint32_t sum = self->ip_sum + replace_word(self, to, IPV4_LENGTH, length) +
+                 replace_word(self, to, IPV4_ID, load16(self->ip + IPV4_ID) + index);
+  store16(to + IPV4_CHECKSUM, ~fold(sum));
+}
+
+static uint32_t adjust_tcp(const frame *self, size_t index, uint8_t *to) {
+  size_t sequence_at = self->transport + TCP_SEQUENCE, flags_at = self->transport + TCP_DATA_OFFSET;
+  uint32_t sequence = load32(self->ip + sequence_at) + index * self->segment_payload;
+  uint16_t flags = load16(self->ip + flags_at);
+  if (index > 0) flags &= ~TCP_CWR;
+  if (index + 1 < self->segments) flags &= ~(TCP_FIN | TCP_PSH);
+  return replace_word(self, to, sequence_at, sequence >> 16) +
+         replace_word(self, to, sequence_at + 2, sequence) +
+         replace_word(self, to, flags_at, flags);
 }
 
 static void copy_segment(const frame *self, size_t index, uint8_t *to) {
   size_t length = segment_bytes(self, index), headers = self->header_bytes;
-  uint8_t *transport = to + self->transport;
   memcpy(to, self->ip, headers);
-  if (is_ipv4(to)) store16(to + IPV4_ID, load16(to + IPV4_ID) + index);
-  set_ip_length(to, length);
+  adjust_ip(self, index, to, length);
+  uint32_t sum = self->transport_sum;
   if (self->is_tcp)
-    adjust_tcp(self, index, transport);
+    sum += adjust_tcp(self, index, to);
   else
-    store16(transport + UDP_LENGTH, length - self->transport);
+    sum += replace_word(self, to, self->transport + UDP_LENGTH, length - self->transport);
 
   const uint8_t *payload = self->ip + headers + index * self->segment_payload;
   if (!self->needs_checksum) {
     memcpy(to + headers, payload, length - headers);
     return;
   }
-  uint32_t sum = copy_and_sum(to + headers, payload, length - headers);
-  sum += sum_bytes(transport, headers - self->transport);
+  sum += copy_and_sum(to + headers, payload, length - headers);
   // The pseudo-header was summed with the length of the whole frame: take the excess out.
   sum += (uint16_t)~fold(self->length - length);
   store16(to + self->checksum_at, transport_checksum(sum));

@@ -118,7 +118,7 @@ export class Protector implements ReplayDirection {
   #transmit(packet: Packet): void {
     const outcome = this.#outcomes[packet.tag];
     for (let i = 0; i < packet.saCount && outcome.outputCount === 0; i++) {
-      const tally = this.#tallies.get(packet.sas[i]);
+      const tally = this.#tallies.get(packet.saAt(i));
       if (tally) outcome.cross(tally, null);
     }
     // No socket will add the checksum, which IPv6 requires (RFC 8200 §8.1).
