@@ -21,6 +21,30 @@ static bool has_our_abi(void *handle, char problem[PROBLEM_BYTES]) {
   return false;
 }
 
+static void *find_vaes(void *handle, const char *step, int key_bits) {
+  char name[32];
+  snprintf(name, sizeof name, "aes_gcm_%s_%d_vaes_avx2", step, key_bits);
+  return dlsym(handle, name);
+}
+
+// The three share a form of the expanded key, so they change together or not at all.
+static void adopt_vaes(void *handle, int key_bits, aes_gcm_pre_t *expand, aes_gcm_enc_dec_t *seal,
+                       aes_gcm_enc_dec_t *open) {
+  void *pre = find_vaes(handle, "pre", key_bits), *enc = find_vaes(handle, "enc", key_bits),
+       *dec = find_vaes(handle, "dec", key_bits);
+  if (pre && enc && dec) *expand = pre, *seal = enc, *open = dec;
+}
+
+// The library keeps all its VAES code from a CPU without GFNI, such as AMD's Zen 3. Its GCM uses no
+// GFNI in version 2.0, which is the one that has been checked.
+static void unlock_vaes_gcm(IMB_MGR *manager, void *handle) {
+  const uint64_t needed = IMB_FEATURE_VAES | IMB_FEATURE_VPCLMULQDQ;
+  if (IMB_VERSION_NUM >> 8 != 0x200 || (manager->features & needed) != needed) return;
+  adopt_vaes(handle, 128, &manager->gcm128_pre, &manager->gcm128_enc, &manager->gcm128_dec);
+  adopt_vaes(handle, 192, &manager->gcm192_pre, &manager->gcm192_enc, &manager->gcm192_dec);
+  adopt_vaes(handle, 256, &manager->gcm256_pre, &manager->gcm256_enc, &manager->gcm256_dec);
+}
+
 static bool start_manager(library *self, void *handle, char problem[PROBLEM_BYTES]) {
   IMB_MGR *(*allocate)(uint64_t) = LOOK_UP(handle, alloc_mb_mgr);
   void (*initialize)(IMB_MGR *, IMB_ARCH *) = LOOK_UP(handle, init_mb_mgr_auto);
@@ -28,6 +52,7 @@ static bool start_manager(library *self, void *handle, char problem[PROBLEM_BYTE
   if (allocate && initialize && self->free_manager) self->manager = allocate(0);
   IMB_ARCH architecture = IMB_ARCH_NONE;
   if (self->manager) initialize(self->manager, &architecture);
+  if (architecture == IMB_ARCH_AVX2) unlock_vaes_gcm(self->manager, handle);
   if (architecture >= IMB_ARCH_SSE && self->manager->imb_errno == 0) return true;
   snprintf(problem, PROBLEM_BYTES, "the library does not start; it needs a CPU with AES-NI");
   return false;

@@ -32,23 +32,36 @@ const FAR = ['10.2.0.0/24', '10.2.1.0/24', 'fd00:2::/64', 'fd00:2:1::/64'];
 const SECRET = Buffer.from('never in clear!!');
 const WITH_SECRET = ['-p', SECRET.toString('hex')];
 
-/** Compiles a copy of the addons in `root`, and returns the copy's command. */
+/** Compiles a copy of the addons in `root`, and returns the copy's folder. */
 async function build(node, root) {
   const copy = node.lab.file('espgate');
-  for (const part of ['package.json', 'dist', 'scripts', 'drivers', 'gateway']) {
+  for (const part of ['package.json', 'dist', 'scripts', 'drivers', 'gateway', 'test']) {
     cpSync(join(PROJECT, part), join(copy, part), { recursive: true });
   }
   symlinkSync(`/host${PROJECT}/node_modules`, join(copy, 'node_modules'));
   const script = `import('${copy}/scripts/build-native.js').then((it) => it.buildNative('${copy}'))`;
   await node.run([...inRoot(root), NODE, '--eval', script], { env: { CC: 'gcc' } });
-  return [NODE, join(copy, 'dist/gateway/cli/main.js')];
+  return copy;
 }
 
 /** strongSwan is the peer, so traffic passes only if it is encrypted as the RFCs say. */
 async function carryTraffic(t, root, { nft, producers }) {
   const line = await createLine(t);
   const { a, g, m, p, b } = line;
-  const [wrapper, program] = [inRoot(root), await build(g, root)];
+  const [wrapper, copy] = [inRoot(root), await build(g, root)];
+  const program = [NODE, join(copy, 'dist/gateway/cli/main.js')];
+  if (producers.includes('ipsec-mb')) {
+    const suite = await g.attempt([
+      ...wrapper,
+      NODE,
+      join(copy, 'test/drivers/conformance.test.js'),
+    ]);
+    t.match(
+      suite,
+      { code: 0, stdout: /^ok \d+ - ipsec-mb/m },
+      'its library gives the known answers',
+    );
+  }
   t.match(await g.run([...wrapper, 'nft', '--version']), nft);
   await p.ip('address add 10.2.1.1/24 dev to-b', 'address add fd00:2:1::1/64 dev to-b');
   await m.ip('route add 10.1.0.0/24 via 192.0.2.1', 'route add fd00:1::/64 via 2001:db8:1::1');
