@@ -105,7 +105,8 @@ export function noAnswer(
 }
 
 export function natForbidsRaw(): IkeError {
-  const reason = 'there is a NAT on the way, or the peer insists on UDP; remove "encap: raw"';
+  const reason =
+    'there is a NAT on the way, or the peer asks for UDP; remove "encap: raw", or set it at the peer too';
   return new IkeError('nat_detected', reason, { type: Notify.AUTHENTICATION_FAILED });
 }
 
