@@ -167,7 +167,7 @@ export const TUNNEL = z
       z.array(scalars.pathOrPem),
       'The files of the CAs that vouch for the peer, or their PEM.',
     ),
-    crl: optional(listOrNone(path), 'The files of revocation lists.'),
+    crl: optional(listOrNone(scalars.pathOrPem), 'The files of revocation lists, or their PEM.'),
     crl_fetch: optional(flag, "Fetch CRLs from where the peer's chain says. Default: false."),
     crl_strict: optional(flag, 'Refuse a peer that no current CRL covers. Default: false.'),
     users: optional(

@@ -136,8 +136,9 @@ export const path = scalar(parsePath);
 
 export const pathOrPem = scalar((text) => (isPem(text) ? text : parsePath(text)));
 
+/** Explanatory text may come first (RFC 7468 §5.2), as in CA bundles and what `openssl pkcs12` writes. */
 export function isPem(text: string): boolean {
-  return text.startsWith('-----BEGIN ');
+  return text.includes('-----BEGIN ');
 }
 
 export const lowerCase = scalar((text) => text.toLowerCase());

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { nearest, Refusal } from '../diagnostic.js';
 import type { Advice, Place, Report } from '../diagnostic.js';
 import { MAX_LIST_ITEMS } from '../limits.js';
-import { parseName } from '../values/scalars.js';
+import { isPem, parseName } from '../values/scalars.js';
 import { ENDS_IN_COLONS } from './syntax.js';
 import { itemsOf, repeatedKey } from './tree.js';
 import type { Node } from './tree.js';
@@ -15,6 +15,9 @@ const NO_VALUE = new Refusal('this has no value', 'give it one, or remove it');
 const NOT_SINGLE = new Refusal('this takes a single value', 'write it as "key: value"');
 
 const TOO_MANY = new Refusal(`this lists more than ${MAX_LIST_ITEMS} values`, 'list fewer');
+
+/** Any other comma belongs to the explanatory text, where it is common in a DN. */
+const COMMA_BESIDE_PEM = /(?<=-----\s?),|,(?=\s?-----BEGIN )/;
 
 export class Section<Schema extends z.ZodObject> {
   private readonly entries = new Map<string, Node>();
@@ -199,7 +202,8 @@ function isCutAddress({ value }: Node): boolean {
 
 export function splitAtCommas(node: Node): Node[] {
   if (typeof node.value !== 'string') return [node];
-  const parts = node.value.split(',').filter((part) => part.trim() !== '');
+  const comma = isPem(node.value) ? COMMA_BESIDE_PEM : ',';
+  const parts = node.value.split(comma).filter((part) => part.trim() !== '');
   return parts.map((value) => ({ ...node, value }));
 }
 

@@ -1,6 +1,9 @@
+import { createPrivateKey, randomBytes } from 'node:crypto';
 import t from 'tap';
 import { loadForProgram, loadVariables } from '#config/load.js';
+import { derIn } from '#ipsec/pki/pem.js';
 import { docExamples } from '../support/doc-examples.js';
+import { Pki } from '../support/certificates.js';
 import { ikeGateway, PSK, workspace } from './files.js';
 
 const { load, onlyMistake, warnings } = workspace(t);
@@ -57,4 +60,49 @@ t.test('an object', async (t) => {
   loop.rekey = loop;
   t.throws(() => loadForProgram(loop, {}), /contains itself/);
   t.throws(() => loadForProgram({ remot: '192.0.2.2', psk }, {}), /did you mean remote/);
+});
+
+t.test('certificates and CRLs in place of their files', async (t) => {
+  const pki = new Pki(t.testdir());
+  const root = pki.authority('root');
+  const [own, crl] = [root.issue('own'), root.crl()];
+  const read = (keys) =>
+    loadForProgram({ remote: '192.0.2.2', ...keys }, {}).config.tunnels[0].keying.credentials;
+  const files = {
+    cert: own.certFile,
+    key: { file: own.keyFile },
+    ca: root.certFile,
+    crl: crl.file,
+  };
+  const expected = read(files);
+  const pem = { cert: own.cert, key: own.key, ca: root.cert, crl: crl.pem };
+  const each = (change) =>
+    Object.fromEntries(Object.entries(pem).map(([key, bytes]) => [key, change(bytes)]));
+  const explained = (bytes) => `subject=O = Test, CN = any\n${bytes}`;
+  for (const [form, keys] of Object.entries({
+    PEM: pem,
+    'PEM as text': each(String),
+    'explained PEM': each((bytes) => Buffer.from(explained(bytes))),
+    'explained PEM as text': each(explained),
+    DER: {
+      cert: own.der,
+      key: createPrivateKey(own.key).export({ type: 'sec1', format: 'der' }),
+      ca: [new Uint8Array(root.der)],
+      crl: derIn(crl.pem, 'X509 CRL'),
+    },
+  })) {
+    const { chain, key, expiries } = read(keys);
+    t.same([chain, key, expiries], [expected.chain, expected.key, expected.expiries], form);
+  }
+  const other = pki.authority('other');
+  t.equal(read({ ...pem, ca: `${other.certFile},${root.cert}` }).authorityHashes.length, 2);
+  t.throws(() => read({ ...pem, ca: Buffer.from('nonsense') }), /ca: the CA file cannot be used/);
+});
+
+t.test('manual keys as bytes', async (t) => {
+  const sa = (spi) => ({ spi, key: randomBytes(16), auth_key: randomBytes(32) });
+  const manual = { out: sa(1001), in: sa(1002) };
+  const subnets = { local_subnets: '10.1.0.5', remote_subnets: '10.2.0.0/24' };
+  const { config } = loadForProgram({ remote: '192.0.2.2', ...subnets, manual }, {});
+  t.same(config.tunnels[0].keying.outbound[0].key, manual.out.key);
 });
