@@ -8,6 +8,7 @@ import { CertificateFinder } from './certificates.js';
 import { Findings } from './findings.js';
 import { LoginWriter } from './logins.js';
 import type { Dialect, Keys, Setup } from './model.js';
+import { PpkChooser } from './ppks.js';
 import { inOrderOfPriority } from './precedence.js';
 import { PskChooser } from './shared-keys.js';
 import { Sources, stop } from './sources.js';
@@ -47,18 +48,24 @@ export function importStrongSwan(
         ? readStarter(source, sources, findings, hostAddresses, dialect)
         : readSwanctl(source, sources, findings);
     const secrets = setup.passwords.reduce((sum, { owners }) => sum + owners.length, 0);
+    const ppkOwners = setup.ppks.reduce((sum, { owners }) => sum + owners.length, 0);
     const psks = new PskChooser(setup, hostAddresses, findings);
     const connections = setup.connections.flatMap((connection) => {
       const each = psks.oneForEachPeer(connection);
       for (const one of new Set([connection, ...each])) {
         const owners = psks.candidates(one).reduce((sum, key) => sum + key.owners.length, 0);
-        sources.spend(owners / OWNERS_PER_STEP, { file }, TOO_MANY_SECRETS);
+        sources.spend(
+          (owners + (one.ppk ? ppkOwners : 0)) / OWNERS_PER_STEP,
+          { file },
+          TOO_MANY_SECRETS,
+        );
       }
       if (connection.authentication.eap) sources.spend(secrets, { file }, TOO_MANY_SECRETS);
       if (each.length > 1) sources.spend(each.length * connection.children.length, { file });
       return each;
     });
-    yaml = convert({ ...setup, connections }, psks, findings);
+    const ppks = new PpkChooser(setup, hostAddresses, findings);
+    yaml = convert({ ...setup, connections }, psks, ppks, findings);
   });
   if (Buffer.byteLength(yaml) > MAX_FILE_BYTES) {
     const fix = 'move the proposals that tunnels share under defaults, or split it with include';
@@ -82,9 +89,9 @@ function isStarter({ file, text }: Source): boolean {
   return !/^[^#\n]*\{/m.test(text) && basename(file).includes('ipsec');
 }
 
-function convert(setup: Setup, psks: PskChooser, findings: Findings): string {
+function convert(setup: Setup, psks: PskChooser, ppks: PpkChooser, findings: Findings): string {
   const ordered = inOrderOfPriority(
-    writeTunnels(setup, psks, findings),
+    writeTunnels(setup, psks, ppks, findings),
     loadablePolicies(setup.policies, findings),
     setup.dialect,
     findings,
@@ -101,6 +108,7 @@ function convert(setup: Setup, psks: PskChooser, findings: Findings): string {
 function writeTunnels(
   { connections, passwords, pki }: Setup,
   psks: PskChooser,
+  ppks: PpkChooser,
   findings: Findings,
 ): ImportedTunnel[] {
   let certificates: CertificateFinder | undefined;
@@ -112,12 +120,14 @@ function writeTunnels(
       ...(connection.authentication.method === 'psk'
         ? psks.choose(connection)
         : (certificates ??= new CertificateFinder(pki, findings)).find(connection)),
+      ppk: ppks.choose(connection),
       ...logins.write(connection),
       ...pools.claim(connection),
     }));
     return credentials ? writer.write(connection, credentials) : [];
   });
   logins.nameUnused();
+  ppks.nameUnused();
   return tunnels;
 }
 
@@ -135,7 +145,7 @@ export function formatConfig(config: Keys): string {
     Map(_, map) {
       map.flow = map.items.every(({ value }) => isShort(value)) && map.items.length <= 4;
       if (map.has('remote') || map.has('start')) map.flow = false;
-      for (const secret of [map.get('psk', true), map.get('password', true)])
+      for (const secret of ['psk', 'password', 'secret'].map((key) => map.get(key, true)))
         if (isScalar(secret)) secret.type = 'QUOTE_SINGLE';
     },
   });

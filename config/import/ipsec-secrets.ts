@@ -3,12 +3,14 @@ import { existsSync } from 'node:fs';
 import type { Findings } from './findings.js';
 import type { Password } from './logins.js';
 import type { Dialect, KeyFile } from './model.js';
+import type { PpkSecret } from './ppks.js';
 import { secretBytes, sharedKey } from './shared-keys.js';
 import type { SharedKey } from './key-ring.js';
 import type { Source, Sources } from './sources.js';
 
 export interface Secrets {
   readonly sharedKeys: SharedKey[];
+  readonly ppks: PpkSecret[];
   readonly passwords: Password[];
   /** As written: a relative one is in ipsec.d/private. */
   readonly privateKeys: KeyFile[];
@@ -16,7 +18,7 @@ export interface Secrets {
 }
 
 /** An IPv6 address may end in `::`, and neither of those is the separator. */
-const SEPARATOR = /(?<!:):\s*(PSK|RSA|ECDSA|BLISS|PKCS8|P12|EAP|NTLM|XAUTH|PIN)\s+/i;
+const SEPARATOR = /(?<!:):\s*(PSK|PPKS|RSA|ECDSA|BLISS|PKCS8|P12|EAP|NTLM|XAUTH|PIN)\s+/i;
 /** Quotes know no escapes here. */
 const TOKENS = /"([^"]*)"|'([^']*)'|(\S+)/g;
 const INCLUDE = /^include\s+(\S+)/;
@@ -27,7 +29,7 @@ export function readSecrets(
   sources: Sources,
   findings: Findings,
 ): Secrets {
-  const secrets: Secrets = { sharedKeys: [], passwords: [], privateKeys: [], pkcs12: [] };
+  const secrets: Secrets = { sharedKeys: [], ppks: [], passwords: [], privateKeys: [], pkcs12: [] };
   const parse = ({ file, text, encoding }: Source): void => {
     for (const { line, entry } of entriesIn(text, dialect)) {
       const place = { file, line };
@@ -44,6 +46,12 @@ export function readSecrets(
         if (parts.type === 'PSK') secrets.sharedKeys.push(key);
         else secrets.passwords.push({ ...key, isHash: parts.type === 'NTLM' });
         if (parts.second) findings.warn(place, 'text after the secret is ignored', 'check it');
+      } else if (parts.type === 'PPKS' && dialect === 'libreswan') {
+        if (parts.first.quoted && parts.second) {
+          const { text, quoted } = withoutTextPrefix(parts.second);
+          const key = sharedKey({ ...place, text, encoding }, parts.ids, quoted);
+          secrets.ppks.push({ ...key, id: parts.first.text });
+        } else findings.lose(place, 'this PPK is not understood', 'write IDS : PPKS "ID" "SECRET"');
       } else if (['RSA', 'ECDSA', 'PKCS8', 'P12'].includes(parts.type)) {
         const { first, second } = parts;
         const passphrase = second && secretBytes({ text: second.text, encoding }, second.quoted);

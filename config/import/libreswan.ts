@@ -1,6 +1,7 @@
 // Libreswan's dialect of ipsec.conf: telling it from strongSwan's, and putting it in those terms.
 import { libreswanProposals } from './libreswan-proposals.js';
-import type { Dialect } from './model.js';
+import type { Dialect, PpkRequest } from './model.js';
+import type { Options } from './options.js';
 import type { Setting } from './scanner.js';
 import type { Stanza } from './starter-syntax.js';
 
@@ -9,7 +10,7 @@ const SIGNS: Record<Dialect, RegExp> = {
   libreswan: new RegExp(
     String.raw`^((ikev2|phase2|phase2alg|salifetime|(left|right)(subnets|vti|interface-ip|ckaid)|` +
       String.raw`encapsulation|narrowing|aggrmode|esn|protostack|logfile|nssdir|secretsfile|failureshunt|` +
-      String.raw`negotiationshunt|(ipsec|vti|mark|replay|retransmit|sha2|initial|ikev1|nat|nic)-[\w-]+)=|` +
+      String.raw`negotiationshunt|ppk|ppk-ids|(ipsec|vti|mark|replay|retransmit|sha2|initial|ikev1|nat|nic)-[\w-]+)=|` +
       String.raw`(ike|esp|ah)=.*[;+]|(ike|esp)=.*(aes_gcm|-dh\d)|auto=(ondemand|up|keep)$|(left|right)id=%fromcert$)`,
   ),
   strongswan: new RegExp(
@@ -39,6 +40,8 @@ const SETTINGS: readonly (readonly [RegExp, key: string, text: string])[] = [
 
 /** Where they differ from strongSwan's. */
 const DEFAULTS = { ikelifetime: '8h', lifetime: '8h', reauth: 'no', authby: 'rsasig' };
+
+const PPK_WORDS = ['never', 'no', 'permit', 'propose', 'yes', 'insist', 'always'] as const;
 
 export function dialectOf(stanzas: readonly Stanza[]): Dialect {
   const shows = (dialect: Dialect): boolean =>
@@ -92,6 +95,14 @@ export function translateConn(conn: Stanza): Stanza {
   set('ike', ike);
   set(protocol, child, typed);
   return { ...conn, settings };
+}
+
+/** The manual calls `propose` the default, but pluto uses no PPK unless told to (connections.c). */
+export function readPpk(options: Options): PpkRequest | undefined {
+  const word = options.choice('ppk', PPK_WORDS) ?? 'no';
+  const ids = options.text('ppk-ids')?.match(/[^, ]+/g) ?? [];
+  if (word === 'no' || word === 'never') return undefined;
+  return { ids, isRequired: word === 'insist' || word === 'always' };
 }
 
 function translateValue(key: string, text: string): string {

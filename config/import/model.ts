@@ -2,6 +2,7 @@
 import type { Place } from '../diagnostic.js';
 import type { Password } from './logins.js';
 import type { SharedKey } from './key-ring.js';
+import type { PpkSecret } from './ppks.js';
 
 /** Keys and values of our own configuration. */
 export type Keys = Record<string, unknown>;
@@ -40,6 +41,12 @@ export interface ImportedAuth {
   readonly fallsBackToSubject?: boolean;
 }
 
+export interface PpkRequest {
+  /** As typed, in order of preference. Empty if the connection names none. */
+  readonly ids: readonly string[];
+  readonly isRequired: boolean;
+}
+
 /** Seconds, bytes and packets. Zero or absent is no limit. */
 export type Limits = Partial<Record<'ike' | 'child' | 'bytes' | 'packets', number>>;
 
@@ -60,6 +67,8 @@ export interface ImportedConnection extends Ends {
   readonly name: string;
   readonly place: Place;
   readonly authentication: ImportedAuth;
+  /** Absent if the connection never uses a PPK. */
+  readonly ppk?: PpkRequest;
   /** `pool` and `dns`, or `virtual_ip`. */
   readonly access?: Keys;
   readonly proposals?: readonly string[];
@@ -98,6 +107,7 @@ export interface Setup {
   readonly connections: readonly ImportedConnection[];
   readonly policies: readonly ImportedPolicy[];
   readonly sharedKeys: readonly SharedKey[];
+  readonly ppks: readonly PpkSecret[];
   readonly passwords: readonly Password[];
   readonly pki: PkiFiles;
 }

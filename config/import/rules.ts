@@ -49,11 +49,9 @@ export const RULES: readonly KeyRule[] = [
   fatal('cert_policy (left|right)certpolicy', 'certificate policies cannot be checked', 'use a CA that issues only such certificates'),
   fatal('pubkeys (left|right)(rsa)?sigkey', 'raw public keys are not supported', 'use certificates', /^%cert$/),
   fatal('handle slot module', 'a certificate on a token cannot be imported', 'export it to a file'),
-  fatal('ppk_required', 'postquantum preshared keys are not imported', 'add ppk to the tunnel by hand'),
   fatal('mediation mediated_by', 'mediation is not supported'),
   fatal('label', 'security labels are not supported'),
   fatal('local_port remote_port (left|right)ikeport', 'IKE runs only on ports 500 and 4500', DO_WITHOUT, /^4?500$/),
-  lost('ppk_id', 'postquantum preshared keys are not imported', 'add ppk to the tunnel by hand'),
   lost('updown (left|right)updown', 'this script is not run, so any addresses, routes and firewall rules that it sets are missing', 'put addresses and routes under interface; for the rest, name a program under hook, which gets ESPGATE_EVENT in place of PLUTO_VERB'),
   lost('(left|right)firewall', 'firewall rules are not carried over', "let your firewall forward the tunnel's subnets"),
   lost('(left|right)dns', 'name servers are carried over only with a pool', 'set them on the host', /^%config[46]?$/),
@@ -71,7 +69,7 @@ export const RULES: readonly KeyRule[] = [
 ];
 
 const FOR_IKE = `
-  authby ike ikelifetime dpdaction dpddelay closeaction forceencaps rekey reauth
+  authby ike ikelifetime dpdaction dpddelay closeaction forceencaps rekey reauth ppk ppk-ids
   (left|right)(auth|id|cert|ca|sourceip)`;
 
 /** Logging, tuning, and what is void without IKEv1, public keys or a key named below. */
@@ -93,9 +91,7 @@ export const LIBRESWAN_RULES: readonly KeyRule[] = [
   fatal('(left|right)(addresspool|modecfg(client|server)|cat)', "Libreswan's virtual IPs are not imported", 'write the tunnel by hand, with pool or virtual_ip'),
   fatal('(left|right)(xauth(client|server)|autheap) pam-authorize', "Libreswan's logins are not imported", 'write the tunnel by hand, with users or login'),
   fatal('(sec|policy)-label', 'security labels are not supported'),
-  fatal('ppk', 'postquantum preshared keys are not imported', 'add ppk to the tunnel by hand', /^(no|never|permit|propose|yes)$/i),
   fatal('enable-tcp', 'IKE and ESP do not run over TCP'),
-  lost('ppk-ids', 'postquantum preshared keys are not imported', 'add ppk to the tunnel by hand'),
   lost('encapsulation', 'ESP travels in UDP whenever there is a NAT', 'to forbid that, set encap: raw', /^auto$/i),
   lost('(failure|negotiation)shunt', 'traffic is blocked while its tunnel is down', DO_WITHOUT, /^(none|drop|hold|reject)$/i),
   lost('mtu', "the route's MTU is not carried over", 'set path_mtu to the largest outer packet'),

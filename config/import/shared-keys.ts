@@ -210,24 +210,31 @@ export class PskChooser {
     this.findings[isFixed ? 'warn' : 'lose']({ ...key.place, at }, problem, fix);
   }
 
-  /** Where routing chooses our address, it is one of the host's. */
-  private ours({ authentication, local }: ImportedConnection): Id[] {
-    const id = authentication.localId ?? local;
-    return (id === undefined ? this.hostAddresses : [id]).map(parseId);
+  private ours(connection: ImportedConnection): Id[] {
+    return ownIdentities(connection, this.hostAddresses);
   }
 }
 
+/** Where routing chooses our address, it is one of the host's. */
+export function ownIdentities(
+  { authentication, local }: ImportedConnection,
+  hostAddresses: readonly string[],
+): Id[] {
+  const id = authentication.localId ?? local;
+  return (id === undefined ? hostAddresses : [id]).map(parseId);
+}
+
 /** A peer that need not have one identity most likely goes by its address. */
-function likelyPeer({ authentication, remote }: ImportedConnection): Id[] {
+export function likelyPeer({ authentication, remote }: ImportedConnection): Id[] {
   const id = authentication.remoteId ?? (remote === 'any' ? undefined : remote);
   return id === undefined ? [] : [parseId(id)];
 }
 
-function differ(a: SharedKey, b: SharedKey): boolean {
+export function differ(a: SharedKey, b: SharedKey): boolean {
   return !a.bytes || !b.bytes?.equals(a.bytes);
 }
 
-function fit({ owners }: SharedKey, ids: readonly Id[]): number {
+export function fit({ owners }: SharedKey, ids: readonly Id[]): number {
   let best: number = Match.None;
   for (const owner of owners) {
     if (owner.kind === 'any') best = Math.max(best, Match.Any);
@@ -242,7 +249,11 @@ function strongSwanRank(key: SharedKey, us: readonly Id[], peer: readonly Id[]):
 }
 
 /** Ours counts first, and a key that names only the peer does not count at all. */
-function libreswanRank({ owners }: SharedKey, us: readonly Id[], peer: readonly Id[]): number {
+export function libreswanRank(
+  { owners }: SharedKey,
+  us: readonly Id[],
+  peer: readonly Id[],
+): number {
   const lists = (ids: readonly Id[]): boolean =>
     owners.some((owner) => ids.some((id) => id.key === owner.key));
   let bits = owners.some(({ kind }) => kind === 'any') ? Bit.Any : 0;
@@ -251,7 +262,7 @@ function libreswanRank({ owners }: SharedKey, us: readonly Id[], peer: readonly 
   return LIBRESWAN_MATCHES.includes(bits) ? bits : Match.None;
 }
 
-function spell(bytes: Buffer): string | { hex: string } {
+export function spell(bytes: Buffer): string | { hex: string } {
   const text = bytes.toString();
   const isPlain = isUtf8(bytes) && !/[\p{C}\ufffd]|^0[xs]/iu.test(text);
   return isPlain ? text : { hex: bytes.toString('hex') };

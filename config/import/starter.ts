@@ -4,7 +4,7 @@ import { dirname, isAbsolute, join, resolve } from 'node:path';
 import { canonicalAddress, isAddress } from '../../ipsec/ip/address.js';
 import type { Findings } from './findings.js';
 import { readSecrets } from './ipsec-secrets.js';
-import { dialectOf, translateConn } from './libreswan.js';
+import { dialectOf, readPpk, translateConn } from './libreswan.js';
 import { readMethods } from './logins.js';
 import type {
   Dialect,
@@ -104,12 +104,13 @@ export function readStarter(
     privateKeys: secrets.privateKeys.map(locate),
     pkcs12: secrets.pkcs12.map(locate),
   };
-  const { sharedKeys, passwords } = secrets;
+  const { sharedKeys, ppks, passwords } = secrets;
   return {
     dialect,
     connections: [...peers.values()],
     policies: context.policies,
     sharedKeys,
+    ppks,
     passwords,
     pki,
   };
@@ -181,6 +182,7 @@ function readConn(options: Options, context: Context): ImportedConnection | unde
     place: options.place,
     ...ends,
     authentication,
+    ppk: isLibreswan ? readPpk(options) : undefined,
     access,
     proposals: readProposals(options, 'ike', 'ike', true) ?? defaultProposals(options, 'ike'),
     isUnique: context.isUnique,

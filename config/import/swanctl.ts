@@ -11,6 +11,7 @@ import type {
   ImportedPolicy,
   KeyFile,
   Limits,
+  PpkRequest,
   Setup,
 } from './model.js';
 import { Options } from './options.js';
@@ -95,14 +96,16 @@ class SwanctlReader {
       ],
     };
     const sharedKeys: SharedKey[] = [];
+    const ppks: SharedKey[] = [];
     const passwords: Password[] = [];
     for (const [name, group] of secrets) {
       const keys = this.secret(name, group);
       if (/^ike/i.test(name)) sharedKeys.push(...keys);
+      else if (/^ppk/i.test(name)) ppks.push(...keys);
       else passwords.push(...keys.map((key) => ({ ...key, isHash: /^ntlm/i.test(name) })));
     }
     const { policies } = this;
-    return { dialect: 'strongswan', connections, policies, sharedKeys, passwords, pki };
+    return { dialect: 'strongswan', connections, policies, sharedKeys, ppks, passwords, pki };
   }
 
   private options({ settings, place }: Group, at: string): Options {
@@ -135,8 +138,8 @@ class SwanctlReader {
     const place = { ...group.place, at: 'secrets' };
     if ([...KEY_FOLDERS, 'pkcs12'].some((kind) => name.startsWith(kind))) return [];
     const secret = group.settings.get('secret');
-    if (!/^(ike|eap|xauth|ntlm)/i.test(name) || !secret) {
-      const kind = /^(ppk|token)/i.exec(name)?.[0].toUpperCase() ?? 'such';
+    if (!/^(ike|eap|xauth|ntlm|ppk)/i.test(name) || !secret) {
+      const kind = /^token/i.test(name) ? 'TOKEN' : 'such';
       const fix = 'a pre-shared key is "secret" in a section whose name starts with ike';
       return this.findings.lose(place, `${kind} secrets are not carried over`, fix) ?? [];
     }
@@ -171,6 +174,7 @@ class SwanctlReader {
       place: options.place,
       ...ends,
       authentication: this.authentication(options, groups),
+      ppk: readPpk(options),
       access: readAccess(options, 'vips', 'pools', (pool) => this.pools.get(pool)),
       // A connection that only holds policies, like pfSense's `bypass`, negotiates nothing.
       proposals:
@@ -305,6 +309,11 @@ function readDevice(options: Options): string | undefined {
   const ids = [options.text('if_id_out'), options.text('if_id_in')];
   const id = ids.find((text) => text !== undefined && Number(text) !== 0);
   return id?.startsWith('%') ? options.place.at : id;
+}
+
+function readPpk(options: Options): PpkRequest {
+  const id = options.text('ppk_id');
+  return { ids: id ? [id] : [], isRequired: options.flag('ppk_required') ?? false };
 }
 
 function readChildless(options: Options): boolean {
