@@ -14,7 +14,7 @@ const SIGNS: Record<Dialect, RegExp> = {
       String.raw`(ike|esp|ah)=.*[;+]|(ike|esp)=.*(aes_gcm|-dh\d)|auto=(ondemand|up|keep)$|(left|right)id=%fromcert$)`,
   ),
   strongswan: new RegExp(
-    String.raw`^((charondebug|charonstart|closeaction|reauth|margintime|eap_identity|leftfirewall|` +
+    String.raw`^((charondebug|charonstart|closeaction|margintime|eap_identity|leftfirewall|` +
       String.raw`installpolicy|inactivity)=|(ike|esp|ah)=.*!$|(left|right)auth=(psk|pubkey)$)`,
   ),
 };
@@ -38,6 +38,9 @@ const SETTINGS: readonly (readonly [RegExp, key: string, text: string])[] = [
   [/^encapsulation=(yes)$/, 'forceencaps', 'yes'],
 ];
 
+/** Keys whose value is a name, which may look like a boolean. */
+const NAMES = /^((left|right)(id)?|ppk-ids|vti-interface)$/;
+
 /** Where they differ from strongSwan's. */
 const DEFAULTS = { ikelifetime: '8h', lifetime: '8h', reauth: 'no', authby: 'rsasig' };
 
@@ -46,7 +49,9 @@ const PPK_WORDS = ['never', 'no', 'permit', 'propose', 'yes', 'insist', 'always'
 export function dialectOf(stanzas: readonly Stanza[]): Dialect {
   const shows = (dialect: Dialect): boolean =>
     stanzas.some(({ settings }) =>
-      [...settings].some(([key, { text }]) => SIGNS[dialect].test(`${key}=${text}`)),
+      [...settings].some(([key, { text, typedKey = key }]) =>
+        SIGNS[dialect].test(`${typedKey}=${text}`),
+      ),
     );
   return shows('libreswan') && !shows('strongswan') ? 'libreswan' : 'strongswan';
 }
@@ -65,8 +70,9 @@ export function translateConn(conn: Stanza): Stanza {
   for (const [key, text] of Object.entries(DEFAULTS)) set(key, text);
   // Those that it inherits come last, and must not replace its own under another name.
   for (const [typedKey, setting] of [...conn.settings].toReversed()) {
-    const line = `${typedKey}=${setting.text.toLowerCase()}`;
-    const [, key = KEYS.get(typedKey) ?? typedKey, text = translateValue(key, setting.text)] =
+    const value = NAMES.test(typedKey) ? setting.text : asYesOrNo(setting.text);
+    const line = `${typedKey}=${value.toLowerCase()}`;
+    const [, key = KEYS.get(typedKey) ?? typedKey, text = translateValue(key, value)] =
       SETTINGS.find(([pattern]) => pattern.test(line)) ?? [];
     set(key, text, key === typedKey ? setting : { ...setting, typedKey });
   }
@@ -88,7 +94,7 @@ export function translateConn(conn: Stanza): Stanza {
     ike: settings.get('ike')?.text,
     child: typed?.text,
     protocol,
-    pfs: take('pfs') !== 'no',
+    pfs: !/^(no|0)$/.test(take('pfs') ?? ''),
     esn: take('esn'),
   });
   settings.delete('esp');
@@ -103,6 +109,11 @@ export function readPpk(options: Options): PpkRequest | undefined {
   const ids = options.text('ppk-ids')?.match(/[^, ]+/g) ?? [];
   if (word === 'no' || word === 'never') return undefined;
   return { ids, isRequired: word === 'insist' || word === 'always' };
+}
+
+/** Its other spellings of the two (YES_NO in option_names.c). */
+function asYesOrNo(text: string): string {
+  return text.replace(/^(true|on|y)$/i, 'yes').replace(/^(false|off|n)$/i, 'no');
 }
 
 function translateValue(key: string, text: string): string {

@@ -87,7 +87,9 @@ export class StarterFile {
     if (word && scanner.take(/[ \t]*=/y)) {
       if (!this.current) stop(place, 'this setting is in no section', 'put "conn NAME" above it');
       const value = scanner.value(WORD);
-      if (word !== 'also') this.current.settings.set(SYNONYMS.get(word) ?? word, value);
+      const synonym = SYNONYMS.get(word);
+      if (synonym) this.current.settings.set(synonym, { ...value, typedKey: word });
+      else if (word !== 'also') this.current.settings.set(word, value);
       else if (value.text) this.current.also.push(value);
       return;
     }

@@ -274,6 +274,33 @@ t.test("Libreswan's dialect", async (t) => {
   );
 });
 
+t.test("a key that both dialects have does not hide that a file is Libreswan's", async (t) => {
+  const guess = (line) => starter(['salifetime=1h', line], undefined, ['192.0.2.1']);
+  t.hasStrict(guess('rekeymargin=3m'), { losses: '', tunnels: { c: { rekey: { child: '57m' } } } });
+  t.hasStrict(guess('reauth=no'), { losses: '', tunnels: { c: { lifetime: { ike: '8h' } } } });
+  t.match(guess('margintime=3m').losses, 'salifetime: this key is unknown');
+});
+
+t.test("Libreswan's other words for yes and no mean the same", async (t) => {
+  const keys = ['pfs', 'esn', 'compress', 'encapsulation', 'ipsec-interface', 'ikev2', 'ppk'];
+  const meaning = (line) => libreswan([line], ': PSK "secret"\n: PPKS "id" "secret"').yaml;
+  for (const [word, others] of Object.entries({
+    yes: ['true', 'on', 'y'],
+    no: ['false', 'off', 'n'],
+  })) {
+    for (const key of keys) {
+      const expected = meaning(`${key}=${word}`);
+      t.same(
+        others.filter((other) => meaning(`${key}=${other}`) !== expected),
+        [],
+        `${key}=${word}`,
+      );
+    }
+  }
+  t.equal(meaning('pfs=0'), meaning('pfs=no'));
+  t.equal(libreswan(['ppk=on', 'ppk-ids=on'], ': PSK "a"\n: PPKS "on" "b"').tunnels.c.ppk.id, 'on');
+});
+
 t.test('PKCS#12', async (t) => {
   const ca = new Pki(join(directory, 'pki')).authority('ca');
   const pack = (own, ...more) =>
