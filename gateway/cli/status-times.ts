@@ -10,17 +10,24 @@ const UNITS = [
 ] as const;
 
 export function ikeSaLines(tunnel: TunnelStatus): string[] {
-  const { ike_sa, up_since, last_received, probed_mtu } = tunnel;
+  const { ike_sa, up_since, probed_mtu } = tunnel;
   if (!ike_sa || !up_since) return [];
   const extras = [ike_sa.ppk && 'PPK', ike_sa.mobike && 'MOBIKE'].filter(Boolean);
-  const packet = last_received ? `last packet in ${ageOf(last_received)} ago` : 'no packet in yet';
   return [
     `    ${[saTimes(ike_sa), ...extras].join(', ')}`,
-    `  connected for ${ageOf(up_since)}, ${packet}`,
+    `  connected for ${ageOf(up_since)}, ${lastPacket(tunnel)}`,
     ...(probed_mtu
       ? [`  the path drops large packets, so we send none of over ${probed_mtu} bytes`]
       : []),
   ];
+}
+
+/** The time is sampled, so the counters know of a first packet a moment before it does. */
+function lastPacket({ last_received, children }: TunnelStatus): string {
+  if (last_received) return `last packet in ${ageOf(last_received)} ago`;
+  return children.some((child) => child.packets_in > 0)
+    ? 'last packet in 0s ago'
+    : 'no packet in yet';
 }
 
 export function childSaLines({ since, rekey_at, pfs }: ChildStatus): string[] {

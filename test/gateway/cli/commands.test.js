@@ -120,6 +120,17 @@ t.test('status as text', async (t) => {
     '   3  bad_padding: the ESP padding is invalid',
     'IKE messages turned away: 2 refused',
   ]);
+
+  const now = new Date().toISOString();
+  const fresh = { ...tunnels[0], up_since: now, ike_sa: { since: now, rekey_at: now } };
+  const textWith = (packets_in) =>
+    formatStatus({
+      tunnels: [{ ...fresh, children: [{ ...child, packets_in }] }],
+      drops,
+      ike_counters: {},
+    });
+  t.match(textWith(0), 'no packet in yet');
+  t.match(textWith(1), 'last packet in 0s ago', 'a packet that is counted has arrived');
 });
 
 t.test('only a command that reads a configuration spends time on loading its parsers', (t) => {
