@@ -21,6 +21,8 @@ export interface ClassifierRule {
 
 interface Table {
   readonly mask: number[];
+  /** The number of bits in `mask`. */
+  readonly fineness: number;
   /** The first row of each bucket. */
   readonly buckets: Map<number, Row>;
   /** No rule in the table has a lower order. */
@@ -82,7 +84,7 @@ class FamilyClassifier<Value extends Ranked> {
     const table = this.#chooseTable(sample, fixed);
     const key = hash(sample, table.mask);
     const row = this.#rows.create(local, remote, value, tree);
-    table.buckets.set(key, this.#rows.link(bucketOf(table, sample), row));
+    table.buckets.set(key, this.#rows.link(table.buckets.get(key) ?? NO_ROW, row));
     if (value.order < table.lowestOrder) {
       table.lowestOrder = value.order;
       this.#tables.sort((a, b) => a.lowestOrder - b.lowestOrder);
@@ -124,16 +126,19 @@ class FamilyClassifier<Value extends Ranked> {
 
   /** The finest table with room; else a new one of whole bytes, which many rules can share; else its own. */
   #chooseTable(sample: Int32Array, fixed: number[]): Table {
-    const [roomy] = this.#tables
-      .filter(({ mask }) => mask.every((bits, field) => (bits & ~fixed[field]) === 0))
-      .filter((table) => this.#rows.isShorterThan(bucketOf(table, sample), SHORT_BUCKET))
-      .sort((a, b) => fineness(b.mask) - fineness(a.mask));
+    let roomy: Table | undefined;
+    for (let t = 0; t < this.#tables.length; t++) {
+      const table = this.#tables[t];
+      if (table.fineness <= (roomy?.fineness ?? -1) || !isWithin(table.mask, fixed)) continue;
+      if (this.#rows.isShorterThan(bucketOf(table, sample), SHORT_BUCKET)) roomy = table;
+    }
     if (roomy !== undefined) return roomy;
     const coarse = fixed.map(wholeBytes);
     const mask = this.#tableWith(coarse) === undefined ? coarse : fixed;
     const existing = this.#tableWith(mask);
     if (existing !== undefined) return existing;
-    const table = { mask, buckets: new Map<number, Row>(), lowestOrder: Infinity };
+    const fineness = mask.reduce((sum, bits) => sum + Math.clz32(~bits), 0);
+    const table = { mask, fineness, buckets: new Map<number, Row>(), lowestOrder: Infinity };
     this.#tables.push(table);
     return table;
   }
@@ -175,8 +180,9 @@ function wholeBytes(bits: number): number {
   return leadingBits(Math.clz32(~bits) & ~7);
 }
 
-function fineness(mask: number[]): number {
-  return mask.reduce((sum, bits) => sum + Math.clz32(~bits), 0);
+function isWithin(mask: number[], fixed: number[]): boolean {
+  for (let field = 0; field < mask.length; field++) if (mask[field] & ~fixed[field]) return false;
+  return true;
 }
 
 function hash(fields: Int32Array, mask: number[]): number {

@@ -48,17 +48,15 @@ export class RuleRows<Value extends Ranked> {
     this.#values[row / this.#width] = value;
     if (tree) this.#trees.set(row, tree);
     this.#cells.set([NO_ROW, value.order, value.serial, tree ? 1 : 0], row);
-    const setBounds = (field: number, lowest: number, highest: number): void => {
-      this.#cells[row + Column.Bounds + 2 * field] = lowest;
-      this.#cells[row + Column.Bounds + 2 * field + 1] = highest;
-    };
-
     const protocol = local.protocol === ANY_PROTOCOL ? remote.protocol : local.protocol;
-    setBounds(PROTOCOL_FIELD, protocol, protocol === ANY_PROTOCOL ? LAST_PROTOCOL : protocol);
-    for (const { side, firstPort, lastPort, first, last } of [local, remote]) {
-      setBounds(portField(side), firstPort, lastPort);
-      first.forEach((lowest, word) => setBounds(addressField(side, word), lowest, last[word]));
-    }
+    this.#bound(
+      row,
+      PROTOCOL_FIELD,
+      protocol,
+      protocol === ANY_PROTOCOL ? LAST_PROTOCOL : protocol,
+    );
+    this.#boundSide(row, local);
+    this.#boundSide(row, remote);
     return row;
   }
 
@@ -111,6 +109,17 @@ export class RuleRows<Value extends Ranked> {
 
   valueAt(row: Row): Value | undefined {
     return row === NO_ROW ? undefined : this.#values[row / this.#width];
+  }
+
+  #boundSide(row: Row, { side, firstPort, lastPort, first, last }: Matcher): void {
+    this.#bound(row, portField(side), firstPort, lastPort);
+    for (let word = 0; word < first.length; word++)
+      this.#bound(row, addressField(side, word), first[word], last[word]);
+  }
+
+  #bound(row: Row, field: number, lowest: number, highest: number): void {
+    this.#cells[row + Column.Bounds + 2 * field] = lowest;
+    this.#cells[row + Column.Bounds + 2 * field + 1] = highest;
   }
 
   #append(): Row {
