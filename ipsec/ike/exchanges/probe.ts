@@ -13,7 +13,8 @@ const PROBE_MS = 1500;
 export function* probeExchanges(session: Session): Generator<PendingExchange> {
   if (!session.connection.settings.probesMtu) return;
   const bytesOut = session.children.reduce((sum, { installed }) => sum + installed.bytesOut, 0);
-  yield { dueMs: session.pathMtu.dueMs(bytesOut), start: () => probe(session, bytesOut) };
+  const dueMs = session.pathMtu.dueMs(bytesOut);
+  yield { dueMs, isBackground: true, start: () => probe(session, bytesOut) };
 }
 
 function* probe(session: Session, bytesOut: number): Task {

@@ -95,6 +95,8 @@ export interface PendingExchange {
   readonly concernsChild?: boolean;
   /** What a new Child SA is asked for. */
   readonly creates?: TrafficSelectors;
+  /** No command waits for it. */
+  readonly isBackground?: boolean;
   /** Paces its retries. */
   readonly backoff?: Backoff;
   start(): Task;
@@ -346,7 +348,7 @@ export class Session implements IkeSaOwner, ChildSaOwner {
     }
     this.#timer.setAt(wakeAtMs);
     if (due) this.#begin(due);
-    else if (!this.running) this.commands.settle(this.sa);
+    if (due ? due.isBackground : !this.running) this.commands.settle(this.sa);
   }
 
   /** Takes the Child SAs along to a new path or path MTU. */

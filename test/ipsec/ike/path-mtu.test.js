@@ -1,7 +1,7 @@
 // Probing a path that drops large packets in silence (RFC 8899).
 import t from 'tap';
 import { udp } from '../support/packets.js';
-import { assertAgreement, G, ike, P, startPair } from './support/pair.js';
+import { assertAgreement, G, ike, P, rekey, startPair } from './support/pair.js';
 import { World } from './support/world.js';
 
 const IP_AND_UDP_BYTES = 28;
@@ -82,6 +82,16 @@ t.test('neither a lost probe nor a slow path lowers it', async (t) => {
     pair.world.run(25_000);
     t.equal(probedBy(pair), undefined);
   }
+});
+
+t.test('a rekey command does not wait for the search to end', async (t) => {
+  const pair = start(1280);
+  pair.world.runUntil(() => probesOf(pair).length > 0);
+  const outcomes = rekey(pair.g);
+  pair.world.runUntil(() => outcomes.length > 0);
+  t.same([outcomes, probedBy(pair)], [['done'], undefined]);
+  pair.world.runUntil(() => probedBy(pair));
+  t.equal(probedBy(pair), 1280);
 });
 
 t.test('an idle tunnel sends no probes', async (t) => {
