@@ -16,8 +16,11 @@ import {
 
 const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const FLOWS = pathOf('support/programs/flows.py');
-const preloading = (name) => ({
-  nodeOptions: ['--import', pathOf(`../gateway/daemon/support/${name}.js`)],
+const preloading = (...names) => ({
+  nodeOptions: names.flatMap((name) => [
+    '--import',
+    pathOf(`../gateway/daemon/support/${name}.js`),
+  ]),
 });
 /** About 40 Mbit/s, for two minutes at most. */
 const STEADY_FLOOD = `
@@ -53,7 +56,9 @@ async function startFlows({ a, b }) {
 async function watchWire({ g }, encap) {
   const wire = { encap, outer: 4 };
   await segmentOnWire(g, 'to-m');
-  const filter = `src ${g.address[4]} and greater 1000 and ${espFilter(wire)}`;
+  // A probe of the path's MTU is IKE, and as long as the flows' packets.
+  const notIke = encap === 'udp' ? 'and udp[8:4] != 0' : '';
+  const filter = `src ${g.address[4]} and greater 1000 and ${espFilter(wire)} ${notIke}`;
   const running = await capture(g, 'to-m', { filter, snapLength: 64 });
   return async () =>
     (await running.stop({ allowLoss: true })).map((frame) => espOfFrame(frame, wire));
@@ -84,7 +89,7 @@ t.test('threads start under load, and strongSwan gets its packets in order', asy
   const line = await createLine(t);
   await startPeer(line);
   const config = { threads: 'auto', tunnels: { lab: ikeTunnel(line, 'g') } };
-  const gateway = await startGateway(line.g, config, preloading('idle-core'));
+  const gateway = await startGateway(line.g, config, preloading('idle-core', 'slow-queues'));
   const { children } = await gateway.until('up');
   await gateway.ask('crypto-detach', 'openssl');
   const flows = await startFlows(line);

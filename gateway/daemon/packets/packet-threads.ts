@@ -124,13 +124,18 @@ export class PacketThreads {
     this.#start(further);
   }
 
-  /** What `divide` sends reaches the others once the first has worked off its queues, so no flow is reordered. */
+  /**
+   * What `divide` sends reaches a thread once the one before has worked off its queues. That keeps
+   * flows in order: a TUN device gains queues one by one, and each time flows move to later ones.
+   */
   handOver(divide: () => void): void {
-    const [first, ...others] = this.#all;
+    const others = this.#all.slice(1);
     for (const thread of others) thread.setPaused(true);
     divide();
-    first.send({ kind: 'drain' });
-    first.whenApplied(() => others.forEach((thread) => thread.setPaused(false)));
+    for (const [index, next] of others.entries()) {
+      this.#all[index].send({ kind: 'drain' });
+      this.#all[index].whenApplied(() => next.setPaused(false));
+    }
   }
 
   /** Afterwards no thread uses any descriptor. */
