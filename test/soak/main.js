@@ -12,7 +12,13 @@ const SITES = ['initiator', 'responder'].flatMap((role) => [
   { role, name: `${role}, long-lived`, kinds: ALL.filter((kind) => kind !== 'gateway killed') },
 ]);
 /** From the second quarter of a run to its last. In the first, code is still being compiled. */
-const ALLOWED_GROWTH = { residentMb: 10, heapMb: 1, descriptors: 1, sessions: 4 };
+const ALLOWED_GROWTH = {
+  residentMb: 10,
+  heapMb: 1,
+  packetHeapMb: 1,
+  descriptors: 1,
+  sessionsPerThread: 4,
+};
 
 function wholeNumber(text) {
   if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('Give a whole number from 1 up.');

@@ -25,10 +25,12 @@ export class Probe {
     rmSync(this.#file, { force: true });
     await running.signal('SIGUSR2');
     await running.until('weighing itself', () => existsSync(this.#file), { intervalMs: 20 });
-    const { rss, heapUsed, external } = JSON.parse(readFileSync(this.#file, 'utf8'));
+    const { rss, heap, packetHeaps } = JSON.parse(readFileSync(this.#file, 'utf8'));
     return {
       residentMb: rss / 1e6,
-      heapMb: (heapUsed + external) / 1e6,
+      threads: packetHeaps.length,
+      heapMb: heap / 1e6,
+      packetHeapMb: Math.max(...packetHeaps) / 1e6,
       descriptors: readdirSync(`/proc/${running.pid}/fd`).length,
     };
   }

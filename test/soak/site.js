@@ -121,7 +121,8 @@ export class Site {
   async weigh() {
     const producers = await this.gateway.ask('crypto-list');
     const sessions = producers.reduce((sum, producer) => sum + producer.sessions, 0);
-    return { ...(await this.probe.weigh(this.gateway)), sessions };
+    const { threads, ...weights } = await this.probe.weigh(this.gateway);
+    return { ...weights, sessionsPerThread: sessions / threads };
   }
 
   /** Ends the capture. Then lifts the guard, to show that a capture there does see a leak. */
